@@ -1,0 +1,1 @@
+//! Files and folders to blobs and back: manifests, packs, encryption and snapshots.

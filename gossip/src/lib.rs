@@ -1,0 +1,1 @@
+//! The member directory of Nines and how it spreads, without I/O.

@@ -1,0 +1,1 @@
+//! Bloom filters, terms and ranking for Nines.

@@ -1,0 +1,1 @@
+//! The running Nines node: keys, QUIC, the store and its workers.

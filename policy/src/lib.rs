@@ -1,0 +1,1 @@
+//! Availability estimates, placement and eviction for Nines, without I/O.

@@ -1,0 +1,1 @@
+//! Drives the gossip and policy code of Nines on model and measured communities.

@@ -1,0 +1,1 @@
+//! Runs the real binary: real nodes, real QUIC, real disks.
