@@ -1,3 +1,37 @@
 //! The `nines` command.
 
-fn main() {}
+mod output;
+
+use std::process::ExitCode;
+
+use clap::{Parser, Subcommand};
+
+use output::{Output, Usage};
+
+#[derive(Parser)]
+#[command(name = "nines", version)]
+struct Cli {
+    /// Print one JSON value on standard output
+    #[arg(long, global = true)]
+    json: bool,
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {}
+
+fn run(command: Command, output: &Output) -> anyhow::Result<()> {
+    match command {}
+}
+
+fn main() -> ExitCode {
+    let cli = Cli::parse();
+    match run(cli.command, &Output { json: cli.json }) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            output::warn(format_args!("error: {error:#}"));
+            ExitCode::from(if error.is::<Usage>() { 2 } else { 1 })
+        }
+    }
+}

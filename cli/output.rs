@@ -1,0 +1,108 @@
+//! Prints results: one JSON value for scripts, or aligned text for people.
+
+use std::fmt;
+use std::io::{self, Write};
+
+use serde::Serialize;
+
+/// How the user wants results.
+#[derive(Clone, Copy)]
+pub(crate) struct Output {
+    pub(crate) json: bool,
+}
+
+/// Wrong usage that the argument parser cannot see. It exits with 2.
+#[derive(Debug)]
+pub(crate) struct Usage(pub(crate) String);
+
+impl fmt::Display for Usage {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.0)
+    }
+}
+
+impl std::error::Error for Usage {}
+
+impl Output {
+    /// Prints a command's result: `value` as JSON, or else what `text` gives.
+    pub(crate) fn emit<T: Serialize>(
+        &self,
+        value: &T,
+        text: impl FnOnce() -> String,
+    ) -> anyhow::Result<()> {
+        let text = if self.json { serde_json::to_string(value)? } else { text() };
+        if !text.is_empty() {
+            writeln!(io::stdout(), "{}", text.trim_end())?;
+        }
+        Ok(())
+    }
+
+    /// Tells a person what happened or what to do next, on standard error.
+    pub(crate) fn say(&self, text: impl fmt::Display) {
+        if !self.json {
+            warn(text);
+        }
+    }
+}
+
+/// Writes a line to standard error, which may be closed.
+pub(crate) fn warn(text: impl fmt::Display) {
+    let _ = writeln!(io::stderr(), "{text}");
+}
+
+/// Aligns `rows` in columns under `header`. Cells are escaped.
+pub(crate) fn table<const N: usize>(
+    header: [&str; N],
+    rows: impl IntoIterator<Item = [String; N]>,
+) -> String {
+    let rows = rows.into_iter().map(|row| row.map(|cell| text(&cell)));
+    let rows: Vec<_> = std::iter::once(header.map(str::to_owned)).chain(rows).collect();
+    let widths: [usize; N] =
+        std::array::from_fn(|i| rows.iter().map(|row| row[i].chars().count()).max().unwrap_or(0));
+    let line = |row: &[String; N]| {
+        let cells = row.iter().zip(widths).map(|(cell, width)| format!("{cell:width$}  "));
+        cells.collect::<String>().trim_end().to_owned()
+    };
+    rows.iter().map(line).collect::<Vec<_>>().join("\n")
+}
+
+/// Escapes whatever a terminal would act on, so that a name stays text.
+pub(crate) fn text(name: &str) -> String {
+    let acts =
+        |c: char| c.is_control() || matches!(c, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
+    name.chars()
+        .map(|c| if acts(c) { c.escape_default().collect() } else { c.to_string() })
+        .collect()
+}
+
+/// As in `4.2 MiB`.
+pub(crate) fn size(bytes: u64) -> String {
+    bytesize::ByteSize(bytes).display().iec().to_string()
+}
+
+/// As in `3.1 nines (99.92%)`. Both figures round down, so that neither overstates.
+pub(crate) fn nines(nines: f64) -> String {
+    let floor =
+        |value: f64, digits: i32| (value * 10f64.powi(digits) + 1e-6).floor() / 10f64.powi(digits);
+    let digits = (nines.ceil() as i32 - 2).clamp(1, 6);
+    let percent = floor(100.0 * (1.0 - 10f64.powf(-nines.min(8.0))), digits);
+    format!("{:.1} nines ({percent:.*}%)", floor(nines, 1), digits as usize)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn nines_never_round_up() {
+        assert_eq!(nines(3.1), "3.1 nines (99.92%)");
+        assert_eq!(nines(2.99), "2.9 nines (99.8%)");
+        assert_eq!(nines(0.0), "0.0 nines (0.0%)");
+    }
+
+    #[test]
+    fn escapes_and_line_breaks_stay_text_in_a_table() {
+        let rows = [["a\x1b[2J\n".to_owned(), "1".to_owned()]];
+        assert_eq!(table(["NAME", "N"], rows), "NAME          N\na\\u{1b}[2J\\n  1");
+    }
+}
