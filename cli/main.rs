@@ -1,6 +1,7 @@
 //! The `nines` command.
 
 mod output;
+mod simulate;
 
 use std::process::ExitCode;
 
@@ -19,10 +20,16 @@ struct Cli {
 }
 
 #[derive(Subcommand)]
-enum Command {}
+enum Command {
+    /// Run the shipped algorithms on model communities
+    #[command(subcommand)]
+    Simulate(simulate::Command),
+}
 
 fn run(command: Command, output: &Output) -> anyhow::Result<()> {
-    match command {}
+    match command {
+        Command::Simulate(command) => simulate::run(command, output),
+    }
 }
 
 fn main() -> ExitCode {
