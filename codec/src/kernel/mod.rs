@@ -1,0 +1,123 @@
+//! Chooses the fastest kernel that this processor runs correctly.
+
+mod combine;
+#[cfg(target_arch = "aarch64")]
+mod neon;
+mod scalar;
+#[cfg(any(target_arch = "x86_64", target_arch = "aarch64"))]
+mod tables;
+#[cfg(target_arch = "x86_64")]
+mod x86;
+
+use std::array;
+use std::sync::OnceLock;
+
+pub(crate) use combine::{Factors, Output};
+use combine::{Inputs, combine};
+
+use crate::DATA_ROWS;
+use crate::field::Symbol;
+
+/// The kernel in use: `gfni`, `avx2`, `neon` or `scalar`.
+pub fn kernel() -> &'static str {
+    match Kernel::best() {
+        #[cfg(target_arch = "x86_64")]
+        Kernel::Gfni512(_) | Kernel::Gfni256(_) => "gfni",
+        #[cfg(target_arch = "x86_64")]
+        Kernel::Avx2(_) => "avx2",
+        #[cfg(target_arch = "aarch64")]
+        Kernel::Neon(_) => "neon",
+        Kernel::Scalar => "scalar",
+    }
+}
+
+/// Each variant holds the proof that the processor has its instructions.
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Kernel {
+    #[cfg(target_arch = "x86_64")]
+    Gfni512(x86::Gfni512),
+    #[cfg(target_arch = "x86_64")]
+    Gfni256(x86::Gfni256),
+    #[cfg(target_arch = "x86_64")]
+    Avx2(x86::Avx2),
+    #[cfg(target_arch = "aarch64")]
+    Neon(neon::Neon),
+    Scalar,
+}
+
+impl Kernel {
+    pub(crate) fn best() -> Self {
+        static BEST: OnceLock<Kernel> = OnceLock::new();
+        // Wrong rows would be found only when they are needed, so a kernel must prove itself first.
+        *BEST.get_or_init(|| {
+            let expected = Self::Scalar.sample();
+            Self::supported().find(|kernel| kernel.sample() == expected).unwrap_or(Self::Scalar)
+        })
+    }
+
+    /// The kernels that this processor can run, fastest first.
+    pub(crate) fn supported() -> impl Iterator<Item = Self> {
+        let kernels = [
+            #[cfg(target_arch = "x86_64")]
+            x86::Gfni512::detect().map(Self::Gfni512),
+            #[cfg(target_arch = "x86_64")]
+            x86::Gfni256::detect().map(Self::Gfni256),
+            #[cfg(target_arch = "x86_64")]
+            x86::Avx2::detect().map(Self::Avx2),
+            #[cfg(target_arch = "aarch64")]
+            neon::Neon::detect().map(Self::Neon),
+            Some(Self::Scalar),
+        ];
+        kernels.into_iter().flatten()
+    }
+
+    /// Fills each output with its combination of the input blocks.
+    pub(crate) fn combine(self, blocks: &[&[u8]; DATA_ROWS], outputs: &mut [Output]) {
+        let inputs: Inputs = blocks.map(|block| block.split_at(block.len() / 2));
+        let done = match self {
+            #[cfg(target_arch = "x86_64")]
+            Self::Gfni512(lanes) => lanes.combine(&inputs, outputs),
+            #[cfg(target_arch = "x86_64")]
+            Self::Gfni256(lanes) => lanes.combine(&inputs, outputs),
+            #[cfg(target_arch = "x86_64")]
+            Self::Avx2(lanes) => lanes.combine(&inputs, outputs),
+            #[cfg(target_arch = "aarch64")]
+            Self::Neon(lanes) => combine::<_, 4>(lanes, &inputs, outputs, 0),
+            Self::Scalar => combine::<_, 4>(scalar::Scalar, &inputs, outputs, 0),
+        };
+        combine::<_, 1>(scalar::Scalar, &inputs, outputs, done);
+    }
+
+    /// The results of a small fixed job that takes every path through the loop.
+    fn sample(self) -> Vec<[u8; SAMPLE_LEN]> {
+        let mut noise = blake3::Hasher::new().finalize_xof();
+        let mut blocks = [[0; SAMPLE_LEN]; DATA_ROWS];
+        noise.fill(blocks.as_flattened_mut());
+        let mut symbols = [[[0; 2]; DATA_ROWS]; 4];
+        noise.fill(symbols.as_flattened_mut().as_flattened_mut());
+        let factors = symbols.map(|row| row.map(|symbol| Factors::from(Symbol(symbol))));
+
+        let mut rows = vec![[0; SAMPLE_LEN]; factors.len()];
+        let mut outputs: Vec<_> =
+            factors.iter().zip(&mut rows).map(|(factors, row)| Output::new(factors, row)).collect();
+        let (one, three) = outputs.split_at_mut(1);
+        let blocks = array::from_fn(|i| &blocks[i][..]);
+        self.combine(&blocks, one);
+        self.combine(&blocks, three);
+        rows
+    }
+}
+
+/// Bytes in a block of the self-check: one step of the widest kernel, and a tail.
+const SAMPLE_LEN: usize = 2 * (256 + 3);
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_fastest_supported_kernel_passes_its_self_check() {
+        let fastest = Kernel::supported().next().unwrap();
+        assert_eq!(format!("{:?}", Kernel::best()), format!("{fastest:?}"));
+    }
+}
