@@ -1,5 +1,7 @@
 //! Availability estimates, placement and eviction for Nines, without I/O.
 
+pub mod allocation;
+pub mod cliques;
 mod profile;
 mod settings;
 mod units;
