@@ -1,6 +1,7 @@
 //! The `nines` command.
 
 mod output;
+mod plan;
 mod simulate;
 
 use std::process::ExitCode;
@@ -21,6 +22,9 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
+    /// Work out space, replicas and partners for a community
+    #[command(subcommand)]
+    Plan(plan::Command),
     /// Run the shipped algorithms on model communities
     #[command(subcommand)]
     Simulate(simulate::Command),
@@ -28,6 +32,7 @@ enum Command {
 
 fn run(command: Command, output: &Output) -> anyhow::Result<()> {
     match command {
+        Command::Plan(command) => plan::run(command, output),
         Command::Simulate(command) => simulate::run(command, output),
     }
 }

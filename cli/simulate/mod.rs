@@ -1,5 +1,8 @@
 //! `nines simulate`: one file per simulation, and the arguments that they all share.
 
+mod allocation;
+mod cliques;
+
 use std::path::PathBuf;
 
 use anyhow::Context;
@@ -10,10 +13,18 @@ use nines_sim::plot::Chart;
 use crate::output::Output;
 
 #[derive(Subcommand)]
-pub(crate) enum Command {}
+pub(crate) enum Command {
+    /// Compare the rules that divide scarce space
+    Allocation(allocation::Arguments),
+    /// Compare the ways of matching members into cliques
+    Cliques(cliques::Arguments),
+}
 
 pub(crate) fn run(command: Command, output: &Output) -> anyhow::Result<()> {
-    match command {}
+    match command {
+        Command::Allocation(arguments) => allocation::run(arguments, output),
+        Command::Cliques(arguments) => cliques::run(arguments, output),
+    }
 }
 
 /// What every simulation takes.

@@ -1,3 +1,5 @@
 //! Drives the gossip and policy code of Nines on model and measured communities.
 
+pub mod allocation;
+pub mod cliques;
 pub mod plot;

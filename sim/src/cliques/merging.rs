@@ -1,0 +1,155 @@
+//! Explicit Cliques and its time-slot form: two cliques meet, and divide their members anew.
+
+use nines_policy::Partners;
+use nines_policy::cliques::{Cliques, Hours, Presence, Uptime};
+
+use super::tman::{Matcher, Member};
+
+/// The cliques as they stand. Everyone starts alone.
+pub(super) struct Merging<'a, P> {
+    members: &'a [P],
+    storage: usize,
+    /// Each member's clique, under the name of that clique's first member.
+    cliques: Vec<Vec<Member>>,
+    /// What each member knows of its clique.
+    views: Vec<View<P>>,
+}
+
+#[derive(Clone, Copy)]
+struct View<P> {
+    name: Member,
+    size: usize,
+    presence: P,
+    /// The unavailabilities of the strongest member and of the weakest.
+    range: (f64, f64),
+}
+
+impl<'a, P: Presence> Merging<'a, P> {
+    pub(super) fn new(members: &'a [P], storage: usize) -> Self {
+        let nobody = View { name: 0, size: 0, presence: P::NEVER, range: (0.0, 0.0) };
+        let (cliques, views) = (vec![Vec::new(); members.len()], vec![nobody; members.len()]);
+        let mut merging = Self { members, storage, cliques, views };
+        (0..members.len()).for_each(|member| merging.form(vec![member]));
+        merging
+    }
+
+    fn presence(&self, clique: impl IntoIterator<Item = Member>) -> P {
+        clique.into_iter().fold(P::NEVER, |all, member| all.or(self.members[member]))
+    }
+
+    fn form(&mut self, clique: Vec<Member>) {
+        let Some(&name) = clique.first() else { return };
+        let own = clique.iter().map(|&member| self.members[member].unavailability());
+        let range = (own.clone().fold(1.0, f64::min), own.fold(0.0, f64::max));
+        let view = View {
+            name,
+            size: clique.len(),
+            presence: self.presence(clique.iter().copied()),
+            range,
+        };
+        clique.iter().for_each(|&member| self.views[member] = view);
+        self.cliques[name] = clique;
+    }
+
+    fn dissolve(&mut self, member: Member) -> Vec<Member> {
+        std::mem::take(&mut self.cliques[self.views[member].name])
+    }
+
+    /// The members who most want each other form the better clique, and the rest the other.
+    fn merge(&mut self, member: Member, other: Member) {
+        let all = [self.dissolve(member), self.dissolve(other)].concat();
+        if all.len() <= self.storage + 1 {
+            return self.form(all);
+        }
+        let presences: Vec<P> = all.iter().map(|&member| self.members[member]).collect();
+        let selfish = Cliques::new(&presences, self.storage)
+            .expect("members and storage")
+            .by(Partners::Selfish);
+        let mut better: Vec<Member> = selfish.iter().flatten().map(|&place| all[place]).collect();
+        let worse = better.split_off(selfish[0].len().max(all.len() - self.storage - 1));
+        self.form(better);
+        self.form(worse);
+    }
+}
+
+impl Merging<'_, Uptime> {
+    /// The paper's Algorithm 1: zero if a merge would change nothing.
+    fn gain(&self, member: Member, other: Member) -> f64 {
+        let (ours, theirs, full) = (self.views[member], self.views[other], self.storage + 1);
+        if ours.name == theirs.name {
+            0.0
+        } else if ours.size < full {
+            match theirs.size {
+                size if ours.size + size <= full => self.likeness(member, other),
+                size if size < full => 0.5 * self.likeness(member, other),
+                _ => 0.0,
+            }
+        } else if theirs.range.0 >= ours.range.1
+            || theirs.size == full && ours.range.0 >= theirs.range.1
+        {
+            0.0
+        } else {
+            ours.range.1.max(theirs.range.1) - ours.range.0.min(theirs.range.0)
+        }
+    }
+
+    fn likeness(&self, member: Member, other: Member) -> f64 {
+        1.0 - (self.members[member].unavailability() - self.members[other].unavailability()).abs()
+    }
+}
+
+impl Matcher for Merging<'_, Uptime> {
+    /// Of the candidates that offer nothing now, the most alike are the likeliest to later.
+    fn score(&self, member: Member, candidate: Member) -> f64 {
+        let gain = self.gain(member, candidate);
+        if gain > 0.0 { gain } else { self.likeness(member, candidate) - 1.0 }
+    }
+
+    fn turn(&mut self, member: Member, candidates: &[Member]) {
+        if let Some(&best) = candidates.first().filter(|&&best| self.gain(member, best) > 0.0) {
+            self.merge(member, best);
+        }
+    }
+
+    fn unavailability(&self, member: Member) -> f64 {
+        self.views[member].presence.unavailability()
+    }
+}
+
+impl Merging<'_, Hours> {
+    /// Sends away the members whose hours the others cover anyway.
+    fn shed(&mut self, member: Member) {
+        let (whole, mut clique) = (self.views[member].presence, self.dissolve(member));
+        for place in (0..clique.len()).rev() {
+            let others = clique.iter().copied().filter(|&other| other != clique[place]);
+            if clique.len() > 1 && self.presence(others) == whole {
+                self.form(vec![clique.remove(place)]);
+            }
+        }
+        self.form(clique);
+    }
+}
+
+impl Matcher for Merging<'_, Hours> {
+    fn score(&self, member: Member, candidate: Member) -> f64 {
+        let (ours, theirs) = (self.views[member], self.views[candidate]);
+        if ours.name == theirs.name {
+            0.0
+        } else if ours.presence.unavailability() > 0.0 {
+            f64::from(self.members[candidate].beyond(ours.presence)) / f64::from(Hours::DAY)
+        } else {
+            1.0 - ours.size.abs_diff(theirs.size) as f64 / ours.size.max(theirs.size) as f64
+        }
+    }
+
+    fn turn(&mut self, member: Member, candidates: &[Member]) {
+        if let Some(&best) = candidates.first().filter(|&&best| self.score(member, best) > 0.0) {
+            self.merge(member, best);
+        }
+        self.shed(member);
+    }
+
+    fn unavailability(&self, member: Member) -> f64 {
+        self.views[member].presence.unavailability()
+    }
+}
