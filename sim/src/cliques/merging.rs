@@ -51,15 +51,33 @@ impl<'a, P: Presence> Merging<'a, P> {
         self.cliques[name] = clique;
     }
 
+    /// One member acts for each clique.
+    fn represents(&self, member: Member) -> bool {
+        self.views[member].name == member
+    }
+
     fn dissolve(&mut self, member: Member) -> Vec<Member> {
         std::mem::take(&mut self.cliques[self.views[member].name])
     }
 
-    /// The members who most want each other form the better clique, and the rest the other.
-    fn merge(&mut self, member: Member, other: Member) {
-        let all = [self.dissolve(member), self.dissolve(other)].concat();
+    /// How well `other`'s clique would fill the room in `member`'s: best if the two become one, and
+    /// not at all if it is full, since a merge would then leave as much room as before.
+    fn fit(&self, member: Member, other: Member) -> f64 {
+        let (ours, theirs) = (self.views[member].size, self.views[other].size);
+        if ours > self.storage || ours + theirs <= self.storage + 1 {
+            1.0
+        } else if theirs <= self.storage {
+            0.5
+        } else {
+            0.0
+        }
+    }
+
+    /// What a merge would give: the members who most want each other, and the rest.
+    fn divided(&self, member: Member, other: Member) -> [Vec<Member>; 2] {
+        let all = [member, other].map(|one| &self.cliques[self.views[one].name][..]).concat();
         if all.len() <= self.storage + 1 {
-            return self.form(all);
+            return [all, Vec::new()];
         }
         let presences: Vec<P> = all.iter().map(|&member| self.members[member]).collect();
         let selfish = Cliques::new(&presences, self.storage)
@@ -67,8 +85,14 @@ impl<'a, P: Presence> Merging<'a, P> {
             .by(Partners::Selfish);
         let mut better: Vec<Member> = selfish.iter().flatten().map(|&place| all[place]).collect();
         let worse = better.split_off(selfish[0].len().max(all.len() - self.storage - 1));
-        self.form(better);
-        self.form(worse);
+        [better, worse]
+    }
+
+    fn merge(&mut self, member: Member, other: Member) {
+        let cliques = self.divided(member, other);
+        self.dissolve(member);
+        self.dissolve(other);
+        cliques.into_iter().for_each(|clique| self.form(clique));
     }
 }
 
@@ -79,11 +103,7 @@ impl Merging<'_, Uptime> {
         if ours.name == theirs.name {
             0.0
         } else if ours.size < full {
-            match theirs.size {
-                size if ours.size + size <= full => self.likeness(member, other),
-                size if size < full => 0.5 * self.likeness(member, other),
-                _ => 0.0,
-            }
+            self.fit(member, other) * self.likeness(member, other)
         } else if theirs.range.0 >= ours.range.1
             || theirs.size == full && ours.range.0 >= theirs.range.1
         {
@@ -106,6 +126,9 @@ impl Matcher for Merging<'_, Uptime> {
     }
 
     fn turn(&mut self, member: Member, candidates: &[Member]) {
+        if !self.represents(member) {
+            return;
+        }
         if let Some(&best) = candidates.first().filter(|&&best| self.gain(member, best) > 0.0) {
             self.merge(member, best);
         }
@@ -117,6 +140,15 @@ impl Matcher for Merging<'_, Uptime> {
 }
 
 impl Merging<'_, Hours> {
+    /// Whether the members of both cliques together would be covered for no fewer hours.
+    fn agree(&self, member: Member, other: Member) -> bool {
+        let hours = |clique: &Vec<Member>| {
+            clique.len() as u32 * self.presence(clique.iter().copied()).beyond(Hours::NEVER)
+        };
+        let now = [member, other].map(|one| hours(&self.cliques[self.views[one].name]));
+        self.divided(member, other).iter().map(hours).sum::<u32>() >= now.iter().sum()
+    }
+
     /// Sends away the members whose hours the others cover anyway.
     fn shed(&mut self, member: Member) {
         let (whole, mut clique) = (self.views[member].presence, self.dissolve(member));
@@ -133,17 +165,24 @@ impl Merging<'_, Hours> {
 impl Matcher for Merging<'_, Hours> {
     fn score(&self, member: Member, candidate: Member) -> f64 {
         let (ours, theirs) = (self.views[member], self.views[candidate]);
-        if ours.name == theirs.name {
+        let complete = |view: View<Hours>| view.presence.unavailability() == 0.0;
+        // A clique that covers the day would shed any newcomer at once.
+        if ours.name == theirs.name || complete(theirs) && !complete(ours) {
             0.0
-        } else if ours.presence.unavailability() > 0.0 {
-            f64::from(self.members[candidate].beyond(ours.presence)) / f64::from(Hours::DAY)
+        } else if !complete(ours) {
+            let new_hours = self.members[candidate].beyond(ours.presence);
+            self.fit(member, candidate) * f64::from(new_hours) / f64::from(Hours::DAY)
         } else {
             1.0 - ours.size.abs_diff(theirs.size) as f64 / ours.size.max(theirs.size) as f64
         }
     }
 
     fn turn(&mut self, member: Member, candidates: &[Member]) {
-        if let Some(&best) = candidates.first().filter(|&&best| self.score(member, best) > 0.0) {
+        if !self.represents(member) {
+            return;
+        }
+        let mut wanted = candidates.iter().take_while(|&&other| self.score(member, other) > 0.0);
+        if let Some(&best) = wanted.find(|&&other| self.agree(member, other)) {
             self.merge(member, best);
         }
         self.shed(member);
