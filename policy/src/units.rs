@@ -27,7 +27,8 @@ impl Nines {
 
     /// The nines of something that is missing with this chance.
     pub fn from_unavailability(chance: f64) -> Self {
-        Self::new(-chance.log10())
+        // Without the rounding, an uptime of 0.999 would fall a hair short of three nines.
+        Self::new((-chance.log10() * 1e9).round() / 1e9)
     }
 
     /// The plain number.

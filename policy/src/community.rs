@@ -1,0 +1,185 @@
+//! One node's view of the members, prepared once a round for the rules to read.
+
+use std::{collections::BTreeMap, time::Duration};
+
+use crate::{
+    HOURS_PER_WEEK, Partners, Policy, Profile, ROWS_NEEDED, Settings,
+    absence::{self, BRIEF},
+    cliques,
+    placement::mix,
+    price,
+};
+
+/// A member counts as a place where data survives while it is trusted at least this far.
+const COUNTS_FROM: f64 = 0.5;
+/// Space is ample when the members lend this many times what they publish. Then nobody waits for
+/// a member that is offline: rows go where they can at once, and spread out later.
+const AMPLE_EXCESS: f64 = 20.0;
+
+/// What a node knows of one member, or of itself.
+#[derive(Clone, Debug)]
+pub struct Member {
+    /// Any 64 bits of the member's id, the same on every node.
+    pub key: u64,
+    /// The uptime that it claims.
+    pub profile: Profile,
+    /// How far to believe it, from [`Watch::belief`](crate::Watch::belief).
+    pub belief: f64,
+    /// How long it has been offline, or `None` while it is online.
+    pub absent: Option<Duration>,
+    /// The bytes that it lends. Zero while it is leaving.
+    pub quota: u64,
+    /// The bytes in its store.
+    pub used: u64,
+    /// The bytes that it has published and backed up, before coding.
+    pub published: u64,
+    /// Where it stands.
+    pub site: Option<String>,
+    /// The bytes a second that it moves, if it sets a limit.
+    pub bandwidth: Option<u64>,
+}
+
+impl Member {
+    /// A member that is online, believed and empty.
+    pub fn new(key: u64, profile: Profile, quota: u64) -> Self {
+        Self {
+            key,
+            profile,
+            belief: 1.0,
+            absent: None,
+            quota,
+            used: 0,
+            published: 0,
+            site: None,
+            bandwidth: None,
+        }
+    }
+}
+
+/// A member as the rules see it.
+#[derive(Clone, Debug)]
+pub(crate) struct Peer {
+    pub(crate) key: u64,
+    /// Its mean uptime, after belief and absence.
+    pub(crate) uptime: f64,
+    /// The same by hour of the week, unless all hours are alike.
+    pub(crate) hours: Option<Box<[f32; HOURS_PER_WEEK]>>,
+    /// Whether its rows count as surviving.
+    pub(crate) counts: bool,
+    pub(crate) online: bool,
+    /// Whether it is worth waiting for while it is offline.
+    pub(crate) awaited: bool,
+    pub(crate) quota: u64,
+    pub(crate) used: u64,
+    pub(crate) published: u64,
+    pub(crate) site: Option<usize>,
+    /// The bytes that it can move in a backup window.
+    pub(crate) window_bytes: f64,
+}
+
+impl Peer {
+    pub(crate) fn free(&self) -> u64 {
+        self.quota.saturating_sub(self.used)
+    }
+}
+
+/// The members and the settings. All rules are methods of it, or take it.
+///
+/// Methods panic on a member index that is outside the slice it was built from.
+#[derive(Clone, Debug)]
+pub struct Community {
+    pub(crate) peers: Vec<Peer>,
+    /// For each member, the logarithm of the worth of its first row, its second, and so on.
+    pub(crate) worths: Vec<[f32; ROWS_NEEDED]>,
+    pub(crate) settings: Settings,
+    /// How many sites the members name.
+    pub(crate) sites: usize,
+    /// Whether any member's uptime depends on the hour.
+    pub(crate) by_hour: bool,
+    cliques: Vec<Vec<usize>>,
+}
+
+impl Community {
+    /// Prepares the view. It takes about a microsecond for each member.
+    pub fn new(members: &[Member], settings: Settings) -> Self {
+        let total =
+            |bytes: fn(&Member) -> u64| members.iter().map(|m| bytes(m) as f64).sum::<f64>();
+        let tight = total(|m| m.quota) < AMPLE_EXCESS * total(|m| m.published);
+        let steady = settings.policy == Policy::Steady;
+        let mut sites = BTreeMap::new();
+        let mut peers = Vec::with_capacity(members.len());
+        for member in members {
+            let Member { key, quota, used, published, ref profile, .. } = *member;
+            let absent = member.absent.unwrap_or_default();
+            let belief = if member.belief > 0.0 { member.belief.min(1.0) } else { 0.0 };
+            let trust = belief * absence::presence(profile, absent, settings.forget_after);
+            let uptime = profile.mean() * if steady { trust } else { belief };
+            let habits_known = !profile.offline_spell().is_zero();
+            let next_site = sites.len();
+            peers.push(Peer {
+                key,
+                uptime,
+                hours: (steady && !profile.is_flat())
+                    .then(|| Box::new(profile.hours().map(|uptime| (uptime * trust) as f32))),
+                counts: trust >= COUNTS_FROM,
+                online: member.absent.is_none(),
+                awaited: steady && tight && habits_known && trust == 1.0 && absent < BRIEF,
+                quota,
+                used,
+                published,
+                site: member.site.as_deref().map(|site| *sites.entry(site).or_insert(next_site)),
+                window_bytes: price::window_bytes(uptime, member.bandwidth),
+            });
+        }
+        let worths = peers.iter().map(|peer| price::worths(peer.uptime)).collect();
+        let by_hour = peers.iter().any(|peer| peer.hours.is_some());
+        let cliques = if settings.partners == Partners::Any {
+            Vec::new()
+        } else {
+            // Claims, not this node's doubts, so that all nodes find the same cliques.
+            let claims: Vec<_> = members.iter().map(|m| (m.profile.mean(), m.key)).collect();
+            cliques::implied(settings.partners, &claims)
+        };
+        Self { peers, worths, settings, sites: sites.len(), by_hour, cliques }
+    }
+
+    /// The settings that it was built with.
+    pub fn settings(&self) -> &Settings {
+        &self.settings
+    }
+
+    /// The members that `member` tries first, itself among them. Empty when `partners` is `any`.
+    pub fn clique(&self, member: usize) -> &[usize] {
+        self.cliques.iter().find(|clique| clique.contains(&member)).map_or(&[], Vec::as_slice)
+    }
+
+    /// The mean uptime that estimates use for `member`: its claim, less doubt and long absence.
+    pub fn uptime(&self, member: usize) -> f64 {
+        self.peers[member].uptime
+    }
+
+    /// Whether the rows on `member` count as surviving: it is neither overdue nor a liar.
+    pub fn counts(&self, member: usize) -> bool {
+        self.peers[member].counts
+    }
+
+    /// The bytes in the store of `member`.
+    pub fn used(&self, member: usize) -> u64 {
+        self.peers[member].used
+    }
+
+    /// Counts a push or an eviction at once, without waiting for gossip.
+    pub fn set_used(&mut self, member: usize, bytes: u64) {
+        self.peers[member].used = bytes;
+    }
+
+    /// Notes that `member` came or went since the view was built.
+    pub fn set_online(&mut self, member: usize, online: bool) {
+        self.peers[member].online = online;
+    }
+
+    /// Where `member` stands among those that have the blob with this key. Lower comes first.
+    pub(crate) fn rank(&self, blob_key: u64, member: usize) -> u64 {
+        mix(blob_key, self.peers[member].key)
+    }
+}

@@ -1,0 +1,220 @@
+//! A node's record of when it was up, and the profile that follows from it.
+
+use std::{collections::VecDeque, time::Duration};
+
+use serde::{Deserialize, Serialize};
+
+use crate::{HOURS_PER_WEEK, Profile, hour_of_week};
+
+const HOUR: u64 = 3600;
+/// Hours remembered: six weeks show a weekly habit, and let a changed one through.
+const WINDOW_HOURS: usize = 6 * HOURS_PER_WEEK;
+/// Seconds between two marks that still count as up: a few missed marks, or a restart.
+const MAX_GAP: u64 = 300;
+/// How many absences the mean offline spell is taken over.
+const ABSENCES_KEPT: usize = 32;
+/// The hint weighs as much as this many hours of history: half after a day, an eighth after a week.
+const HINT_HOURS: f64 = 24.0;
+/// An hour of the day on working days (or weekends) leans on the overall uptime by this many hours.
+const OVERALL_HOURS: f64 = 1.0;
+/// One hour of the week leans on that same hour of similar days by this many hours.
+const SIMILAR_HOURS: f64 = 2.0;
+
+/// When this node was up. Store it with serde: the encoding starts with a version.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct History {
+    version: Version,
+    /// The latest mark, in seconds since 1970.
+    last: Option<u64>,
+    hours: VecDeque<Hour>,
+    /// The latest absences, in seconds.
+    absences: VecDeque<u32>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+enum Version {
+    #[default]
+    V1,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+struct Hour {
+    slot: u8,
+    up_seconds: u16,
+    seen_seconds: u16,
+}
+
+/// Hours up out of hours seen.
+#[derive(Clone, Copy, Default)]
+struct Tally {
+    up: f64,
+    seen: f64,
+}
+
+impl Tally {
+    fn add(&mut self, hour: Hour) {
+        self.up += f64::from(hour.up_seconds.min(hour.seen_seconds)) / HOUR as f64;
+        self.seen += f64::from(hour.seen_seconds) / HOUR as f64;
+    }
+
+    fn leaning_on(self, uptime: f64, hours: f64) -> f64 {
+        (self.up + uptime * hours) / (self.seen + hours)
+    }
+}
+
+/// Groups the slots by hour of the day, with Saturday and Sunday apart from the other days.
+fn similar(slot: usize) -> usize {
+    slot % 24 + if slot >= 5 * 24 { 24 } else { 0 }
+}
+
+impl History {
+    /// Notes that the node is up at `now`, in seconds since 1970. Call it about once a minute:
+    /// a longer silence counts as down, whether the node was stopped or asleep.
+    pub fn mark(&mut self, now: u64) {
+        match self.last {
+            // A leap past the whole window is a wrong clock, or leaves nothing worth saying.
+            Some(last) if last.abs_diff(now) <= WINDOW_HOURS as u64 * HOUR => {
+                if now <= last {
+                    return;
+                }
+                let up = now - last <= MAX_GAP;
+                self.fill(last, now, up);
+                if !up {
+                    self.absences.push_back((now - last) as u32);
+                    self.absences.drain(..self.absences.len().saturating_sub(ABSENCES_KEPT));
+                }
+            }
+            _ => {}
+        }
+        self.last = Some(now);
+    }
+
+    /// Notes a whole session at once, as marks from `start` to `end` would.
+    pub fn mark_session(&mut self, start: u64, end: u64) {
+        self.mark(start);
+        if let Some(last) = self.last.filter(|&last| last < end) {
+            self.fill(last.max(end.saturating_sub(WINDOW_HOURS as u64 * HOUR)), end, true);
+            self.last = Some(end);
+        }
+    }
+
+    fn fill(&mut self, mut from: u64, to: u64, up: bool) {
+        while from < to {
+            let slot = hour_of_week(from) as u8;
+            let seconds = (HOUR - from % HOUR).min(to - from) as u16;
+            let mut hour = Hour { slot, up_seconds: 0, seen_seconds: 0 };
+            if let Some(&open) = self.hours.back().filter(|open| open.slot == slot) {
+                hour = open;
+                self.hours.pop_back();
+            }
+            hour.seen_seconds = hour.seen_seconds.saturating_add(seconds);
+            hour.up_seconds = hour.up_seconds.saturating_add(if up { seconds } else { 0 });
+            self.hours.push_back(hour);
+            from += u64::from(seconds);
+        }
+        // Whole days go at once, so that the profile changes once a day.
+        while self.hours.len() > WINDOW_HOURS + 24 {
+            self.hours.drain(..24);
+        }
+    }
+
+    /// What to advertise. It is exactly `hint` for the first day, and then changes once a day
+    /// and after each absence.
+    pub fn profile(&self, hint: f64) -> Profile {
+        let days = self.hours.len().saturating_sub(1) / 24;
+        let (mut all, mut groups) = (Tally::default(), [Tally::default(); 48]);
+        let mut slots = [Tally::default(); HOURS_PER_WEEK];
+        for &hour in self.hours.iter().take(24 * days) {
+            let slot = usize::from(hour.slot) % HOURS_PER_WEEK;
+            all.add(hour);
+            groups[similar(slot)].add(hour);
+            slots[slot].add(hour);
+        }
+        if all.seen == 0.0 {
+            return Profile::flat(hint);
+        }
+        let overall = all.up / all.seen;
+        let profile = Profile::weekly(&std::array::from_fn(|slot| {
+            let usual = groups[similar(slot)].leaning_on(overall, OVERALL_HOURS);
+            let seen = slots[slot].leaning_on(usual, SIMILAR_HOURS);
+            Tally { up: seen * all.seen, seen: all.seen }.leaning_on(hint, HINT_HOURS)
+        }));
+        let away: f64 = self.absences.iter().copied().map(f64::from).sum();
+        let offline = away / self.absences.len().max(1) as f64;
+        let history = all.seen * HOUR as f64;
+        let online = if away > 0.0 { offline * overall / (1.0 - overall) } else { history };
+        let seconds = |seconds: f64| Duration::from_secs(seconds as u64);
+        let days = Duration::from_secs(days as u64 * 24 * HOUR);
+        profile.with_habits(seconds(online.min(history)), seconds(offline), days)
+    }
+}
+
+#[cfg(test)]
+pub(crate) mod tests {
+    use super::*;
+
+    /// 2024-01-01 at 00:00 UTC.
+    const MONDAY: u64 = 1_704_067_200;
+    const DAY: u64 = 24 * HOUR;
+
+    /// Nine to five on working days, with a break for lunch.
+    pub(crate) fn office(weeks: u64) -> History {
+        let mut history = History::default();
+        for day in (0..=7 * weeks).filter(|day| day % 7 < 5) {
+            let at = |hour| MONDAY + day * DAY + hour * HOUR;
+            history.mark_session(at(9), at(12));
+            history.mark_session(at(13), at(17));
+        }
+        history
+    }
+
+    #[test]
+    fn a_fresh_node_advertises_its_hint() {
+        let mut history = History::default();
+        for minute in (0..60).chain(200..300) {
+            history.mark(MONDAY + 60 * minute);
+        }
+        assert_eq!(history.profile(0.9), Profile::flat(0.9));
+        assert_eq!(history.profile(1.0).mean(), 1.0);
+    }
+
+    #[test]
+    fn history_takes_over_within_a_week() {
+        let mut history = History::default();
+        (0..=7 * 24 * 60).for_each(|minute| history.mark(MONDAY + 60 * minute));
+        assert!(history.profile(0.5).mean() > 0.9);
+        assert!(office(1).profile(0.9).mean() < 0.35);
+    }
+
+    #[test]
+    fn nights_and_weekends_show_in_the_profile() {
+        let profile = office(3).profile(0.5);
+        assert!(profile.at(24 + 10) > 0.9);
+        assert!(profile.at(24 + 3) < 0.1);
+        assert!(profile.at(5 * 24 + 10) < 0.1);
+    }
+
+    #[test]
+    fn a_clock_that_jumps_by_years_changes_nothing() {
+        let mut history = office(2);
+        let (before, now) = (history.profile(0.5), history.last.unwrap());
+        for time in [now + 3650 * DAY, 0, u64::MAX, now, now - 5 * HOUR, now + 60] {
+            history.mark(time);
+        }
+        assert_eq!(history.profile(0.5), before);
+    }
+
+    #[test]
+    fn the_record_stays_bounded() {
+        assert!(postcard::to_stdvec(&office(100)).unwrap().len() < 6000);
+    }
+
+    #[test]
+    fn the_encoding_is_frozen() {
+        let mut history = History::default();
+        [0, 60, 1000].into_iter().for_each(|time| history.mark(time));
+        let frozen = [0, 1, 0xe8, 7, 1, 72, 60, 0xe8, 7, 1, 0xac, 7];
+        assert_eq!(postcard::to_stdvec(&history).unwrap(), frozen);
+        assert_eq!(postcard::from_bytes::<History>(&frozen).unwrap(), history);
+    }
+}

@@ -1,0 +1,36 @@
+//! What a row is worth on a member, and what its space costs there. Both are logarithms.
+
+use crate::{ROWS_NEEDED, community::Peer};
+
+/// The exponent of the Chernoff bound on too few rows being online, near its best at three nines.
+const TILT: f64 = 0.9;
+/// A full store costs e to this power times an empty one.
+pub(crate) const STEEPNESS: f32 = 4.0;
+/// Seconds in which a member should be able to move all it stores: a working day.
+const WINDOW_SECONDS: f64 = 8.0 * 3600.0;
+/// Past this many windows of load the price stops rising, so that it stays finite.
+const MAX_WINDOWS: f64 = 16.0;
+
+/// The worth of each further row on a member: how far it lowers the Chernoff bound.
+pub(crate) fn worths(uptime: f64) -> [f32; ROWS_NEEDED] {
+    let step = (-TILT).exp();
+    let mut online = uptime;
+    std::array::from_fn(|_| {
+        let before = 1.0 - uptime + online;
+        online *= step;
+        let drop = (before / (1.0 - uptime + online)).ln() as f32;
+        drop.max(f32::MIN_POSITIVE).ln()
+    })
+}
+
+/// The bytes that a member moves in one window, while it is online.
+pub(crate) fn window_bytes(uptime: f64, bandwidth: Option<u64>) -> f64 {
+    bandwidth.map_or(f64::INFINITY, |rate| uptime * rate as f64 * WINDOW_SECONDS)
+}
+
+/// The price of space on a member after `more` bytes. It rises as the store fills, or as its load
+/// outgrows its uptime and bandwidth, whichever is further along.
+pub(crate) fn price(peer: &Peer, more: u64) -> f32 {
+    let room = (peer.quota as f64).min(peer.window_bytes).max(1.0);
+    STEEPNESS * ((peer.used as f64 + more as f64) / room).min(MAX_WINDOWS) as f32
+}

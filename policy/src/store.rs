@@ -1,0 +1,313 @@
+//! The decision of a full target: which rows to evict for an offered fragment, if any.
+
+use rand::Rng;
+
+use crate::{
+    Allocation, Blob, Community, Nines, Placement, Policy, ROWS_NEEDED, Width,
+    lottery::{Drum, Tickets},
+};
+
+/// Draws in a row that find no victim before an offer is rejected. It bounds the work per offer.
+const MAX_MISSES: usize = 128;
+/// A publisher crowds another if the other's share, in rows of each blob, is this many times its
+/// own. Among publishers that ask about alike for what they lend, need alone decides.
+const CROWDING: f64 = 1.25;
+/// A store this full may be evicting at the same moment as this one.
+const NEARLY_FULL: f64 = 0.9;
+
+/// Rows to drop from one stored fragment.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Eviction {
+    /// The fragment's position in the list that the [`Store`] was built from.
+    pub fragment: usize,
+    /// How many rows go.
+    pub rows: usize,
+    /// How many stay.
+    pub keep: usize,
+}
+
+#[derive(Clone, Copy, Debug)]
+struct Entry {
+    nines: f64,
+    row_bytes: u64,
+    publisher: Option<u32>,
+    /// Rows dropped since the table was built.
+    dropped: u8,
+    /// How the blob would stand after one more, once that has been worked out.
+    next: Option<Fate>,
+}
+
+/// How a victim would stand after losing a row.
+#[derive(Clone, Copy, Debug)]
+enum Fate {
+    /// There is no row, or it must not go.
+    Kept,
+    /// It stays safe.
+    Safe,
+    /// It is left this well off, by [`Community::wealth`], and with this many rows.
+    Needy { wealth: f32, rows: u16 },
+}
+
+/// What an offered blob can claim from the stored ones.
+struct Claim {
+    /// A victim that does not stay safe must stay at least this well off.
+    wealth: f64,
+    /// Its publisher's share.
+    share: f64,
+    /// Whether it stays within that share.
+    entitled: bool,
+}
+
+/// A node's stored fragments, ready to judge offers. Build it once a round, when first needed.
+#[derive(Clone, Debug)]
+pub struct Store {
+    me: usize,
+    entries: Vec<Entry>,
+    tickets: Tickets,
+    /// Every fragment, for policy `classic`.
+    drum: Drum,
+    /// For each member, how many rows of each of its blobs it is entitled to.
+    shares: Vec<f64>,
+    /// The extremes among the stored blobs, which turn most hopeless offers away at once.
+    best: f64,
+    least_target: f64,
+    least_share: f64,
+}
+
+impl Store {
+    /// Takes each blob that `me` holds a fragment of, with its [`Community::estimate`].
+    pub fn new<'a>(
+        community: &Community,
+        me: usize,
+        stored: impl IntoIterator<Item = (Blob<'a>, Nines)>,
+    ) -> Self {
+        let (mut best, mut least_target) = (0f64, f64::MAX);
+        let entry = |(blob, nines): (Blob<'_>, Nines)| {
+            (best, least_target) = (best.max(nines.get()), least_target.min(blob.target.get()));
+            let publisher = blob.publisher.map(|publisher| publisher as u32);
+            Entry {
+                nines: nines.get(),
+                row_bytes: blob.row_bytes,
+                publisher,
+                dropped: 0,
+                next: None,
+            }
+        };
+        let entries: Vec<Entry> = stored.into_iter().map(entry).collect();
+        let tickets = Tickets::deal(entries.iter().map(|entry| entry.nines));
+        let (drum, shares) = match community.settings.policy {
+            Policy::Steady => (Drum::default(), shares(community, &entries)),
+            Policy::Classic => {
+                let chances = entries.iter().map(|entry| tickets.chance(entry.nines));
+                (Drum::new(chances.enumerate()), Vec::new())
+            }
+        };
+        let mut store =
+            Self { me, entries, tickets, drum, shares, best, least_target, least_share: 0.0 };
+        store.least_share = store.entries.iter().map(|e| store.share(e)).fold(f64::MAX, f64::min);
+        store
+    }
+
+    /// Judges an offer of `rows` more rows of a blob, for which `lacking` bytes must be freed.
+    /// Gives the rows to evict, or `None` to reject it. `stored` gives back the blob at a position
+    /// of the list, as it was when the table was built.
+    ///
+    /// The table counts the evictions at once. The node confirms each one with
+    /// [`Community::may_drop`] before it drops anything.
+    pub fn admit<'a>(
+        &mut self,
+        community: &Community,
+        (offer, rows): (&Blob<'_>, Width),
+        lacking: u64,
+        stored: impl Fn(usize) -> Blob<'a>,
+        rng: &mut impl Rng,
+    ) -> Option<Vec<Eviction>> {
+        if lacking == 0 {
+            return Some(Vec::new());
+        }
+        let (claim, drum) = match community.settings.policy {
+            Policy::Classic
+                if community.estimate(offer.placement).get() > self.tickets.threshold =>
+            {
+                return None;
+            }
+            Policy::Classic => (None, None),
+            Policy::Steady => {
+                let claim = self.claim(community, offer, rows)?;
+                let drum = self.candidates(community, &claim, lacking)?;
+                (Some(claim), Some(drum))
+            }
+        };
+        let mut evictions: Vec<Eviction> = Vec::new();
+        let (mut freed, mut misses) = (0u64, 0);
+        while freed < lacking && misses < MAX_MISSES {
+            let Some(fragment) = drum.as_ref().unwrap_or(&self.drum).draw(rng) else { break };
+            let victim = stored(fragment);
+            if victim.key == offer.key || !self.yields(community, fragment, &victim, claim.as_ref())
+            {
+                misses += 1;
+                continue;
+            }
+            let entry = &mut self.entries[fragment];
+            (entry.dropped, entry.next) = (entry.dropped + 1, None);
+            (freed, misses) = (freed.saturating_add(entry.row_bytes), 0);
+            let keep = victim.placement.width(self.me) - usize::from(entry.dropped);
+            evictions.push(Eviction { fragment, rows: 1, keep });
+        }
+        if freed < lacking {
+            evictions.iter().for_each(|eviction| self.spare(eviction.fragment));
+            return None;
+        }
+        Some(self.settle(evictions, freed - lacking))
+    }
+
+    /// Spares the small rows that a larger one drawn later made needless, and joins the rest by
+    /// fragment.
+    fn settle(&mut self, mut evictions: Vec<Eviction>, mut excess: u64) -> Vec<Eviction> {
+        evictions.sort_by_key(|eviction| (eviction.fragment, eviction.keep));
+        evictions.retain(|eviction| {
+            let left = excess.checked_sub(self.entries[eviction.fragment].row_bytes);
+            if let Some(left) = left {
+                excess = left;
+                self.spare(eviction.fragment);
+            }
+            left.is_none()
+        });
+        evictions.dedup_by(|later, first| {
+            let same = later.fragment == first.fragment;
+            first.rows += usize::from(same);
+            same
+        });
+        evictions
+    }
+
+    fn spare(&mut self, fragment: usize) {
+        let entry = &mut self.entries[fragment];
+        (entry.dropped, entry.next) = (entry.dropped - 1, None);
+    }
+
+    fn share(&self, entry: &Entry) -> f64 {
+        entry.publisher.and_then(|member| self.shares.get(member as usize)).map_or(0.0, |&s| s)
+    }
+
+    /// What the offer may ask of a victim under `steady`. A blob that is safe may ask nothing.
+    fn claim(&self, community: &Community, offer: &Blob<'_>, rows: Width) -> Option<Claim> {
+        let before = community.assess(offer.placement, offer.target);
+        if before.safe {
+            return None;
+        }
+        let mut placement = offer.placement.clone();
+        placement.add(self.me, rows);
+        let after = community.assess(&placement, offer.target);
+        let is = community.priority(offer, &before);
+        let becomes = community.priority(&Blob { placement: &placement, ..*offer }, &after);
+        // A victim must also stay strictly above what the offer is, or two blobs would swap for ever.
+        let above = is + 1e-4 * (1.0 + is.abs());
+        let wealth = match community.settings.allocation {
+            Allocation::Proportional if is > self.tickets.threshold => f64::INFINITY,
+            // The gain of the one is weighed against the loss of the other.
+            Allocation::Greedy => above,
+            Allocation::Proportional | Allocation::Uniform => above.max(becomes * (1.0 - 1e-6)),
+        };
+        let share = offer.publisher.and_then(|member| self.shares.get(member)).map_or(0.0, |&s| s);
+        Some(Claim { wealth, share, entitled: placement.rows() as f64 <= share })
+    }
+
+    /// The fragments that might yield to `claim`, if together they might free enough.
+    fn candidates(&self, community: &Community, claim: &Claim, lacking: u64) -> Option<Drum> {
+        let by_nines = community.settings.allocation == Allocation::Proportional;
+        let bar = if by_nines { claim.wealth.min(self.least_target) } else { 0.0 };
+        let crowded = |share: f64| claim.entitled && claim.share > CROWDING * share;
+        if self.best < bar && !crowded(self.least_share) {
+            return None;
+        }
+        let mut bytes = 0u64;
+        let hopeful = |(_, entry): &(usize, &Entry)| match entry.next {
+            Some(Fate::Kept) => false,
+            Some(Fate::Safe) => true,
+            Some(Fate::Needy { wealth, .. }) if f64::from(wealth) >= claim.wealth => true,
+            None if entry.nines >= bar => true,
+            _ => crowded(self.share(entry)),
+        };
+        let drum = Drum::new(self.entries.iter().enumerate().filter(hopeful).map(|(at, entry)| {
+            bytes = bytes.saturating_add(entry.row_bytes);
+            (at, self.tickets.chance(entry.nines))
+        }));
+        (drum.len() > 0 && bytes.saturating_mul(ROWS_NEEDED as u64) >= lacking).then_some(drum)
+    }
+
+    /// Whether a drawn fragment gives up a row.
+    fn yields(
+        &mut self,
+        community: &Community,
+        fragment: usize,
+        victim: &Blob<'_>,
+        claim: Option<&Claim>,
+    ) -> bool {
+        let (me, entry) = (self.me, self.entries[fragment]);
+        let keep = || victim.placement.width(me).checked_sub(usize::from(entry.dropped) + 1);
+        let Some(claim) = claim else {
+            return keep().is_some_and(|keep| community.may_drop(me, victim, keep));
+        };
+        let fate = entry.next.unwrap_or_else(|| match keep() {
+            Some(keep) if community.may_drop(me, victim, keep) => fate(community, me, victim, keep),
+            _ => Fate::Kept,
+        });
+        self.entries[fragment].next = Some(fate);
+        let share = self.share(&entry);
+        match fate {
+            Fate::Kept => false,
+            Fate::Safe => true,
+            Fate::Needy { rows, .. }
+                if share > CROWDING * claim.share && f64::from(rows) < share =>
+            {
+                false
+            }
+            Fate::Needy { wealth, rows } => {
+                let crowded = claim.entitled && claim.share > CROWDING * share;
+                f64::from(wealth) >= claim.wealth || (crowded && f64::from(rows) >= share.floor())
+            }
+        }
+    }
+}
+
+/// How a blob stands if `me` keeps only `keep` rows. Other full stores may be judging the same
+/// blob now, so their rows that stand after this one are taken as going too.
+fn fate(community: &Community, me: usize, victim: &Blob<'_>, keep: usize) -> Fate {
+    let dropped = victim.placement.width(me) - keep;
+    let left: Placement = victim.placement.narrowed(|member, rows| {
+        let peer = &community.peers[member];
+        let full = peer.used as f64 >= NEARLY_FULL * peer.quota as f64
+            || peer.free() / 2 < victim.row_bytes;
+        if member == me {
+            keep
+        } else if peer.online && full {
+            community.rows_before(victim.key, me, keep, member).max(rows.saturating_sub(dropped))
+        } else {
+            rows
+        }
+    });
+    let assessment = community.assess(&left, victim.target);
+    if assessment.safe {
+        return Fate::Safe;
+    }
+    let wealth = community.priority(&Blob { placement: &left, ..*victim }, &assessment);
+    let rows = victim.placement.rows().saturating_sub(dropped);
+    Fate::Needy { wealth: wealth as f32, rows: u16::try_from(rows).unwrap_or(u16::MAX) }
+}
+
+/// A member is entitled to as many bytes as it lends, spread evenly over what it publishes. It
+/// has published at least what is stored here, whatever it says.
+fn shares(community: &Community, entries: &[Entry]) -> Vec<f64> {
+    let mut shares = vec![0.0; community.peers.len()];
+    for entry in entries {
+        if let Some(publisher) = entry.publisher {
+            shares[publisher as usize] += entry.row_bytes as f64;
+        }
+    }
+    for (share, peer) in shares.iter_mut().zip(&community.peers) {
+        let one_row_of_each = share.max(peer.published as f64 / ROWS_NEEDED as f64);
+        *share = peer.quota as f64 / one_row_of_each.max(1.0);
+    }
+    shares
+}
