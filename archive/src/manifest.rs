@@ -1,0 +1,284 @@
+//! The manifest: a sorted run of entries and their extents, cut into pages.
+
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+
+use nines_codec::{BlobRef, MAX_BLOB_LEN};
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+use crate::piece::OVERHEAD;
+use crate::{ChunkName, Error, Place, Result, require};
+
+/// Bytes in a path: with the staging folder's prefix it stays under Linux's limit of 4,096.
+pub(crate) const MAX_PATH_LEN: usize = 4000;
+/// Names in a path. Walking a tree holds a descriptor open for each.
+pub(crate) const MAX_DEPTH: usize = 200;
+/// Bytes in a symlink's target, as on Linux.
+const MAX_TARGET_LEN: usize = 4095;
+/// Bytes of a file in one piece.
+pub(crate) const MAX_CHUNK_LEN: usize = 2 << 20;
+/// Bytes in a page before compression.
+pub(crate) const MAX_PAGE_LEN: usize = 1 << 20;
+pub(crate) const MAX_PAGE_RECORDS: usize = 16_384;
+
+/// A file system's time.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Timestamp {
+    /// Whole seconds since 1970, or before it.
+    pub seconds: i64,
+    /// Nanoseconds past that second.
+    pub nanos: u32,
+}
+
+/// What an entry is.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Kind {
+    /// A regular file.
+    File,
+    /// A folder.
+    Folder,
+    /// A symbolic link.
+    Symlink,
+}
+
+/// One file, folder or symlink of an archive.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Entry {
+    #[serde(with = "raw_path")]
+    pub(crate) path: PathBuf,
+    pub(crate) mode: u32,
+    pub(crate) modified: Timestamp,
+    /// User and group, in snapshots.
+    pub(crate) owner: Option<(u32, u32)>,
+    pub(crate) body: Body,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) enum Body {
+    File(Contents),
+    Folder,
+    Symlink(#[serde(with = "raw_path")] PathBuf),
+}
+
+/// The same for all the names of a file with hard links. Each name still lists the extents, so
+/// that any part of an archive can be read alone.
+pub(crate) type LinkId = [u8; 16];
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Contents {
+    pub(crate) size: u64,
+    /// The file as a plain blob of its own, in place of extents.
+    pub(crate) blob: Option<BlobRef>,
+    pub(crate) link: Option<LinkId>,
+    /// Inode and change time, by which the next snapshot knows that the file is untouched.
+    pub(crate) stamp: Option<(u64, Timestamp)>,
+}
+
+impl Entry {
+    /// Its path from the top of the archive, whose own path is empty.
+    pub fn path(&self) -> &Path {
+        &self.path
+    }
+
+    /// What it is.
+    pub fn kind(&self) -> Kind {
+        match self.body {
+            Body::File(_) => Kind::File,
+            Body::Folder => Kind::Folder,
+            Body::Symlink(_) => Kind::Symlink,
+        }
+    }
+
+    /// A file's length in bytes, and otherwise 0.
+    pub fn size(&self) -> u64 {
+        self.contents().map_or(0, |contents| contents.size)
+    }
+
+    /// When it was last modified.
+    pub fn modified(&self) -> Timestamp {
+        self.modified
+    }
+
+    /// The blob that is this very file, for a large file of a public archive.
+    pub fn blob(&self) -> Option<BlobRef> {
+        self.contents()?.blob
+    }
+
+    pub(crate) fn contents(&self) -> Option<&Contents> {
+        match &self.body {
+            Body::File(contents) => Some(contents),
+            _ => None,
+        }
+    }
+
+    fn validate(&self) -> Result<()> {
+        require(is_path(&self.path), "a path leaves its folder, or is too long or too deep")?;
+        require(self.mode <= 0o7777 && self.modified.nanos < 1_000_000_000, "a bad mode or time")?;
+        let sound = match &self.body {
+            Body::File(Contents { size, blob, .. }) => {
+                *size <= i64::MAX as u64 && blob.is_none_or(|blob| blob.size == *size)
+            }
+            Body::Folder => true,
+            Body::Symlink(target) => {
+                let target = target.as_os_str().as_bytes();
+                (1..=MAX_TARGET_LEN).contains(&target.len()) && !target.contains(&0)
+            }
+        };
+        require(sound, "a bad file size or symlink target")
+    }
+}
+
+/// Whether `path` is empty or plain names, within the limits.
+pub(crate) fn is_path(path: &Path) -> bool {
+    let bytes = path.as_os_str().as_bytes();
+    let plain = |(depth, name): (usize, &[u8])| {
+        depth < MAX_DEPTH && !matches!(name, b"" | b"." | b"..") && !name.contains(&0)
+    };
+    bytes.is_empty()
+        || (bytes.len() <= MAX_PATH_LEN && bytes.split(|&byte| byte == b'/').enumerate().all(plain))
+}
+
+pub(crate) fn is_name(name: &Path) -> bool {
+    is_path(name) && name.components().count() == 1
+}
+
+/// A run of a file's bytes, and the piece that holds it. What no extent covers is a hole.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Extent<P = Place> {
+    pub(crate) offset: u64,
+    pub(crate) len: u32,
+    pub(crate) name: Option<ChunkName>,
+    pub(crate) place: P,
+}
+
+impl<P> Extent<P> {
+    pub(crate) fn at<Q>(&self, place: Q) -> Extent<Q> {
+        Extent { offset: self.offset, len: self.len, name: self.name, place }
+    }
+
+    pub(crate) fn end(&self) -> u64 {
+        self.offset.saturating_add(self.len.into())
+    }
+}
+
+impl Place {
+    pub(crate) fn end(&self) -> u64 {
+        self.offset.saturating_add(self.len.into())
+    }
+
+    /// Checks it against the sorted `packs` of its root, for a piece of at most `limit` bytes.
+    pub(crate) fn validate(&self, packs: &[BlobRef], limit: usize) -> Result<()> {
+        require(packs.binary_search(&self.pack).is_ok(), "a pack is not named by the root")?;
+        let fits = (1..=limit + OVERHEAD).contains(&(self.len as usize));
+        require(fits && self.end() <= self.pack.size.min(MAX_BLOB_LEN), "a piece is out of bounds")
+    }
+}
+
+/// A file's extents follow its entry.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) enum Record {
+    Entry(Entry),
+    Extent(Extent),
+}
+
+/// A point in the manifest: before the entry of `path` if `offset` is 0, and otherwise before that
+/// file's extent at `offset`. Paths compare name by name, so a folder's contents follow it directly.
+#[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub(crate) struct Position {
+    #[serde(with = "raw_path")]
+    pub(crate) path: PathBuf,
+    pub(crate) offset: u64,
+}
+
+impl Position {
+    pub(crate) fn new(path: &Path, offset: u64) -> Self {
+        Self { path: path.into(), offset }
+    }
+}
+
+/// Parses the page that the root puts between `start` and `next`, and whose blobs are among `data`.
+/// If all pages pass, the whole manifest is in order and has no duplicates.
+pub(crate) fn parse_page(
+    mut bytes: &[u8],
+    start: &Position,
+    next: Option<&Position>,
+    data: &[BlobRef],
+) -> Result<Vec<Record>> {
+    const DISORDER: &str = "entries or extents are repeated or out of order";
+    let records: Vec<Record> = take_rest(&mut bytes, MAX_PAGE_RECORDS)?;
+    let starts_as_listed = match records.first() {
+        Some(Record::Entry(entry)) => start.offset == 0 && entry.path == start.path,
+        Some(Record::Extent(extent)) => start.offset > 0 && extent.offset == start.offset,
+        None => false,
+    };
+    require(starts_as_listed, "a page is not where the root says")?;
+
+    // The last path, and the bytes of it that extents may still cover.
+    let (mut path, mut free) = (&start.path, start.offset..u64::MAX);
+    for (i, record) in records.iter().enumerate() {
+        match record {
+            Record::Entry(entry) => {
+                entry.validate()?;
+                require(i == 0 || entry.path > *path, DISORDER)?;
+                let named = entry.blob().is_none_or(|blob| data.binary_search(&blob).is_ok());
+                require(named, "a file's blob is not named by the root")?;
+                (path, free) =
+                    (&entry.path, 0..if entry.blob().is_some() { 0 } else { entry.size() });
+            }
+            Record::Extent(extent) => {
+                let len = extent.len as usize;
+                require((1..=MAX_CHUNK_LEN).contains(&len), "an extent is empty or too long")?;
+                require(free.start <= extent.offset && extent.end() <= free.end, DISORDER)?;
+                extent.place.validate(data, len)?;
+                free.start = extent.end();
+            }
+        }
+    }
+    let ends_in_time = next.is_none_or(|next| match next.offset {
+        0 => next.path > *path,
+        offset => next.path == *path && free.contains(&offset),
+    });
+    require(ends_in_time, DISORDER)?;
+    Ok(records)
+}
+
+/// Appends the encoding of `value`.
+pub(crate) fn put(bytes: &mut Vec<u8>, value: &impl Serialize) {
+    postcard::to_io(value, bytes).expect("these types encode, and a vector takes any write");
+}
+
+/// Decodes one value off the front of `bytes`.
+pub(crate) fn take<T: DeserializeOwned>(bytes: &mut &[u8]) -> Result<T> {
+    let (value, rest) = postcard::take_from_bytes(bytes)
+        .map_err(|_| Error::Malformed("a record does not parse"))?;
+    *bytes = rest;
+    Ok(value)
+}
+
+/// Decodes values up to the end of `bytes`. They take more room decoded, so their number is limited.
+pub(crate) fn take_rest<T: DeserializeOwned>(bytes: &mut &[u8], limit: usize) -> Result<Vec<T>> {
+    let mut values = Vec::new();
+    while !bytes.is_empty() {
+        require(values.len() < limit, "too many records")?;
+        values.push(take(bytes)?);
+    }
+    Ok(values)
+}
+
+/// Paths as their bytes, since they need not be UTF-8.
+pub(crate) mod raw_path {
+    use std::ffi::OsString;
+    use std::os::unix::ffi::{OsStrExt, OsStringExt};
+    use std::path::{Path, PathBuf};
+
+    use serde::{Deserializer, Serializer};
+
+    pub(crate) fn serialize<S: Serializer>(path: &Path, to: S) -> Result<S::Ok, S::Error> {
+        to.serialize_bytes(path.as_os_str().as_bytes())
+    }
+
+    pub(crate) fn deserialize<'de, D: Deserializer<'de>>(from: D) -> Result<PathBuf, D::Error> {
+        serde_bytes::deserialize(from).map(|bytes| OsString::from_vec(bytes).into())
+    }
+}

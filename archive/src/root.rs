@@ -1,0 +1,152 @@
+//! The root blob: what the archive is, every other blob of it, and where its pages are.
+
+use std::path::{Path, PathBuf};
+use std::time::{Duration, SystemTime};
+
+use nines_codec::{BlobRef, MAX_BLOB_LEN};
+use serde::{Deserialize, Serialize};
+
+use crate::manifest::{self, MAX_PAGE_LEN, Position, put, raw_path, take, take_rest};
+use crate::piece::{Key, Keys, OVERHEAD};
+use crate::{Error, Kind, Place, Result, Role, require};
+
+const MAGIC: &[u8] = b"ninesAR";
+const VERSION: u8 = 1;
+const PUBLIC: u8 = 0;
+const SEALED: u8 = 1;
+/// Bytes of the key check, and of the salt at the end of the piece that it is made from.
+const CHECK_LEN: usize = 16;
+/// Bytes in a root before compression: room for about 10 TiB of packs.
+const MAX_ROOT_LEN: usize = 32 << 20;
+pub(crate) const MAX_ROOT_BLOB_LEN: usize = MAGIC.len() + 2 + CHECK_LEN + MAX_ROOT_LEN + OVERHEAD;
+/// Pages in an archive: room for about 100 million files.
+const MAX_PAGES: usize = 1 << 18;
+
+/// What an archive is, as its writer says. Extracting stops at these totals.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Summary {
+    /// A file or a folder.
+    pub kind: Kind,
+    /// The name that it had. It is one plain name, never `..` or a path.
+    #[serde(with = "raw_path")]
+    pub name: PathBuf,
+    /// The number of regular files.
+    pub files: u64,
+    /// The sum of their lengths.
+    pub size: u64,
+    /// Present in a snapshot.
+    pub origin: Option<Origin>,
+}
+
+/// When and of what a snapshot was taken.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Origin {
+    /// When. A time before 1970 is stored as 1970.
+    #[serde(serialize_with = "since_1970")]
+    pub time: SystemTime,
+    /// The path on the owner's machine.
+    #[serde(with = "raw_path")]
+    pub path: PathBuf,
+}
+
+fn since_1970<S: serde::Serializer>(time: &SystemTime, to: S) -> Result<S::Ok, S::Error> {
+    time.duration_since(SystemTime::UNIX_EPOCH).unwrap_or(Duration::ZERO).serialize(to)
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct PageRef {
+    pub(crate) start: Position,
+    pub(crate) location: Location,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) enum Location {
+    Packed(Place),
+    /// The page itself, which spares a small archive a blob and a round trip.
+    Inline(#[serde(with = "serde_bytes")] Vec<u8>),
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct Root {
+    pub(crate) summary: Summary,
+    /// The blobs with contents, sorted.
+    pub(crate) data: Vec<BlobRef>,
+    /// The blobs with pages, sorted.
+    pub(crate) metadata: Vec<BlobRef>,
+    pub(crate) pages: Vec<PageRef>,
+}
+
+impl Root {
+    pub(crate) fn to_blob(&self, keys: &Keys) -> Result<Vec<u8>> {
+        let mut body = Vec::new();
+        put(&mut body, &(&self.summary, &self.data, &self.metadata));
+        self.pages.iter().for_each(|page| put(&mut body, page));
+        if body.len() > MAX_ROOT_LEN || self.pages.len() > MAX_PAGES {
+            return Err(Error::TooLarge);
+        }
+        let piece = keys.store(body)?;
+        Ok(if keys.seals() {
+            [MAGIC, &[VERSION, SEALED], &key_check(keys, &piece), &piece].concat()
+        } else {
+            [MAGIC, &[VERSION, PUBLIC], &piece].concat()
+        })
+    }
+
+    pub(crate) fn parse(blob: &[u8], key: Option<&Key>) -> Result<(Self, Keys)> {
+        let keys = Keys::new(key);
+        let piece = match (blob.strip_prefix(MAGIC), key) {
+            (Some([VERSION, PUBLIC, piece @ ..]), None) => piece,
+            // A key promises that only its holders could have written this.
+            (Some([VERSION, PUBLIC, ..]), Some(_)) => return Err(Error::WrongKey),
+            (Some([VERSION, SEALED, ..]), None) => return Err(Error::KeyNeeded),
+            (Some([VERSION, SEALED, rest @ ..]), Some(_)) => {
+                require(rest.len() >= CHECK_LEN + OVERHEAD, "the root is cut short")?;
+                let (check, piece) = rest.split_at(CHECK_LEN);
+                if check != key_check(&keys, piece) {
+                    return Err(Error::WrongKey);
+                }
+                piece
+            }
+            (Some([version, ..]), _) if *version > VERSION => {
+                return Err(Error::NewerVersion(*version));
+            }
+            _ => return Err(Error::NotAnArchive),
+        };
+        let body = keys.load(piece.to_vec(), MAX_ROOT_LEN)?;
+        let body = &mut &body[..];
+        let (summary, data, metadata) = take(body)?;
+        let root = Self { summary, data, metadata, pages: take_rest(body, MAX_PAGES)? };
+        root.validate()?;
+        Ok((root, keys))
+    }
+
+    fn validate(&self) -> Result<()> {
+        let Summary { kind, name, .. } = &self.summary;
+        require(*kind != Kind::Symlink && manifest::is_name(name), "a bad name or kind")?;
+        for blobs in [&self.data, &self.metadata] {
+            let sized = blobs.iter().all(|blob| blob.size <= MAX_BLOB_LEN);
+            require(sized && blobs.is_sorted_by(|a, b| a < b), "a bad list of blobs")?;
+        }
+        let top = Position::new(Path::new(""), 0);
+        let from_the_top = self.pages.first().is_some_and(|page| page.start == top);
+        let sorted = self.pages.is_sorted_by(|a, b| a.start < b.start);
+        require(from_the_top && sorted, "pages are out of order")?;
+        self.pages.iter().try_for_each(|page| {
+            require(manifest::is_path(&page.start.path), "a page starts at a bad path")?;
+            match &page.location {
+                Location::Packed(place) => place.validate(&self.metadata, MAX_PAGE_LEN),
+                Location::Inline(page) => require(page.len() <= MAX_PAGE_LEN, "a page is too long"),
+            }
+        })
+    }
+
+    /// Every blob of the archive but the root.
+    pub(crate) fn blobs(&self) -> impl Iterator<Item = (BlobRef, Role)> {
+        let metadata = self.metadata.iter().map(|blob| (*blob, Role::Metadata));
+        metadata.chain(self.data.iter().map(|blob| (*blob, Role::Data)))
+    }
+}
+
+fn key_check(keys: &Keys, piece: &[u8]) -> Vec<u8> {
+    keys.check(&piece[piece.len() - CHECK_LEN..])[..CHECK_LEN].to_vec()
+}
