@@ -95,7 +95,7 @@ mod tests {
     /// If boundaries moved, the next snapshot would store every large file again.
     #[test]
     fn boundaries_are_frozen_and_depend_on_the_key() {
-        assert_eq!(lengths(1), [0]);
+        assert_eq!(lengths(1), [324343, 560427, 506316, 806903, 329079, 618660]);
         assert_ne!(lengths(2)[0], lengths(1)[0]);
     }
 }

@@ -10,6 +10,8 @@ mod chunker;
 mod exclude;
 mod extract;
 mod gather;
+#[cfg(test)]
+mod hostile;
 mod manifest;
 mod pack;
 mod piece;

@@ -1,0 +1,8 @@
+//! Archives make the round trip through blobs in memory and a real file system.
+
+mod extracting;
+mod fixture;
+mod folders;
+mod frozen;
+mod private;
+mod snapshots;
