@@ -1,0 +1,51 @@
+//! The words filter: which search terms a member's index has.
+
+use crate::filter::{Filter, Hashed};
+
+/// With ten bits a word, a full filter errs under once in a hundred. That costs one needless question.
+const BITS_SET_PER_WORD: usize = 6;
+const ROOM_PER_WORD_BITS: usize = 10;
+
+/// One member's search terms, as a Bloom filter. Cloning it copies no bits.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Words(Filter);
+
+impl Words {
+    /// The filter of exactly these distinct terms.
+    pub fn new(terms: impl IntoIterator<Item = impl AsRef<str>>) -> Self {
+        Self::default().rebuilt(terms)
+    }
+
+    /// As [`Words::new`], but of this filter's size if that suits, so that the difference is small.
+    pub fn rebuilt(&self, terms: impl IntoIterator<Item = impl AsRef<str>>) -> Self {
+        let terms: Vec<_> = terms.into_iter().collect();
+        let keys = terms.iter().map(|term| term.as_ref().as_bytes());
+        Self(self.0.rebuilt::<BITS_SET_PER_WORD>(ROOM_PER_WORD_BITS, terms.len(), keys))
+    }
+
+    /// Whether the member may have the probe's term.
+    #[inline]
+    pub fn contains(&self, probe: &WordProbe) -> bool {
+        self.0.contains(&probe.0)
+    }
+
+    pub fn filter(&self) -> &Filter {
+        &self.0
+    }
+}
+
+impl From<Filter> for Words {
+    fn from(filter: Filter) -> Self {
+        Self(filter)
+    }
+}
+
+/// A search term, hashed once to be tested against many members' [`Words`].
+#[derive(Clone, Copy, Debug)]
+pub struct WordProbe(Hashed<BITS_SET_PER_WORD>);
+
+impl WordProbe {
+    pub fn new(term: &str) -> Self {
+        Self(Hashed::new(term.as_bytes()))
+    }
+}

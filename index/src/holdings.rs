@@ -1,0 +1,112 @@
+//! The holdings filter: which blobs a member hoards, and which it holds a fragment of, how wide.
+
+use crate::filter::{Filter, Hashed};
+
+/// A term is two keys of ten bits each. The crate derives all of a key's bits from two hashes, which
+/// in a small filter puts a floor under the error. With two keys that floor is squared.
+const BITS_SET_PER_KEY: usize = 10;
+/// With 32 bits a term, a full filter errs 2.5 times in ten million. A blob is looked up under two
+/// terms, so even 10,000 members with full filters invent only 0.005 holders of it.
+const ROOM_PER_KEY_BITS: usize = 16;
+const MAX_WIDTH: u8 = 10;
+
+/// What a member says it has of a blob.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Claim {
+    /// The whole blob.
+    Hoards,
+    /// A fragment of this many rows, 1 to 10.
+    Holds(u8),
+}
+
+/// One member's claims, as a Bloom filter. Cloning it copies no bits.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Holdings(Filter);
+
+impl Holdings {
+    /// The filter of exactly these claims, one for each blob.
+    pub fn new(claims: impl IntoIterator<Item = ([u8; 32], Claim)>) -> Self {
+        Self::default().rebuilt(claims)
+    }
+
+    /// As [`Holdings::new`], but of this filter's size if that suits, so that the difference is small.
+    pub fn rebuilt(&self, claims: impl IntoIterator<Item = ([u8; 32], Claim)>) -> Self {
+        let mut terms = Vec::new();
+        for (blob, claim) in claims {
+            match claim {
+                Claim::Hoards => terms.push((Kind::File, blob)),
+                Claim::Holds(0) => {}
+                Claim::Holds(1) => terms.push((Kind::Frag, blob)),
+                Claim::Holds(width) => {
+                    terms.extend([(Kind::Frag, blob), (Kind::Wide(width.min(MAX_WIDTH)), blob)]);
+                }
+            }
+        }
+        let keys = terms.iter().flat_map(|(kind, blob)| kind.keys(blob));
+        Self(self.0.rebuilt::<BITS_SET_PER_KEY>(ROOM_PER_KEY_BITS, terms.len() * 2, keys))
+    }
+
+    /// What the member claims of the probe's blob. It is a hint, wrong less than once in a million.
+    #[inline]
+    pub fn claim(&self, probe: &BlobProbe) -> Option<Claim> {
+        let has = |term: &Term| self.0.contains(&term[0]) && self.0.contains(&term[1]);
+        if has(&probe.file) {
+            return Some(Claim::Hoards);
+        }
+        has(&probe.frag)
+            .then(|| Claim::Holds(probe.wide.iter().position(has).map_or(1, |at| at as u8 + 2)))
+    }
+
+    pub fn filter(&self) -> &Filter {
+        &self.0
+    }
+}
+
+impl From<Filter> for Holdings {
+    fn from(filter: Filter) -> Self {
+        Self(filter)
+    }
+}
+
+/// A blob's terms, hashed once to be tested against many members' [`Holdings`].
+#[derive(Clone, Debug)]
+pub struct BlobProbe {
+    file: Term,
+    frag: Term,
+    /// For the widths from 2 up.
+    wide: [Term; MAX_WIDTH as usize - 1],
+}
+
+impl BlobProbe {
+    pub fn new(blob: &[u8; 32]) -> Self {
+        let term = |kind: Kind| kind.keys(blob).map(|key| Hashed::new(&key));
+        let wide = std::array::from_fn(|at| term(Kind::Wide(at as u8 + 2)));
+        Self { file: term(Kind::File), frag: term(Kind::Frag), wide }
+    }
+}
+
+type Term = [Hashed<BITS_SET_PER_KEY>; 2];
+
+#[derive(Clone, Copy)]
+enum Kind {
+    File,
+    Frag,
+    /// Stands beside `Frag`, so that a member without the blob is ruled out by two tests, not eleven.
+    Wide(u8),
+}
+
+impl Kind {
+    fn keys(self, blob: &[u8; 32]) -> [[u8; 38]; 2] {
+        let prefix = match self {
+            Self::File => *b"File_",
+            Self::Frag => *b"Frag_",
+            Self::Wide(width) => [b'W', b'i', b'd', b'e', width],
+        };
+        [0, 1].map(|half| {
+            let mut key = [half; 38];
+            key[..5].copy_from_slice(&prefix);
+            key[5..37].copy_from_slice(blob);
+            key
+        })
+    }
+}
