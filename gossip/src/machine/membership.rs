@@ -1,0 +1,201 @@
+//! Acts on the charter, and keeps the directory in step with it.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use nines_policy::Settings;
+
+use super::Gossip;
+use crate::charter::{Act, Checked, Entry};
+use crate::saved::{Place, Saved};
+use crate::welcome::MAX_CONTACTS;
+use crate::wire::Note;
+use crate::{Application, Charter, Error, Event, MemberId, Refusal, Signed, Standing, Welcome};
+
+impl Gossip {
+    /// Lets whoever knows `seed` join, `uses` times, until `expires` seconds after 1970.
+    pub fn invite(
+        &mut self,
+        now: Duration,
+        seed: &[u8; 16],
+        uses: u32,
+        expires: u64,
+        admin: bool,
+    ) -> Result<(), Error> {
+        self.require_admin()?;
+        self.enact(now, self.charter.invitation(seed, uses, expires, admin))
+    }
+
+    /// Witnesses an application. Applying again with the same key succeeds and uses nothing up.
+    pub fn admit(
+        &mut self,
+        now: Duration,
+        application: &Application,
+        wall: u64,
+    ) -> Result<(), Refusal> {
+        match self.charter.admission(self.me, application, wall)? {
+            Some(act) => self.enact(now, act).map_err(|_| Refusal::CannotWitness),
+            None => Ok(()),
+        }
+    }
+
+    /// Removes a member for good.
+    pub fn remove(&mut self, now: Duration, member: MemberId) -> Result<(), Error> {
+        self.require_admin()?;
+        match self.charter.standing(member) {
+            _ if member == self.me => Err(Error::Myself),
+            Standing::Stranger => Err(Error::Stranger),
+            Standing::Removed => Ok(()),
+            _ => self.enact(now, self.charter.removal(member)),
+        }
+    }
+
+    /// Leaves for good. Keep running until the news is out: the others then answer no more.
+    pub fn leave(&mut self, now: Duration) -> Result<(), Error> {
+        if self.charter.standing(self.me).is_member() {
+            self.enact(now, Act::Leave)
+        } else {
+            Ok(())
+        }
+    }
+
+    pub fn set_settings(&mut self, now: Duration, settings: Settings) -> Result<(), Error> {
+        self.require_admin()?;
+        settings.validate()?;
+        self.enact(now, self.charter.new_settings(settings))
+    }
+
+    /// The [`Welcome`] for a member that has just been admitted, or that recovers.
+    pub fn welcome(&self, member: MemberId) -> Vec<u8> {
+        let mut others: Vec<_> = self.peers.iter().filter(|(id, _)| **id != member).collect();
+        others.sort_by_key(|(_, peer)| (!peer.online, peer.absent_for));
+        let ids = std::iter::once(self.me).chain(others.into_iter().map(|(id, _)| *id));
+        let contacts = ids.take(MAX_CONTACTS).map(|id| (id, self.addresses(id).to_vec())).collect();
+        let name = self.dossier(member).map(|dossier| dossier.record.name.clone());
+        Welcome { charter: self.charter.clone(), contacts, name }.encode()
+    }
+
+    /// The entries that prove this member's admission to one that has not heard of it.
+    pub fn credential(&self) -> Vec<u8> {
+        self.charter.credential(self.me)
+    }
+
+    /// Succeeds if `from` is a member, by its credential or already. Otherwise nothing is kept.
+    pub fn import_credential(
+        &mut self,
+        now: Duration,
+        from: MemberId,
+        credential: &[u8],
+    ) -> Result<(), Error> {
+        if !self.charter.standing(from).is_member() {
+            let entries = self.charter.check_credential(from, credential)?;
+            self.step(now, |this| this.add_entries(Some(from), entries));
+        }
+        Ok(())
+    }
+
+    /// Takes a proof of removal. If it holds, [`Event::Removed`] follows; if not, nothing is kept.
+    pub fn import_proof(&mut self, now: Duration, proof: &[u8]) -> Result<(), Error> {
+        let entries = self.charter.check(Charter::decode_proof(proof)?)?;
+        let mut trial = self.charter.clone();
+        trial.add(entries.clone());
+        if trial.standing(self.me).is_member() {
+            return Err(Error::Signature("proof of removal"));
+        }
+        self.step(now, |this| this.add_entries(None, entries));
+        Ok(())
+    }
+
+    fn require_admin(&self) -> Result<(), Error> {
+        match self.charter.standing(self.me) {
+            Standing::Admin => Ok(()),
+            Standing::Removed | Standing::Left => Err(Error::Gone),
+            Standing::Member | Standing::Stranger => Err(Error::NotAdmin),
+        }
+    }
+
+    fn enact(&mut self, now: Duration, act: Act) -> Result<(), Error> {
+        let entry = self.charter.sign(&self.identity, act);
+        let key = entry.key();
+        self.step(now, |this| {
+            this.add_entries(None, vec![entry]);
+            this.send_rumours();
+        });
+        let full = Error::Limit { what: "size of the charter", limit: crate::MAX_CHARTER_BYTES };
+        self.charter.entry(key).map(drop).ok_or(full)
+    }
+
+    /// Returns whether any entry was new.
+    pub(super) fn on_entries(
+        &mut self,
+        from: Option<MemberId>,
+        entries: Vec<Signed<Entry>>,
+    ) -> Result<bool, Error> {
+        let new = self.charter.check(entries)?;
+        let keys: Vec<_> = new.iter().map(|entry| entry.key()).collect();
+        let learned = self.add_entries(from, new);
+        // An entry whose signer is unknown has overtaken that signer's admission.
+        if let Some(from) =
+            from.filter(|_| keys.iter().any(|key| self.charter.entry(*key).is_none()))
+        {
+            self.repair_if_few(from);
+        }
+        Ok(learned)
+    }
+
+    fn add_entries(&mut self, from: Option<MemberId>, entries: Vec<Arc<Checked>>) -> bool {
+        let added = self.charter.add(entries);
+        if added.is_empty() {
+            return false;
+        }
+        for entry in &added {
+            self.save_entry(entry);
+            self.rumour_entry(entry.key(), from);
+        }
+        self.follow_charter();
+        self.emit(Event::CharterChanged);
+        true
+    }
+
+    pub(super) fn save_entry(&mut self, entry: &Checked) {
+        let saved = Saved::Entry(entry.signed.clone());
+        self.outputs.push_back(Place::Entry(entry.id).save(&saved, true));
+    }
+
+    pub(super) fn follow_charter(&mut self) {
+        let charter = self.charter.clone();
+        let gone = self.peers.keys().copied().filter(|id| !charter.standing(*id).is_member());
+        for id in gone.collect::<Vec<_>>() {
+            self.drop_peer(id);
+        }
+        for id in charter.members().filter(|id| *id != self.me) {
+            self.peers.entry(id).or_default();
+        }
+        self.mailbox.set_members(charter.members());
+        if charter.standing(self.me) == Standing::Removed && !self.stopped {
+            // The last thing it passes on, in case the news came to it first.
+            self.send_rumours();
+            self.stopped = true;
+            for id in self.peers.keys().copied().collect::<Vec<_>>() {
+                self.set_online(id, false);
+            }
+            self.emit(Event::Removed);
+        }
+    }
+
+    fn drop_peer(&mut self, id: MemberId) {
+        // Its neighbours tell it, since no rumour will.
+        if self.presence.neighbours.contains(&id)
+            && self.charter.standing(id) == Standing::Removed
+            && let Some(proof) = self.charter.removal_of(id)
+        {
+            self.contacts.insert(id, self.addresses(id).to_vec());
+            self.send(id, Note::Entries(proof));
+        }
+        self.set_online(id, false);
+        self.presence.forget(id);
+        self.peers.remove(&id);
+        self.outputs.push_back(Place::Record(id).delete());
+        self.emit(Event::Changed(id));
+    }
+}

@@ -1,0 +1,304 @@
+//! Finds out who is online, and picks the neighbours that this member watches and gossips with.
+//!
+//! The online members stand on two rings, in two pseudo-random orders. A member's neighbours are the
+//! four beside it. That graph is connected, shallow and stable, so its connections are kept open.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
+
+use rand::Rng;
+use rand::seq::IndexedRandom;
+
+use super::{Gossip, Peer};
+use crate::wire::Note;
+use crate::{Event, MemberId};
+
+const RINGS: u64 = 2;
+/// Up to this many others, a member checks every hint itself. Beyond it only neighbours check, and
+/// the rest believe a member's own signed word, or a doubt that it fails to answer.
+const CHECKS_ALL_UP_TO: usize = 64;
+/// How many members of a larger community are tried at a time while none has answered.
+const SWEEP: usize = 16;
+/// A ping is sent twice, so that neither one lost message nor a stall of this node fails it.
+const PINGS: u8 = 2;
+/// A member that others can reach is tried this often, a few in each round, and then only by chance.
+const DISPUTE_TRIES: u8 = 4;
+const DISPUTES_PER_ROUND: usize = 4;
+/// Rounds between visits to random members. It doubles while nobody comes or goes.
+const MIN_STRETCH: u64 = 2;
+const MAX_STRETCH: u64 = 8;
+/// After this many intervals of silence it is likely this node that was cut off.
+const CUT_OFF_INTERVALS: u32 = 3;
+
+struct Probe {
+    deadline: Duration,
+    pings_left: u8,
+    /// False while it only waits for the member to answer a doubt.
+    direct: bool,
+}
+
+#[derive(Default)]
+pub(super) struct Presence {
+    pub(super) neighbours: BTreeSet<MemberId>,
+    neighbours_stale: bool,
+    probes: BTreeMap<MemberId, Probe>,
+    last_heard: Option<Duration>,
+    /// Members failed to answer while nobody else did either.
+    cut_off: bool,
+    stretch: u64,
+    last_visit: u64,
+}
+
+impl Presence {
+    pub(super) fn next_deadline(&self) -> Option<Duration> {
+        self.probes.values().map(|probe| probe.deadline).min()
+    }
+
+    pub(super) fn forget(&mut self, member: MemberId) {
+        self.probes.remove(&member);
+        self.neighbours.remove(&member);
+    }
+}
+
+impl Gossip {
+    /// Reports that the transport heard from a member, on any stream.
+    pub fn reached(&mut self, now: Duration, member: MemberId) {
+        self.step(now, |this| this.heard(member));
+    }
+
+    /// Reports that the transport failed to reach a member at any of its addresses.
+    pub fn unreachable(&mut self, now: Duration, member: MemberId) {
+        self.step(now, |this| this.failed(member));
+    }
+
+    /// Reports that this machine slept or changed its address, so that what it knew is stale.
+    pub fn woke(&mut self, now: Duration) {
+        self.step(now, Self::wake);
+    }
+
+    fn wake(&mut self) {
+        self.presence.cut_off = false;
+        self.presence.probes.clear();
+        self.peers.values_mut().for_each(|peer| peer.failures = 0);
+        self.schedule_version();
+        self.greet();
+    }
+
+    /// Announces this member to all, or to some of many, and finds out which of them are there.
+    pub(super) fn greet(&mut self) {
+        let mut members = self.select(|peer| peer.failures == 0);
+        if !self.checks_all() {
+            members = members.choose_multiple(&mut self.rng, SWEEP).copied().collect();
+            members.extend(&self.presence.neighbours);
+        }
+        for member in members {
+            self.probe(member);
+            self.offer_own_record(member);
+        }
+    }
+
+    pub(super) fn heard(&mut self, member: MemberId) {
+        let Some(peer) = self.peers.get_mut(&member).filter(|_| !self.stopped) else { return };
+        self.presence.probes.remove(&member);
+        // What arrives after a goodbye was sent before it. A member that returns has a new record.
+        if peer.said_goodbye() {
+            return;
+        }
+        (peer.failures, peer.accused) = (0, false);
+        self.presence.last_heard = Some(self.now);
+        self.set_online(member, true);
+        if self.presence.cut_off {
+            self.wake();
+        }
+    }
+
+    fn failed(&mut self, member: MemberId) {
+        let silence = CUT_OFF_INTERVALS * self.interval.max(self.patience());
+        let connected = self.presence.last_heard.is_some_and(|heard| self.now < heard + silence);
+        let Some(peer) = self.peers.get_mut(&member) else { return };
+        peer.failures = peer.failures.saturating_add(1);
+        if connected && peer.is_said_to_run() && !peer.accused {
+            (peer.accused, peer.doubted) = (true, true);
+            self.rumour(member, None, None);
+        }
+        self.presence.cut_off |= !connected;
+        self.presence.probes.remove(&member);
+        self.set_online(member, false);
+        if !self.checks_all() && self.presence.probes.is_empty() && self.is_alone() {
+            self.greet();
+        }
+    }
+
+    /// Acts on news of a member: a new record, or a doubt.
+    pub(super) fn hint(&mut self, member: MemberId) {
+        let Some(peer) = self.peers.get_mut(&member) else { return };
+        let (online, runs) = (peer.online, peer.is_said_to_run());
+        if peer.said_goodbye() {
+            self.presence.probes.remove(&member);
+            return self.set_online(member, false);
+        }
+        if runs && !online {
+            peer.failures = 0;
+        }
+        if online == runs {
+            self.presence.probes.retain(|id, probe| *id != member || probe.direct);
+        } else if self.checks_all() || self.presence.neighbours.contains(&member) {
+            self.probe(member);
+        } else if runs {
+            self.set_online(member, true);
+        } else {
+            let deadline = self.now + self.interval + self.patience();
+            let wait = Probe { deadline, pings_left: 0, direct: false };
+            self.presence.probes.entry(member).or_insert(wait);
+        }
+    }
+
+    /// In a large community, takes the directory's word for those not tried since the last start.
+    pub(super) fn believe_directory(&mut self) {
+        if !self.checks_all() {
+            let untried =
+                |p: &Peer| !p.online && p.failures == 0 && !p.forgotten && p.is_said_to_run();
+            for member in self.select(untried) {
+                self.set_online(member, true);
+            }
+        }
+    }
+
+    pub(super) fn probe(&mut self, member: MemberId) {
+        if !self.presence.probes.get(&member).is_some_and(|probe| probe.direct) {
+            self.ping(member, PINGS);
+        }
+    }
+
+    fn ping(&mut self, member: MemberId, pings: u8) {
+        let probe =
+            Probe { deadline: self.now + self.patience(), pings_left: pings - 1, direct: true };
+        self.presence.probes.insert(member, probe);
+        self.send(member, Note::Ping);
+    }
+
+    pub(super) fn expire_probes(&mut self) {
+        let due = self.presence.probes.iter().filter(|(_, probe)| probe.deadline <= self.now);
+        let due: Vec<_> = due.map(|(id, probe)| (*id, probe.pings_left, probe.direct)).collect();
+        for (member, pings_left, direct) in due {
+            if pings_left > 0 {
+                self.ping(member, pings_left);
+            } else if direct {
+                self.failed(member);
+            } else {
+                self.presence.probes.remove(&member);
+                self.set_online(member, false);
+            }
+        }
+    }
+
+    /// One round's pings: the neighbours, the disputed, and now and then some others.
+    pub(super) fn watch(&mut self) {
+        let mut members = Vec::new();
+        for id in &self.presence.neighbours {
+            if self.peers.get_mut(id).is_some_and(|peer| !std::mem::take(&mut peer.pinged)) {
+                members.push(*id);
+            }
+        }
+        let disputed =
+            self.select(|p| !p.online && p.is_said_to_run() && p.failures < DISPUTE_TRIES);
+        members.extend(disputed.choose_multiple(&mut self.rng, DISPUTES_PER_ROUND));
+        let stretch = self.presence.stretch.max(MIN_STRETCH);
+        if self.rounds >= self.presence.last_visit + stretch {
+            (self.presence.last_visit, self.presence.stretch) =
+                (self.rounds, MAX_STRETCH.min(2 * stretch));
+            // A stranger mends what the rings miss, and an absentee is how a split network heals.
+            members.extend(self.select(|peer| peer.online).choose(&mut self.rng));
+            let alone = self.is_alone();
+            let also_forgotten = alone || self.rng.random_ratio(1, 4);
+            let absent = self.select(|peer| !peer.online && (also_forgotten || !peer.forgotten));
+            members.extend(absent.choose_multiple(&mut self.rng, if alone { 3 } else { 1 }));
+        }
+        for member in members {
+            self.probe(member);
+        }
+    }
+
+    pub(super) fn count_absences(&mut self, watched: Duration) {
+        let limit = self.charter.settings().forget_after;
+        let mut changed = Vec::new();
+        for (id, peer) in self.peers.iter_mut().filter(|(_, peer)| !peer.online) {
+            peer.absent_for = peer.absent_for.saturating_add(watched);
+            self.absences_unsaved |= !peer.forgotten;
+            if peer.forgotten != (peer.absent_for > limit) {
+                changed.push((*id, !peer.forgotten));
+            }
+        }
+        for (member, forgotten) in changed {
+            self.set_forgotten(member, forgotten);
+        }
+    }
+
+    fn set_forgotten(&mut self, member: MemberId, forgotten: bool) {
+        self.peers.entry(member).and_modify(|peer| peer.forgotten = forgotten);
+        self.mailbox.set_forgotten(member, forgotten);
+        self.emit(Event::Changed(member));
+    }
+
+    pub(super) fn set_online(&mut self, member: MemberId, online: bool) {
+        let Some(peer) = self.peers.get_mut(&member).filter(|peer| peer.online != online) else {
+            return;
+        };
+        self.absences_unsaved |= !peer.absent_for.is_zero();
+        (peer.online, peer.absent_for) = (online, Duration::ZERO);
+        if peer.forgotten {
+            self.set_forgotten(member, false);
+        }
+        (self.presence.neighbours_stale, self.presence.stretch) = (true, MIN_STRETCH);
+        if online {
+            self.mailbox.appeared(member);
+        }
+        self.emit(if online { Event::Online(member) } else { Event::Offline(member) });
+    }
+
+    /// Picks the neighbours again if anyone came or went, and compares notes with the new ones.
+    pub(super) fn choose_neighbours(&mut self) {
+        if std::mem::take(&mut self.presence.neighbours_stale) {
+            let chosen = self.beside();
+            let old = std::mem::replace(&mut self.presence.neighbours, chosen.clone());
+            chosen.difference(&old).for_each(|member| self.probe(*member));
+        }
+    }
+
+    /// Starts from the state of a community in which nothing has happened for a long time.
+    pub(super) fn settle_presence(&mut self) {
+        self.presence.neighbours = self.beside();
+        (self.presence.stretch, self.presence.last_heard) = (MAX_STRETCH, Some(self.now));
+        self.rounds = self.rng.random_range(0..MAX_STRETCH);
+    }
+
+    fn beside(&self) -> BTreeSet<MemberId> {
+        let online = self.select(|peer| peer.online);
+        let on_ring = |ring| {
+            let mine = self.me.rank(ring);
+            let ahead = move |member: &&MemberId| member.rank(ring).wrapping_sub(mine);
+            [online.iter().min_by_key(ahead), online.iter().max_by_key(ahead)]
+        };
+        (0..RINGS).flat_map(on_ring).flatten().copied().collect()
+    }
+
+    fn checks_all(&self) -> bool {
+        self.peers.len() <= CHECKS_ALL_UP_TO
+    }
+
+    fn is_alone(&self) -> bool {
+        !self.peers.values().any(|peer| peer.online)
+    }
+
+    /// The members that pass a test and that there is a way to reach.
+    fn select(&self, test: impl Fn(&Peer) -> bool) -> Vec<MemberId> {
+        let known = |id, peer: &Peer| {
+            peer.online || peer.dossier.is_some() || self.contacts.contains_key(id)
+        };
+        self.peers
+            .iter()
+            .filter(|(id, peer)| test(peer) && known(*id, peer))
+            .map(|(id, _)| *id)
+            .collect()
+    }
+}

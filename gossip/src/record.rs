@@ -1,0 +1,124 @@
+//! What a member says about itself, and the two parts that it travels in.
+
+use nines_policy::Profile;
+use serde::{Deserialize, Serialize};
+
+use crate::dossier::Digests;
+use crate::error::within;
+use crate::wire::{decode, encode};
+use crate::{Error, Purpose};
+
+/// The longest name or site.
+pub const MAX_NAME_BYTES: usize = 255;
+/// The most addresses in a record.
+pub const MAX_ADDRESSES: usize = 16;
+/// A host name of 253 bytes, a colon and a port.
+const MAX_ADDRESS_BYTES: usize = 259;
+/// The longest [`Record::extra`].
+pub const MAX_EXTRA_BYTES: usize = 1024;
+/// Both leave room for the fields of later releases.
+pub(crate) const MAX_HEAD_BYTES: usize = 512;
+const MAX_ABOUT_BYTES: usize = 8 << 10;
+
+/// What a member says about itself.
+///
+/// A change of `quota`, `used` or `published` is cheap. A change of any other field sends them all.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Record {
+    pub name: String,
+    /// Each as `host:port`.
+    pub addresses: Vec<String>,
+    pub profile: Profile,
+    /// Bytes lent.
+    pub quota: u64,
+    /// Bytes of the quota in use.
+    pub used: u64,
+    /// Bytes that this member asks the community to keep.
+    pub published: u64,
+    pub site: Option<String>,
+    /// Bytes per second, or 0 if unknown.
+    pub bandwidth: u64,
+    /// The newest version of the node's protocol that it speaks.
+    pub protocol: u32,
+    /// For the node's own use.
+    pub extra: Vec<u8>,
+}
+
+impl Default for Record {
+    fn default() -> Self {
+        Self {
+            name: String::new(),
+            addresses: Vec::new(),
+            profile: Profile::flat(0.5),
+            quota: 0,
+            used: 0,
+            published: 0,
+            site: None,
+            bandwidth: 0,
+            protocol: 1,
+            extra: Vec::new(),
+        }
+    }
+}
+
+impl Record {
+    /// Checks the limits that every other member will check.
+    pub fn validate(&self) -> Result<(), Error> {
+        within("length of a name", self.name.len(), MAX_NAME_BYTES)?;
+        within("length of a site", self.site.as_ref().map_or(0, String::len), MAX_NAME_BYTES)?;
+        within("length of a record's extra", self.extra.len(), MAX_EXTRA_BYTES)?;
+        validate_addresses(&self.addresses)
+    }
+
+    /// The fields that seldom change. The head names them by their digest.
+    pub(crate) fn about(&self) -> Vec<u8> {
+        let Self { name, addresses, profile, site, bandwidth, protocol, extra, .. } = self;
+        encode(&(name, addresses, profile, site, bandwidth, protocol, extra))
+    }
+
+    pub(crate) fn from_parts(head: &Head, about: &[u8]) -> Result<Self, Error> {
+        within("size of a record", about.len(), MAX_ABOUT_BYTES)?;
+        let (name, addresses, profile, site, bandwidth, protocol, extra) = decode("record", about)?;
+        let Head { quota, used, published, .. } = *head;
+        let record = Self {
+            name,
+            addresses,
+            profile,
+            quota,
+            used,
+            published,
+            site,
+            bandwidth,
+            protocol,
+            extra,
+        };
+        record.validate().map(|()| record)
+    }
+}
+
+pub(crate) fn validate_addresses(addresses: &[String]) -> Result<(), Error> {
+    within("number of addresses", addresses.len(), MAX_ADDRESSES)?;
+    addresses.iter().try_for_each(|a| within("length of an address", a.len(), MAX_ADDRESS_BYTES))
+}
+
+/// The signed part of a record, which every update carries.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Head {
+    pub(crate) counter: u64,
+    /// Drawn at each start.
+    pub(crate) run: Run,
+    /// The last run with this key that this one had to overtake. Only a twin sees its own run here.
+    pub(crate) overtook: Option<Run>,
+    /// The member has stopped.
+    pub(crate) goodbye: bool,
+    pub(crate) quota: u64,
+    pub(crate) used: u64,
+    pub(crate) published: u64,
+    pub(crate) digests: Digests,
+}
+
+pub(crate) type Run = [u8; 4];
+
+impl Purpose for Head {
+    const PURPOSE: &'static str = "record";
+}

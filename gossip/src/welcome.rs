@@ -1,0 +1,68 @@
+//! What a member hands to one that joins or recovers: the charter, and where to find the others.
+
+use serde::{Deserialize, Serialize};
+
+use crate::charter::Entry;
+use crate::error::within;
+use crate::record::validate_addresses;
+use crate::wire::{decode_versioned, encode_versioned};
+use crate::{Charter, CommunityId, Error, MAX_CHARTER_BYTES, MAX_NAME_BYTES, MemberId, Signed};
+
+/// Enough that one of them is online at the first start. Gossip brings the rest.
+pub(crate) const MAX_CONTACTS: usize = 64;
+const VERSION: u8 = 1;
+
+/// Members and their addresses, on the word of whoever sent them.
+pub(crate) type Contacts = Vec<(MemberId, Vec<String>)>;
+
+#[derive(Serialize, Deserialize)]
+struct Encoded {
+    community: CommunityId,
+    entries: Vec<Signed<Entry>>,
+    contacts: Contacts,
+    name: Option<String>,
+}
+
+/// A verified charter, and the addresses of some members.
+#[derive(Clone, Debug)]
+pub struct Welcome {
+    pub(crate) charter: Charter,
+    pub(crate) contacts: Contacts,
+    pub(crate) name: Option<String>,
+}
+
+impl Welcome {
+    /// The longest welcome: a full charter, its removals and the contacts.
+    pub const MAX_BYTES: usize = MAX_CHARTER_BYTES + (8 << 20);
+
+    /// Reads what [`Gossip::welcome`](crate::Gossip::welcome) wrote, and checks every signature.
+    pub fn decode(bytes: &[u8]) -> Result<Self, Error> {
+        within("size of a welcome", bytes.len(), Self::MAX_BYTES)?;
+        let Encoded { community, entries, contacts, name } =
+            decode_versioned("welcome", VERSION, bytes)?;
+        within("number of contacts", contacts.len(), MAX_CONTACTS)?;
+        within("length of a name", name.as_ref().map_or(0, String::len), MAX_NAME_BYTES)?;
+        contacts.iter().try_for_each(|(_, addresses)| validate_addresses(addresses))?;
+        let mut charter = Charter::empty(community);
+        charter.add(charter.check(entries)?);
+        Ok(Self { charter, contacts, name })
+    }
+
+    pub(crate) fn encode(self) -> Vec<u8> {
+        let Self { charter, contacts, name } = self;
+        let entries = charter.entries().map(|entry| entry.signed.clone()).collect();
+        encode_versioned(
+            VERSION,
+            &Encoded { community: charter.community(), entries, contacts, name },
+        )
+    }
+
+    pub fn charter(&self) -> &Charter {
+        &self.charter
+    }
+
+    /// The name that a recovering member last had.
+    pub fn name(&self) -> Option<&str> {
+        self.name.as_deref()
+    }
+}

@@ -1,0 +1,149 @@
+//! Messages: a version, then notes, each with its length so that unknown kinds can be skipped.
+
+use serde::{Deserialize, Serialize, de::DeserializeOwned};
+use serde_bytes::{ByteBuf, Bytes};
+
+use crate::charter::Entry;
+use crate::dossier::{Digests, Update};
+use crate::error::within;
+use crate::keys::Key;
+use crate::mailbox::Mail;
+use crate::parcel::Piece;
+use crate::{Error, Signed};
+
+/// The longest message: the budget, and room for the framing around a piece or a letter that fills it.
+pub const MAX_MESSAGE_BYTES: usize = BUDGET_BYTES + (16 << 10);
+/// How much one message is filled with. What does not fit goes in the next.
+pub(crate) const BUDGET_BYTES: usize = 256 << 10;
+/// Honest messages have a note for each record at most, and those fill the budget sooner.
+const MAX_NOTES: usize = 4096;
+const VERSION: u8 = 1;
+
+/// The order of the variants is part of the format.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) enum Note {
+    /// Asks for a `Pong`.
+    Ping,
+    /// The sum of all the sender's items.
+    Pong([u8; 8]),
+    /// The sums of the sender's items, split by the first bits of their keys. Asks for a `Listing`.
+    Sums(Vec<[u8; 8]>),
+    /// All the sender's items in the buckets that differ.
+    Listing {
+        bits: u8,
+        buckets: Vec<u16>,
+        items: Vec<Item>,
+    },
+    /// Items that the receiver may lack.
+    Offer(Vec<Item>),
+    /// Asks for charter entries, and for records as differences from the digests given.
+    Want {
+        entries: Vec<Key>,
+        records: Vec<(Key, Option<Digests>)>,
+    },
+    Entries(Vec<Signed<Entry>>),
+    Update(Box<Update>),
+    /// The answer did not fit: ask again.
+    More,
+    Piece(Piece),
+    /// Asks for the piece of a parcel that starts at `offset`.
+    NextPiece {
+        of: Key,
+        offset: u32,
+    },
+    Mail(Mail),
+}
+
+/// How many variants `Note` has.
+const KINDS: u8 = 12;
+
+/// One thing that members should agree on.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) enum Item {
+    Entry(Key),
+    /// `doubted` says that someone failed to reach the member since it signed this version.
+    Record {
+        key: Key,
+        version: Version,
+        doubted: bool,
+    },
+}
+
+impl Item {
+    pub(crate) fn key(&self) -> Key {
+        let (Self::Entry(key) | Self::Record { key, .. }) = self;
+        *key
+    }
+}
+
+/// Orders a member's records. The tag settles a tie, which only a cloned or restored home causes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub(crate) struct Version {
+    pub(crate) counter: u64,
+    pub(crate) tag: [u8; 4],
+}
+
+/// Packs notes into as few messages as the budget allows.
+pub(crate) fn pack(notes: &[Note]) -> Vec<Vec<u8>> {
+    let mut messages: Vec<Vec<u8>> = Vec::new();
+    let mut count = 0;
+    for note in notes {
+        let framed = encode(&ByteBuf::from(encode(note)));
+        match messages.last_mut() {
+            Some(last) if last.len() + framed.len() <= BUDGET_BYTES && count < MAX_NOTES => {
+                last.extend(framed);
+                count += 1;
+            }
+            _ => {
+                messages.push([&[VERSION], &framed[..]].concat());
+                count = 1;
+            }
+        }
+    }
+    messages
+}
+
+pub(crate) fn unpack(message: &[u8]) -> Result<Vec<Note>, Error> {
+    within("size of a message", message.len(), MAX_MESSAGE_BYTES)?;
+    let mut rest = after_version("message", VERSION, message)?;
+    let mut notes = Vec::new();
+    while !rest.is_empty() {
+        within("number of notes in a message", notes.len() + 1, MAX_NOTES)?;
+        let (note, tail): (&Bytes, _) =
+            postcard::take_from_bytes(rest).map_err(|_| Error::Malformed("message"))?;
+        if note.first().is_none_or(|&kind| kind < KINDS) {
+            notes.push(decode("message", note)?);
+        }
+        rest = tail;
+    }
+    Ok(notes)
+}
+
+pub(crate) fn encode(value: &impl Serialize) -> Vec<u8> {
+    postcard::to_stdvec(value).expect("plain data with known lengths encodes")
+}
+
+/// Ignores trailing bytes: they are fields that a later release added.
+pub(crate) fn decode<T: DeserializeOwned>(what: &'static str, bytes: &[u8]) -> Result<T, Error> {
+    postcard::from_bytes(bytes).map_err(|_| Error::Malformed(what))
+}
+
+pub(crate) fn encode_versioned(version: u8, value: &impl Serialize) -> Vec<u8> {
+    encode(&(version, value))
+}
+
+pub(crate) fn decode_versioned<T: DeserializeOwned>(
+    what: &'static str,
+    version: u8,
+    bytes: &[u8],
+) -> Result<T, Error> {
+    decode(what, after_version(what, version, bytes)?)
+}
+
+fn after_version<'a>(what: &'static str, known: u8, bytes: &'a [u8]) -> Result<&'a [u8], Error> {
+    match bytes {
+        [version, rest @ ..] if *version == known => Ok(rest),
+        [version, ..] if *version > known => Err(Error::Newer { what, version: *version }),
+        _ => Err(Error::Malformed(what)),
+    }
+}
