@@ -2,6 +2,7 @@
 
 mod cliques;
 mod replicas;
+mod storage;
 
 use clap::Subcommand;
 
@@ -9,6 +10,8 @@ use crate::output::{Output, Usage};
 
 #[derive(Subcommand)]
 pub(crate) enum Command {
+    /// Work out the rows and the space that a target needs
+    Storage(storage::Arguments),
     /// Divide a capacity among whole replicas of files
     Replicas(replicas::Arguments),
     /// Group members into cliques that keep each other's data
@@ -17,6 +20,7 @@ pub(crate) enum Command {
 
 pub(crate) fn run(command: Command, output: &Output) -> anyhow::Result<()> {
     match command {
+        Command::Storage(arguments) => storage::run(arguments, output),
         Command::Replicas(arguments) => replicas::run(arguments, output),
         Command::Cliques(arguments) => cliques::run(arguments, output),
     }

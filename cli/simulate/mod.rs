@@ -2,6 +2,7 @@
 
 mod allocation;
 mod cliques;
+mod search;
 
 use std::path::PathBuf;
 
@@ -18,12 +19,15 @@ pub(crate) enum Command {
     Allocation(allocation::Arguments),
     /// Compare the ways of matching members into cliques
     Cliques(cliques::Arguments),
+    /// Compare search across members with one central index
+    Search(search::Arguments),
 }
 
 pub(crate) fn run(command: Command, output: &Output) -> anyhow::Result<()> {
     match command {
         Command::Allocation(arguments) => allocation::run(arguments, output),
         Command::Cliques(arguments) => cliques::run(arguments, output),
+        Command::Search(arguments) => search::run(arguments, output),
     }
 }
 

@@ -57,6 +57,7 @@ mod profile;
 mod rows;
 mod safety;
 mod settings;
+pub mod sizing;
 mod store;
 mod units;
 mod upkeep;

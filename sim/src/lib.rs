@@ -3,3 +3,4 @@
 pub mod allocation;
 pub mod cliques;
 pub mod plot;
+pub mod search;
