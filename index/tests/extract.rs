@@ -70,6 +70,11 @@ fn a_bad_byte_in_utf8_costs_only_its_own_word() {
 }
 
 #[test]
+fn colour_codes_in_a_log_do_not_cling_to_its_words() {
+    assert_eq!(text("build.log", b"\x1b[1;31merror\x1b[0m: disk"), "error: disk");
+}
+
+#[test]
 fn a_page_gives_only_what_a_reader_sees() {
     let page = "<!DOCTYPE html><meta charset=\"windows-1251\"><title>Я</title><style>p { color: red }</style>\
         <script>if (a<b) hide('</p>')</script><!-- secret --><p class=x>caf&eacute; <b>W</b>ing<td>tip";

@@ -85,7 +85,7 @@ impl Format {
             .ok_or_else(|| ExtractError(format!("it is over {} MiB", MAX_DOCUMENT_BYTES >> 20)))?;
         let (bytes, mut text) = (&bytes[..wanted as usize], Text::default());
         let outcome = match self {
-            Self::Text => return Ok(clip(&decode::decode(bytes, None), MAX_TEXT_BYTES).to_owned()),
+            Self::Text => return Ok(uncoloured(&decode::decode(bytes, None)).0),
             Self::Html => return Ok(html::text(bytes).0),
             Self::Pdf => pdf::read(bytes, &mut text),
             Self::Office => office::read(bytes, &mut text),
@@ -95,6 +95,17 @@ impl Format {
             _ => Ok(text.0),
         }
     }
+}
+
+/// `plain` without the terminal colour codes that logs have, which would cling to their words.
+fn uncoloured(plain: &str) -> Text {
+    let (mut text, mut pieces) = (Text::default(), plain.split("\x1b["));
+    text.push(pieces.next().unwrap_or_default());
+    for piece in pieces {
+        let after_numbers = piece.trim_start_matches(|c: char| c.is_ascii_digit() || c == ';');
+        text.push(after_numbers.strip_prefix(['m', 'K']).unwrap_or(piece));
+    }
+    text
 }
 
 /// Text that stops growing at [`MAX_TEXT_BYTES`].
