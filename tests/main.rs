@@ -1,1 +1,3 @@
 //! Runs the real binary: real nodes, real QUIC, real disks.
+
+mod plan;

@@ -140,13 +140,16 @@ impl Matcher for Merging<'_, Uptime> {
 }
 
 impl Merging<'_, Hours> {
-    /// Whether the members of both cliques together would be covered for no fewer hours.
+    /// Whether the members of both cliques together would be covered for more hours. Two cliques
+    /// that cover the day only need to go on doing so: they meet to find members to shed.
     fn agree(&self, member: Member, other: Member) -> bool {
         let hours = |clique: &Vec<Member>| {
             clique.len() as u32 * self.presence(clique.iter().copied()).beyond(Hours::NEVER)
         };
         let now = [member, other].map(|one| hours(&self.cliques[self.views[one].name]));
-        self.divided(member, other).iter().map(hours).sum::<u32>() >= now.iter().sum()
+        let (now, merged) = (now.iter().sum::<u32>(), self.divided(member, other));
+        let then: u32 = merged.iter().map(hours).sum();
+        then > now || then == Hours::DAY * merged.concat().len() as u32
     }
 
     /// Sends away the members whose hours the others cover anyway.
