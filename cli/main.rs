@@ -1,49 +1,207 @@
-//! The `nines` command.
+//! The `nines` command: its arguments, and the exit code of each kind of failure.
 
+mod backup;
+mod community;
+mod daemon;
+mod demo;
+mod files;
+mod log;
 mod output;
 mod plan;
+mod session;
+mod setup;
 mod simulate;
 
+use std::ffi::OsString;
+use std::io::{self, Write};
+use std::path::PathBuf;
 use std::process::ExitCode;
 
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
+use nines_node::{Exit, Home};
 
 use output::{Output, Usage};
+use session::Session;
 
+/// Keeps files available on a group's own computers, with no server.
+///
+/// Start with `nines demo` to see it work, `nines init` to found a community, or `nines join INVITE`
+/// to enter one.
 #[derive(Parser)]
-#[command(name = "nines", version)]
+#[command(name = "nines", after_long_help = EXIT_CODES)]
 struct Cli {
+    /// The node's folder [default: the platform's data folder]
+    #[arg(
+        long,
+        global = true,
+        env = "NINES_HOME",
+        value_name = "DIR",
+        help_heading = "Global options"
+    )]
+    home: Option<PathBuf>,
     /// Print one JSON value on standard output
-    #[arg(long, global = true)]
+    #[arg(long, global = true, help_heading = "Global options")]
     json: bool,
     #[command(subcommand)]
     command: Command,
 }
 
+const EXIT_CODES: &str = "Exit codes: 0 done, 1 failed, 2 wrong usage, 3 not now (too few members online, or the time ran out).";
+
 #[derive(Subcommand)]
 enum Command {
+    /// Watch 20 nodes keep a file while five of them are killed; needs no set-up
+    Demo(demo::Demo),
+    /// Found a community, and start this machine's node
+    Init(setup::Setup),
+    /// Make an invite for another machine
+    Invite(community::Invite),
+    /// Join a community, and start this machine's node
+    Join(setup::Join),
+    /// Become a lost member again, from its recovery phrase on standard input
+    Recover(setup::Recover),
+    /// Publish a file or a folder, and print its link
+    Publish(files::Publish),
+    /// Fetch and verify a file, a folder, or a part of a folder
+    Fetch(files::Fetch),
+    /// Show this node, or where a file is and how available
+    Status {
+        /// A link or an id
+        link: Option<OsString>,
+    },
+    /// List what this node publishes or hoards, or what a folder holds
+    List {
+        /// A folder's link, perhaps with /a/path after it
+        link: Option<OsString>,
+    },
+    /// Withdraw a file, and give its space back
+    Unpublish {
+        /// A link or an id
+        link: OsString,
+    },
+    /// Check this node's disk, or spot-check a file's holders, and repair what is damaged
+    Verify {
+        /// A link or an id
+        link: Option<OsString>,
+    },
+    /// Take an encrypted snapshot of a folder
+    Backup(backup::Backup),
+    /// List this member's snapshots, or what one holds
+    Snapshots {
+        /// The start of a snapshot's id, or `latest`, perhaps with /a/path after it
+        snapshot: Option<OsString>,
+    },
+    /// Bring back a snapshot, or a part of one
+    Restore(backup::Restore),
+    /// Drop snapshots, and free their space
+    Forget(backup::Forget),
+    /// List the members, or remove one
+    Members {
+        #[command(subcommand)]
+        action: Option<community::Members>,
+    },
+    /// Hand this node's fragments over, and leave the community
+    Leave(community::Leave),
+    /// Read or change settings
+    #[command(subcommand)]
+    Config(community::Config),
+    /// Run the node in the foreground
+    Run(daemon::Run),
+    /// Start the node in the background
+    Start,
+    /// Stop the node
+    Stop,
     /// Work out space, replicas and partners for a community
     #[command(subcommand)]
     Plan(plan::Command),
     /// Run the shipped algorithms on model communities
     #[command(subcommand)]
     Simulate(simulate::Command),
+    /// Print a script that completes `nines` commands in a shell
+    Completions { shell: clap_complete::Shell },
+    /// Print the man page
+    #[command(hide = true)]
+    Man,
 }
 
-fn run(command: Command, output: &Output) -> anyhow::Result<()> {
+fn run(Cli { home, json, command }: Cli) -> anyhow::Result<()> {
+    let output = &Output { json };
+    let session = || Session::new(find_home(home.clone())?, *output);
     match command {
+        Command::Demo(demo) => demo.run(output),
+        Command::Init(setup) => setup.init(&session()?),
+        Command::Invite(invite) => invite.run(&session()?),
+        Command::Join(join) => join.run(&session()?),
+        Command::Recover(recover) => recover.run(&session()?),
+        Command::Publish(publish) => publish.run(&session()?),
+        Command::Fetch(fetch) => fetch.run(&session()?),
+        Command::Status { link: None } => community::status(&session()?),
+        Command::Status { link: Some(link) } => files::status(&session()?, link),
+        Command::List { link: None } => files::list(&session()?),
+        Command::List { link: Some(link) } => {
+            files::contents(&session()?, nines_node::api::Subject::Link(link))
+        }
+        Command::Unpublish { link } => files::unpublish(&session()?, link),
+        Command::Verify { link } => files::verify(&session()?, link),
+        Command::Backup(backup) => backup.run(&session()?),
+        Command::Snapshots { snapshot: None } => backup::snapshots(&session()?),
+        Command::Snapshots { snapshot: Some(name) } => {
+            files::contents(&session()?, nines_node::api::Subject::Snapshot(name))
+        }
+        Command::Restore(restore) => restore.run(&session()?),
+        Command::Forget(forget) => forget.run(&session()?),
+        Command::Members { action } => community::members(&session()?, action),
+        Command::Leave(leave) => leave.run(&session()?),
+        Command::Config(config) => config.run(&session()?),
+        Command::Run(run) => run.run(&find_home(home)?, output),
+        Command::Start => daemon::start(&session()?),
+        Command::Stop => daemon::stop(&session()?),
         Command::Plan(command) => plan::run(command, output),
         Command::Simulate(command) => simulate::run(command, output),
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut arguments(), "nines", &mut script);
+            Ok(io::stdout().write_all(&script)?)
+        }
+        Command::Man => Ok(clap_mangen::Man::new(arguments()).render(&mut io::stdout())?),
     }
+}
+
+fn find_home(given: Option<PathBuf>) -> anyhow::Result<Home> {
+    let usual =
+        || Some(directories::ProjectDirs::from("", "", "nines")?.data_local_dir().to_owned());
+    let path = given
+        .or_else(usual)
+        .ok_or_else(|| Usage("this user has no home folder; give one with --home".into()))?;
+    Ok(Home::new(&path)?)
+}
+
+fn arguments() -> clap::Command {
+    Cli::command().version(format!(
+        "{} (kernel: {})",
+        env!("CARGO_PKG_VERSION"),
+        nines_codec::kernel()
+    ))
 }
 
 fn main() -> ExitCode {
-    let cli = Cli::parse();
-    match run(cli.command, &Output { json: cli.json }) {
-        Ok(()) => ExitCode::SUCCESS,
-        Err(error) => {
-            output::warn(format_args!("error: {error:#}"));
-            ExitCode::from(if error.is::<Usage>() { 2 } else { 1 })
-        }
+    let cli =
+        Cli::from_arg_matches(&arguments().get_matches()).unwrap_or_else(|error| error.exit());
+    let Err(error) = run(cli) else { return ExitCode::SUCCESS };
+    let from_node = error.downcast_ref::<nines_node::Error>();
+    let io_error = match from_node {
+        Some(nines_node::Error::Io(error)) => Some(error),
+        _ => error.downcast_ref::<io::Error>(),
+    };
+    // Whoever was reading has seen enough.
+    if io_error.is_some_and(|error| error.kind() == io::ErrorKind::BrokenPipe) {
+        return ExitCode::SUCCESS;
     }
+    let message = if from_node.is_some() { error.to_string() } else { format!("{error:#}") };
+    output::warn(format_args!("error: {}", output::text(&message)));
+    let exit = from_node.map_or(
+        if error.is::<Usage>() { Exit::Usage } else { Exit::Failed },
+        nines_node::Error::exit,
+    );
+    ExitCode::from(exit as u8)
 }

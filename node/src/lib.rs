@@ -1,1 +1,42 @@
-//! The running Nines node: keys, QUIC, the store and its workers.
+//! The running Nines node. Every socket, clock and database of the program is here.
+//!
+//! [`enter`] makes a [`Home`] a member's, [`Node`] runs it, and [`api::Client`] asks it for things.
+//!
+//! A file's way out: `ops::publish` copies it into `disk::hoard`, `custody` signs its contract,
+//! `replicate` plans and pushes rows over `net`, and a holder's `replicate::intake` puts them in its
+//! `disk::store`. Its way back: `survey` knows who has rows, `fetch` asks them, their `serve` reads
+//! from the `shelf`, and `ops::retrieve` writes the verified bytes.
+
+pub mod api;
+mod bell;
+mod config;
+mod contract;
+mod custody;
+mod disk;
+mod enter;
+mod error;
+mod fetch;
+mod net;
+mod node;
+mod ops;
+mod replicate;
+mod roster;
+mod segment;
+mod serve;
+mod shelf;
+mod survey;
+mod text;
+mod upkeep;
+mod wire;
+
+pub use config::Config;
+pub use disk::home::Home;
+pub use enter::{Entrance, enter};
+pub use error::{Error, Exit};
+pub use node::Node;
+pub use ops::settings::configure_stopped;
+
+/// The wall clock, which may jump. Nothing is ordered by it alone.
+fn unix_millis() -> u64 {
+    std::time::UNIX_EPOCH.elapsed().map_or(0, |time| time.as_millis() as u64)
+}

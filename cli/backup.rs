@@ -1,0 +1,150 @@
+//! `backup`, `snapshots`, `restore` and `forget`.
+
+use std::ffi::OsString;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use clap::Args;
+use nines_node::api::reply::{Forgotten, Snapshot};
+use nines_node::api::{self, Request, Retention, Subject};
+
+use crate::community::SHORT_ID;
+use crate::files::{Taking, Wait, left_out, state, verdict};
+use crate::output::{nines, size, table};
+use crate::session::{Session, absolute};
+
+#[derive(Args)]
+pub(crate) struct Backup {
+    /// The folder or file to back up
+    path: PathBuf,
+    /// Leave out what matches, like '*.tmp' or node_modules; give it again for more
+    #[arg(long, value_name = "GLOB")]
+    exclude: Vec<String>,
+    /// Have the node repeat this backup, like 6h or 1d; `off` ends that
+    #[arg(long, value_name = "DURATION", value_parser = every)]
+    every: Option<Duration>,
+    #[command(flatten)]
+    wait: Wait,
+}
+
+#[derive(Args)]
+pub(crate) struct Restore {
+    /// The start of a snapshot's id, or `latest`; SNAPSHOT/a/path takes a part
+    snapshot: OsString,
+    /// The folder or file to create, or - to write one file to standard output
+    #[arg(short, long, value_name = "PATH")]
+    output: PathBuf,
+    #[command(flatten)]
+    taking: Taking,
+}
+
+/// A rule applies to each backed-up path by itself. A snapshot stays if any rule keeps it.
+#[derive(Args)]
+pub(crate) struct Forget {
+    /// The start of a snapshot's id, or `latest`
+    snapshot: Option<String>,
+    /// Keep the newest N
+    #[arg(long, value_name = "N", default_value_t = 0, hide_default_value = true)]
+    keep_last: u32,
+    /// Keep the newest of each of the last N hours that have one
+    #[arg(long, value_name = "N", default_value_t = 0, hide_default_value = true)]
+    keep_hourly: u32,
+    /// The same for days, in UTC
+    #[arg(long, value_name = "N", default_value_t = 0, hide_default_value = true)]
+    keep_daily: u32,
+    /// The same for weeks
+    #[arg(long, value_name = "N", default_value_t = 0, hide_default_value = true)]
+    keep_weekly: u32,
+    /// The same for months
+    #[arg(long, value_name = "N", default_value_t = 0, hide_default_value = true)]
+    keep_monthly: u32,
+    /// The same for years
+    #[arg(long, value_name = "N", default_value_t = 0, hide_default_value = true)]
+    keep_yearly: u32,
+    /// Only say what would go
+    #[arg(long)]
+    dry_run: bool,
+}
+
+fn every(text: &str) -> Result<Duration, humantime::DurationError> {
+    if text == "off" { Ok(Duration::ZERO) } else { humantime::parse_duration(text) }
+}
+
+impl Backup {
+    pub(crate) fn run(self, session: &Session) -> anyhow::Result<()> {
+        let request = api::Backup {
+            path: absolute(&self.path)?,
+            exclude: self.exclude,
+            every: self.every,
+            wait: self.wait.request(),
+        };
+        let snapshot: Snapshot = session.ask(Request::Backup(request))?;
+        session.output.emit(&snapshot, || {
+            let (id, added) = (&snapshot.snapshot[..SHORT_ID], size(snapshot.added.unwrap_or(0)));
+            format!(
+                "Snapshot {id}: {} files, {}, {added} added; {}",
+                snapshot.files,
+                size(snapshot.size),
+                verdict(&snapshot.standing)
+            )
+        })?;
+        session.output.say(
+            "`nines snapshots` lists them, and `nines restore latest -o PATH` brings one back.",
+        );
+        left_out(&snapshot.notes)?;
+        self.wait.judge(&snapshot.standing)
+    }
+}
+
+pub(crate) fn snapshots(session: &Session) -> anyhow::Result<()> {
+    let snapshots: Vec<Snapshot> = session.ask(Request::Snapshots)?;
+    let row = |snapshot: &Snapshot| {
+        let Snapshot { snapshot: id, time, path, files, standing, .. } = snapshot;
+        let time = time.split('.').next().unwrap_or(time).replace('T', " ");
+        [
+            id[..SHORT_ID].to_owned(),
+            time,
+            files.to_string(),
+            size(snapshot.size),
+            state(standing.state),
+            nines(standing.nines),
+            path.clone(),
+        ]
+    };
+    session.output.emit(&snapshots, || match snapshots.is_empty() {
+        true => "There are no snapshots yet. `nines backup FOLDER` takes one.".to_owned(),
+        false => table(
+            ["SNAPSHOT", "TIME (UTC)", "FILES", "SIZE", "STATE", "AVAILABILITY", "PATH"],
+            snapshots.iter().map(row),
+        ),
+    })
+}
+
+impl Restore {
+    pub(crate) fn run(self, session: &Session) -> anyhow::Result<()> {
+        self.taking.take(session, Subject::Snapshot(self.snapshot), Some(&self.output), false)
+    }
+}
+
+impl Forget {
+    pub(crate) fn run(self, session: &Session) -> anyhow::Result<()> {
+        let Self {
+            snapshot,
+            keep_last: last,
+            keep_hourly: hourly,
+            keep_daily: daily,
+            keep_weekly: weekly,
+            keep_monthly: monthly,
+            keep_yearly: yearly,
+            dry_run,
+        } = self;
+        let keep = Retention { last, hourly, daily, weekly, monthly, yearly };
+        let result: Forgotten = session.ask(Request::Forget { snapshot, keep, dry_run })?;
+        session.output.emit(&result, || {
+            let verb = if dry_run { "Would forget" } else { "Forgot" };
+            let lines: String =
+                result.forgotten.iter().map(|id| format!("{verb} {}\n", &id[..SHORT_ID])).collect();
+            format!("{lines}Snapshots kept: {}.", result.kept)
+        })
+    }
+}

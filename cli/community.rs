@@ -1,0 +1,185 @@
+//! `status`, `invite`, `members`, `leave` and `config`.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use clap::{Args, Subcommand};
+use nines_node::Error;
+use nines_node::api::Request;
+use nines_node::api::reply::{self, Member, Status};
+use serde_json::{Value, json};
+
+use crate::output::{size, table, text, warn};
+use crate::session::Session;
+
+/// Hex digits of an id that tables show.
+pub(crate) const SHORT_ID: usize = 12;
+
+#[derive(Args)]
+pub(crate) struct Invite {
+    /// How many machines may join with it
+    #[arg(long, default_value_t = 1, value_name = "N", value_parser = clap::value_parser!(u32).range(1..))]
+    uses: u32,
+    /// How long it is good for
+    #[arg(long, default_value = "7d", value_name = "DURATION", value_parser = humantime::parse_duration)]
+    expires: Duration,
+    /// Make those who use it admins, who can invite and remove members
+    #[arg(long)]
+    admin: bool,
+}
+
+#[derive(Subcommand)]
+pub(crate) enum Members {
+    /// Remove a member for good; only an admin can
+    Remove {
+        /// Its name, its id, or the start of its id
+        member: String,
+    },
+}
+
+#[derive(Args)]
+pub(crate) struct Leave {
+    /// Leave even if some files would be lost without this machine
+    #[arg(long)]
+    force: bool,
+    /// Give up after this long
+    #[arg(long, value_name = "DURATION", value_parser = humantime::parse_duration)]
+    timeout: Option<Duration>,
+}
+
+#[derive(Subcommand)]
+pub(crate) enum Config {
+    /// Print one setting, or all
+    Get { key: Option<String> },
+    /// Change a setting; a running node applies it at once
+    Set {
+        key: String,
+        #[arg(required = true, allow_negative_numbers = true)]
+        value: Vec<String>,
+    },
+}
+
+pub(crate) fn status(session: &Session) -> anyhow::Result<()> {
+    let status: Status = session.ask(Request::Status)?;
+    session.output.emit(&status, || {
+        let Status { store, traffic, .. } = &status;
+        let role = if status.removed {
+            ", removed"
+        } else if status.admin {
+            ", admin"
+        } else {
+            ""
+        };
+        let mut lines = vec![
+            ("Member", format!("{} ({}{role})", text(&status.name), &status.member[..SHORT_ID])),
+            ("Listening", status.listen.clone()),
+            ("Members", format!("{} of {} online", status.online, status.members)),
+            (
+                "Store",
+                format!(
+                    "{} of {} used, in {} fragments",
+                    size(store.used),
+                    size(store.quota),
+                    store.fragments
+                ),
+            ),
+            (
+                "Traffic",
+                format!("{} sent, {} received", size(traffic.sent), size(traffic.received)),
+            ),
+        ];
+        lines.extend(status.web.as_ref().map(|_| ("Page", "`nines web` opens it".to_owned())));
+        let clique: Vec<_> = status.clique.iter().map(|member| &member[..SHORT_ID]).collect();
+        lines.extend((!clique.is_empty()).then(|| ("Clique", clique.join(", "))));
+        lines.iter().map(|(label, value)| format!("{label:11}{value}\n")).collect()
+    })?;
+    status.warnings.iter().for_each(|warning| warn(format_args!("warning: {}", text(warning))));
+    Ok(())
+}
+
+impl Invite {
+    pub(crate) fn run(self, session: &Session) -> anyhow::Result<()> {
+        let Self { uses, expires, admin } = self;
+        let invite: reply::Invite = session.ask(Request::Invite { uses, expires, admin })?;
+        session.output.emit(&invite, || invite.invite.clone())?;
+        let (who, time) = (
+            if uses == 1 { "one machine".into() } else { format!("{uses} machines") },
+            humantime::format_duration(expires),
+        );
+        session.output.say(format_args!("\nThis lets {who} in within {time}, so send it privately. Next, on that machine: `nines join INVITE`."));
+        Ok(())
+    }
+}
+
+pub(crate) fn members(session: &Session, action: Option<Members>) -> anyhow::Result<()> {
+    if let Some(Members::Remove { member }) = action {
+        let removed: reply::Removed = session.ask(Request::Remove { member })?;
+        return session.output.emit(&removed, || {
+            format!("Removed {}. The others replace what it held.", text(&removed.name))
+        });
+    }
+    let members: Vec<Member> = session.ask(Request::Members)?;
+    let row = |member: &Member| {
+        [
+            member.name.clone(),
+            member.member[..SHORT_ID].to_owned(),
+            if member.online { "online" } else { "offline" }.to_owned(),
+            format!("{:.0}%", 100.0 * member.uptime),
+            format!("{} of {}", size(member.used), size(member.quota)),
+            if member.admin { "admin" } else { "" }.to_owned(),
+        ]
+    };
+    session.output.emit(&members, || {
+        table(["NAME", "ID", "STATE", "UPTIME", "STORE", ""], members.iter().map(row))
+    })
+}
+
+impl Leave {
+    pub(crate) fn run(self, session: &Session) -> anyhow::Result<()> {
+        session.ask::<()>(Request::Leave { force: self.force, timeout: self.timeout })?;
+        crate::daemon::wait_until_stopped(&session.home)?;
+        session.output.emit(&json!({ "left": true }), || {
+            format!(
+                "Left the community, and stopped. Your own files are still in {:?}.",
+                session.home.path()
+            )
+        })
+    }
+}
+
+impl Config {
+    pub(crate) fn run(self, session: &Session) -> anyhow::Result<()> {
+        let (key, change) = match self {
+            Self::Get { key } => (key, None),
+            Self::Set { key, value } => (Some(key.clone()), Some((key, value.join(" ")))),
+        };
+        let changing = change.is_some();
+        let settings: BTreeMap<String, Value> =
+            match session.ask(Request::Configure { change: change.clone() }) {
+                Err(Error::NotRunning(_)) => nines_node::configure_stopped(&session.home, change)?,
+                running => running?,
+            };
+        let Some(key) = key else {
+            let row = |(key, value): (&String, &Value)| [key.clone(), shown(key, value)];
+            return session
+                .output
+                .emit(&settings, || table(["SETTING", "VALUE"], settings.iter().map(row)));
+        };
+        let value = settings.get(&key).ok_or_else(|| Error::unknown_setting(&key))?;
+        let line = text(&shown(&key, value));
+        session.output.emit(value, || if changing { format!("{key} = {line}") } else { line })
+    }
+}
+
+fn shown(key: &str, value: &Value) -> String {
+    match (value, value.as_u64()) {
+        (_, Some(bytes)) if key == "quota" => size(bytes),
+        (_, Some(bytes)) if key.ends_with("-limit") => format!("{}/s", size(bytes)),
+        (Value::String(text), _) => text.clone(),
+        (Value::Array(list), _) if !list.is_empty() => {
+            list.iter().map(|item| shown(key, item)).collect::<Vec<_>>().join(", ")
+        }
+        (Value::Null | Value::Array(_), _) => "none".to_owned(),
+        (other, _) => other.to_string(),
+    }
+}

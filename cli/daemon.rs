@@ -1,0 +1,138 @@
+//! `run`, `start` and `stop`.
+
+use std::io::Read;
+use std::process::{Command, Stdio};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, bail};
+use clap::Args;
+use nines_node::api::Request;
+use nines_node::api::reply::Status;
+use nines_node::{Error, Home, Node};
+use tokio::signal::unix::{SignalKind, signal};
+
+use crate::output::Output;
+use crate::session::Session;
+
+/// How long a node may take to stop.
+const STOP_TIME: Duration = Duration::from_secs(30);
+/// Threads for disk and coding work. Each has a heap of its own, so more would only take memory.
+const BLOCKING_THREADS: usize = 64;
+
+#[derive(Args)]
+pub(crate) struct Run {
+    /// Leave the terminal, and log to the home
+    #[arg(long, hide = true)]
+    background: bool,
+    /// Stop when standard input closes, as it does when the process that started this one dies
+    #[arg(long, hide = true)]
+    tethered: bool,
+}
+
+impl Run {
+    pub(crate) fn run(self, home: &Home, output: &Output) -> anyhow::Result<()> {
+        home.check()?;
+        raise_file_limit();
+        crate::log::start(self.background.then(|| home.log()));
+        let threads = std::thread::available_parallelism().map_or(1, |cores| cores.get().min(4));
+        let runtime = tokio::runtime::Builder::new_multi_thread()
+            .worker_threads(threads)
+            .max_blocking_threads(BLOCKING_THREADS)
+            .enable_all()
+            .build()?;
+        let result = runtime.block_on(self.serve(home, output));
+        // Whatever is cut off here is no worse than a crash, which every write survives.
+        runtime.shutdown_background();
+        result
+    }
+
+    async fn serve(self, home: &Home, output: &Output) -> anyhow::Result<()> {
+        let (mut terminate, mut interrupt) =
+            (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+        let node = Node::start(home).await?;
+        if self.background {
+            let _ = rustix::process::setsid();
+            // Closing standard error tells `start` that the node is up.
+            rustix::stdio::dup2_stderr(std::fs::File::options().write(true).open("/dev/null")?)?;
+        } else if output.json {
+            let status: Status = nines_node::api::Client::new(home).ask(&Request::Status).await?;
+            output.emit(&status, String::new)?;
+        }
+        let (mut input, mut nowhere) = (tokio::io::stdin(), tokio::io::sink());
+        let told_to_stop = async {
+            tokio::select! {
+                _ = terminate.recv() => {}
+                _ = interrupt.recv() => {}
+                _ = tokio::io::copy(&mut input, &mut nowhere), if self.tethered => {}
+            }
+        };
+        Ok(node.run_until(told_to_stop).await?)
+    }
+}
+
+/// A node has a file open for each transfer, and some systems start at 256.
+fn raise_file_limit() {
+    use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+    let limit = getrlimit(Resource::Nofile);
+    let wanted = limit.maximum.unwrap_or(u64::MAX).min(10_240);
+    let _ = setrlimit(
+        Resource::Nofile,
+        Rlimit { current: limit.current.map(|now| now.max(wanted)), ..limit },
+    );
+}
+
+/// Starts the node in the background, and returns when it takes calls.
+pub(crate) fn launch(home: &Home) -> anyhow::Result<()> {
+    let mut command = Command::new(std::env::current_exe().context("cannot find this program")?);
+    command.args(["run", "--background", "--home"]).arg(home.path()).current_dir("/");
+    let mut node = command
+        .stdin(Stdio::null())
+        .stdout(Stdio::null())
+        .stderr(Stdio::piped())
+        .spawn()
+        .context("cannot start the node")?;
+    let mut complaint = String::new();
+    node.stderr.take().context("the node has no standard error")?.read_to_string(&mut complaint)?;
+    if !complaint.is_empty() {
+        node.wait()?;
+        bail!("{}", complaint.trim().trim_start_matches("error: "));
+    }
+    Ok(())
+}
+
+pub(crate) fn start(session: &Session) -> anyhow::Result<()> {
+    let was_running = match session.ask::<Status>(Request::Status) {
+        Err(Error::NotRunning(_)) => launch(&session.home).map(|()| false)?,
+        other => other.map(|_| true)?,
+    };
+    let status: Status = session.ask(Request::Status)?;
+    let verb = if was_running { "is already running" } else { "is running in the background" };
+    session.output.emit(&status, || format!("The node {verb}, on {}.", status.listen))
+}
+
+pub(crate) fn stop(session: &Session) -> anyhow::Result<()> {
+    let stopped = match session.ask::<()>(Request::Stop) {
+        Err(Error::NotRunning(_)) => false,
+        other => other.map(|()| true)?,
+    };
+    if stopped {
+        wait_until_stopped(&session.home)?;
+    }
+    let text = if stopped {
+        "The node has stopped. `nines start` starts it again."
+    } else {
+        "The node was not running."
+    };
+    session.output.emit(&serde_json::json!({ "stopped": stopped }), || text.to_owned())
+}
+
+pub(crate) fn wait_until_stopped(home: &Home) -> anyhow::Result<()> {
+    let asked = Instant::now();
+    while home.is_in_use() {
+        if asked.elapsed() > STOP_TIME {
+            bail!("the node has not stopped; {:?} may say why", home.log());
+        }
+        std::thread::sleep(Duration::from_millis(10));
+    }
+    Ok(())
+}

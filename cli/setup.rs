@@ -1,0 +1,134 @@
+//! `init`, `join` and `recover`: the three ways to become a member.
+
+use std::io::{self, BufRead, IsTerminal, Read};
+
+use clap::Args;
+use nines_node::api::Request;
+use nines_node::api::reply::{Membership, Recovered};
+use nines_node::{Entrance, enter};
+
+use crate::output::{Usage, warn};
+use crate::session::Session;
+
+/// Bytes of standard input read for a phrase or an invite.
+const MAX_PASTED_LEN: u64 = 64 << 10;
+
+#[derive(Args)]
+pub(crate) struct Setup {
+    /// What the other members see this machine as [default: the host name]
+    #[arg(long)]
+    name: Option<String>,
+    /// The UDP address to listen on; port 0 picks a free one and keeps it [default: port 9990]
+    #[arg(long, value_name = "ADDR")]
+    listen: Option<String>,
+    /// The disk space to lend, like 50GB [default: a tenth of what is free, up to 100 GiB]
+    #[arg(long, value_name = "SIZE")]
+    quota: Option<String>,
+    /// Any other setting, as `nines config get` lists them
+    #[arg(long, value_name = "KEY=VALUE")]
+    set: Vec<String>,
+    /// Set the home up, but do not start the node
+    #[arg(long)]
+    no_start: bool,
+}
+
+#[derive(Args)]
+pub(crate) struct Join {
+    /// What `nines invite` printed on an admin's machine, or - to read it from standard input
+    #[arg(required = true)]
+    invite: Vec<String>,
+    #[command(flatten)]
+    setup: Setup,
+}
+
+#[derive(Args)]
+pub(crate) struct Recover {
+    /// The address of any member that is online, like 192.168.1.5:9990
+    #[arg(long, value_name = "ADDR")]
+    via: String,
+    #[command(flatten)]
+    setup: Setup,
+}
+
+impl Setup {
+    pub(crate) fn init(self, session: &Session) -> anyhow::Result<()> {
+        self.enter(session, Entrance::Found, "Founded a community.")?;
+        session.output.say("Next: `nines invite` makes an invite for another machine, and `nines publish FILE` shares a file.");
+        Ok(())
+    }
+
+    fn enter(&self, session: &Session, entrance: Entrance, done: &str) -> anyhow::Result<()> {
+        let mut settings = Vec::new();
+        for setting in &self.set {
+            settings.push(
+                setting
+                    .split_once('=')
+                    .ok_or_else(|| Usage(format!("--set takes KEY=VALUE, not {setting:?}")))?,
+            );
+        }
+        let flags = [("name", &self.name), ("listen", &self.listen), ("quota", &self.quota)];
+        settings
+            .extend(flags.into_iter().filter_map(|(key, value)| Some((key, value.as_deref()?))));
+        let membership: Membership = session.block_on(enter(&session.home, entrance, &settings))?;
+        // The phrase is shown even if the node then fails to start, since it is shown only once.
+        let started = if self.no_start { Ok(()) } else { crate::daemon::launch(&session.home) };
+        session.output.emit(&membership, || {
+            let phrase = membership.recovery_phrase.as_ref().map(|phrase| {
+                format!(
+                    "\n\nYour recovery phrase, shown only this once:\n\n    {phrase}\n\n\
+                     Write it down, and keep it away from this machine. If the machine is lost, it gets\n\
+                     your backups and your place in the community back. Anyone who has it can do the same."
+                )
+            });
+            format!("{done} This machine is member {}.{}", &membership.member[..12], phrase.unwrap_or_default())
+        })?;
+        started?;
+        session.output.say(if self.no_start {
+            "\n`nines start` starts the node."
+        } else {
+            "\nThe node is running in the background."
+        });
+        Ok(())
+    }
+}
+
+impl Join {
+    pub(crate) fn run(self, session: &Session) -> anyhow::Result<()> {
+        let invite =
+            if self.invite == ["-"] { pasted("Paste the invite")? } else { self.invite.concat() };
+        self.setup.enter(session, Entrance::Join { invite }, "Joined the community.")?;
+        session
+            .output
+            .say("Next: `nines fetch LINK` gets a file, and `nines publish FILE` shares one.");
+        Ok(())
+    }
+}
+
+impl Recover {
+    pub(crate) fn run(self, session: &Session) -> anyhow::Result<()> {
+        let phrase = pasted("Type the twelve words of the recovery phrase")?;
+        self.setup.enter(session, Entrance::Recover { phrase, via: self.via }, "Recovered.")?;
+        if self.setup.no_start {
+            return Ok(());
+        }
+        let Recovered { files, snapshots, complete } = session.ask(Request::CatchUp)?;
+        session.output.say(format_args!("Found {snapshots} snapshots and {files} published files. Next: `nines snapshots`, then `nines restore latest -o PATH`."));
+        if !complete {
+            warn("Some members are offline. What only they hold is listed when they come back.");
+        }
+        Ok(())
+    }
+}
+
+/// One line from a terminal, or everything from a pipe or a file.
+fn pasted(prompt: &str) -> io::Result<String> {
+    let (mut input, mut bytes) = (io::stdin().lock().take(MAX_PASTED_LEN), Vec::new());
+    if io::stdin().is_terminal() {
+        warn(format_args!("{prompt}, and press Enter:"));
+        input.read_until(b'\n', &mut bytes)?;
+    } else {
+        input.read_to_end(&mut bytes)?;
+    }
+    // What is left of UTF-16 without its zeros and its mark is the same text, for these are ASCII.
+    Ok(String::from_utf8_lossy(&bytes).replace(['\0', char::REPLACEMENT_CHARACTER], ""))
+}

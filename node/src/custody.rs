@@ -1,0 +1,271 @@
+//! Keeps this member's contracts and whole copies in step with its catalog.
+//!
+//! Nothing is ever withdrawn for being absent from the catalog, which may have been lost. A blob
+//! is *doomed* by name when its item is removed, and goes once no other item can need it.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use nines_archive::Key;
+use nines_codec::{BlobId, BlobRef};
+use parking_lot::Mutex;
+
+use crate::contract::{Contract, Group, Kind, Label, Terms};
+use crate::disk::catalog::{Catalog, Item};
+use crate::disk::db::Db;
+use crate::disk::hoard::Keep;
+use crate::error::Result;
+use crate::shelf::Shelf;
+use crate::text::link::Form;
+use crate::text::phrase::Secret;
+
+/// Names in the database. The first is unset from a loss of the database until enough holders have
+/// listed this member's contracts.
+const COMPLETE: &str = "catalog-complete";
+const DOOMED: &str = "doomed";
+
+/// A handle on the catalog and what follows from it. Its calls block.
+#[derive(Clone)]
+pub(crate) struct Custody {
+    pub(crate) catalog: Catalog,
+    pub(crate) shelf: Shelf,
+    pub(crate) db: Db,
+    secret: Secret,
+    /// How many running jobs need each blob. Every change here is made under this lock.
+    pins: Arc<Mutex<BTreeMap<BlobId, usize>>>,
+}
+
+/// The blobs of a running job, safe from clean-ups until it is dropped.
+pub(crate) struct Pins {
+    custody: Custody,
+    blobs: Vec<BlobId>,
+}
+
+impl Custody {
+    /// Finishes whatever a crash interrupted.
+    pub(crate) fn open(catalog: Catalog, shelf: Shelf, db: Db, secret: Secret) -> Result<Self> {
+        let custody = Self { catalog, shelf, db, secret, pins: Arc::default() };
+        let Shelf { ledger, hoard, me, .. } = &custody.shelf;
+        for item in custody.catalog.items() {
+            if item.own && !ledger.wish(item.root.id, me.id()).is_some_and(|wish| wish.is_root) {
+                custody.sign(&item, &custody.catalog.blobs(&item)?.unwrap_or(vec![item.root]))?;
+            }
+        }
+        let unlisted = |wish: &crate::disk::ledger::Wish| {
+            wish.is_root
+                && wish.publisher == me.id()
+                && custody.catalog.item(wish.blob.id).is_none()
+        };
+        for wish in ledger.wishes().into_iter().filter(unlisted) {
+            custody.adopt(wish.blob.id)?;
+        }
+        custody.doom(
+            hoard
+                .copies()
+                .into_iter()
+                .map(|(blob, _)| blob)
+                .filter(|&blob| !ledger.is_wanted(blob)),
+        )?;
+        custody.sweep()?;
+        Ok(custody)
+    }
+
+    /// Notes that the catalog lacks nothing that the community keeps for this member.
+    pub(crate) fn mark_complete(db: &Db) -> Result<()> {
+        db.set(COMPLETE, &())
+    }
+
+    pub(crate) fn is_complete(&self) -> Result<bool> {
+        Ok(self.db.get::<()>(COMPLETE)?.is_some())
+    }
+
+    pub(crate) fn pins(&self) -> Pins {
+        Pins { custody: self.clone(), blobs: Vec::new() }
+    }
+
+    pub(crate) fn backups(&self) -> Group {
+        Group::backups_of(self.shelf.me.id())
+    }
+
+    pub(crate) fn group(&self, item: &Item) -> Group {
+        if item.about.kind == Kind::Snapshot { self.backups() } else { Group::of(item.root.id) }
+    }
+
+    /// The key that opens an archive of this kind, if it is sealed.
+    pub(crate) fn key(&self, kind: Kind) -> Option<Key> {
+        match kind {
+            Kind::Snapshot => Some(Key::from_bytes(*self.secret.backup_key())),
+            Kind::Published(Form::Private(key)) => Some(Key::from_bytes(key)),
+            Kind::Published(Form::File | Form::Folder) => None,
+        }
+    }
+
+    /// Lists an item with its blobs. Gives the contracts that were signed for it.
+    pub(crate) fn add(&self, item: &Item, blobs: &[BlobRef]) -> Result<Vec<Contract>> {
+        let _lock = self.pins.lock();
+        self.catalog.put(item, Some(blobs))?;
+        for blob in blobs
+            .iter()
+            .filter(|blob| self.shelf.hoard.claims(blob.id) && self.shelf.store.width(blob.id) > 0)
+        {
+            // A member hoards a blob or holds a fragment of it, never both.
+            self.shelf.store.narrow(blob.id, 0)?;
+        }
+        if item.own { self.sign(item, blobs) } else { Ok(Vec::new()) }
+    }
+
+    /// Fills in the blobs of a recovered item, unless it has been removed meanwhile.
+    pub(crate) fn complete(&self, item: &Item, blobs: &[BlobRef]) -> Result<()> {
+        let _lock = self.pins.lock();
+        if self.catalog.item(item.root.id).is_some() {
+            self.catalog.put(item, Some(blobs))?;
+            self.sign(item, blobs)?;
+        }
+        Ok(())
+    }
+
+    fn sign(&self, item: &Item, blobs: &[BlobRef]) -> Result<Vec<Contract>> {
+        let Shelf { ledger, me, .. } = &self.shelf;
+        let group = self.group(item);
+        let terms = |&blob: &BlobRef| {
+            let label = if blob == item.root {
+                Label::of(&item.about, &self.secret.note_key())
+            } else {
+                Label::Part
+            };
+            // A part that another item shares keeps that item's terms, unless these ask for more.
+            let stands = ledger.wish(blob.id, me.id()).is_some_and(|old| {
+                old.is_root
+                    || old.target == item.target
+                    || old.group != group && old.target > item.target
+            });
+            (blob == item.root || !stands)
+                .then_some((blob, Some(Terms { target: item.target, group, label })))
+        };
+        ledger.sign(me, &blobs.iter().filter_map(terms).collect::<Vec<_>>())
+    }
+
+    /// Has a blob placed before any root names it, so that staging can drain.
+    pub(crate) fn sign_part(&self, blob: BlobRef, group: Group) -> Result<()> {
+        let Shelf { ledger, me, .. } = &self.shelf;
+        ledger
+            .sign(me, &[(blob, Some(Terms { target: None, group, label: Label::Part }))])
+            .map(drop)
+    }
+
+    /// Lists the item that this member's own contract for `root` describes, if it is not listed.
+    pub(crate) fn adopt(&self, root: BlobId) -> Result<()> {
+        let _lock = self.pins.lock();
+        let Shelf { ledger, hoard, me, .. } = &self.shelf;
+        let Some(contract) =
+            ledger.contract(root, me.id())?.filter(|_| self.catalog.item(root).is_none())
+        else {
+            return Ok(());
+        };
+        let Some((terms, about)) = contract
+            .terms
+            .as_ref()
+            .and_then(|terms| Some((terms, terms.label.about(&self.secret.note_key())?)))
+        else {
+            return Ok(());
+        };
+        let hoarded =
+            hoard.copy(root).is_some_and(|copy| copy.keep == Keep::Hoarded && !copy.in_place);
+        self.catalog.put(
+            &Item { root: contract.blob, about, target: terms.target, own: true, hoarded },
+            None,
+        )
+    }
+
+    /// Takes items off the list. Gives what was signed as a result, for the holders to hear.
+    pub(crate) fn remove(&self, items: &[Item]) -> Result<Vec<Contract>> {
+        let lock = self.pins.lock();
+        let (mut doomed, mut unlabelled) = (Vec::new(), Vec::new());
+        for item in items {
+            doomed.extend(
+                self.catalog.blobs(item)?.unwrap_or(vec![item.root]).iter().map(|blob| blob.id),
+            );
+            // Without its label the root cannot be adopted again, should it have to stay a while.
+            let terms = Terms { target: item.target, group: self.group(item), label: Label::Part };
+            unlabelled.extend(item.own.then_some((item.root, Some(terms))));
+        }
+        self.doom(doomed)?;
+        let mut signed = self.shelf.ledger.sign(&self.shelf.me, &unlabelled)?;
+        items.iter().try_for_each(|item| self.catalog.remove(item.root.id))?;
+        drop(lock);
+        signed.extend(self.sweep()?);
+        Ok(signed)
+    }
+
+    /// Marks blobs to go at the next sweep, unless something needs them.
+    pub(crate) fn doom(&self, blobs: impl IntoIterator<Item = BlobId>) -> Result<()> {
+        let mut doomed: BTreeSet<BlobId> = self.db.get(DOOMED)?.unwrap_or_default();
+        let before = doomed.len();
+        doomed.extend(blobs);
+        if doomed.len() == before { Ok(()) } else { self.db.set(DOOMED, &doomed) }
+    }
+
+    /// Withdraws and deletes the doomed blobs that nothing needs. It waits while any item, or any
+    /// item's list of blobs, may be unknown.
+    pub(crate) fn sweep(&self) -> Result<Vec<Contract>> {
+        let pins = self.pins.lock();
+        let Shelf { ledger, hoard, me, .. } = &self.shelf;
+        let doomed: BTreeSet<BlobId> = self.db.get(DOOMED)?.unwrap_or_default();
+        if doomed.is_empty() || self.catalog.has_gaps() || !self.is_complete()? {
+            return Ok(Vec::new());
+        }
+        let (waiting, doomed): (BTreeSet<_>, BTreeSet<_>) =
+            doomed.into_iter().partition(|blob| pins.contains_key(blob));
+        let (mut published, mut hoarded) = (BTreeSet::new(), BTreeSet::new());
+        for item in self.catalog.items() {
+            let Some(blobs) = self.catalog.blobs(&item)? else { return Ok(Vec::new()) };
+            let needed = blobs.iter().map(|blob| blob.id).filter(|blob| doomed.contains(blob));
+            published.extend(needed.clone().filter(|_| item.own));
+            hoarded.extend(needed.filter(|_| item.hoarded));
+        }
+        let ended = doomed.difference(&published).filter_map(|&blob| ledger.wish(blob, me.id()));
+        let withdrawals =
+            ledger.sign(me, &ended.map(|wish| (wish.blob, None)).collect::<Vec<_>>())?;
+        for &blob in doomed.difference(&hoarded) {
+            if !published.contains(&blob) {
+                hoard.remove(blob)?;
+                self.shelf.release_if_gone(blob)?;
+            } else if hoard
+                .copy(blob)
+                .is_some_and(|copy| copy.keep == Keep::Hoarded && !copy.in_place)
+            {
+                hoard.move_to(blob, Keep::Staged)?;
+            }
+        }
+        self.db.set(DOOMED, &waiting)?;
+        Ok(withdrawals)
+    }
+}
+
+impl Pins {
+    pub(crate) fn add(&mut self, blob: BlobId) {
+        *self.custody.pins.lock().entry(blob).or_default() += 1;
+        self.blobs.push(blob);
+    }
+
+    /// Ends the job, and clears away those of its blobs that no item has taken up.
+    pub(crate) fn release(self, listed: &[BlobRef]) -> Result<()> {
+        let (custody, listed) =
+            (self.custody.clone(), listed.iter().map(|blob| blob.id).collect::<BTreeSet<_>>());
+        let lock = custody.pins.lock();
+        custody.doom(self.blobs.iter().copied().filter(|blob| !listed.contains(blob)))?;
+        drop((lock, self));
+        custody.sweep().map(drop)
+    }
+}
+
+impl Drop for Pins {
+    fn drop(&mut self) {
+        let mut pins = self.custody.pins.lock();
+        for blob in &self.blobs {
+            if let Some(jobs @ 2..) = pins.remove(blob) {
+                pins.insert(*blob, jobs - 1);
+            }
+        }
+    }
+}

@@ -1,0 +1,243 @@
+//! The ledger: the newest contract or withdrawal for each blob and publisher, and holders' receipts.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use nines_codec::{BlobId, BlobRef};
+use nines_gossip::{Identity, MemberId, Signed};
+use nines_policy::Nines;
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+
+use super::db::{self, Db, Flush};
+use crate::bell::Bell;
+use crate::contract::{Contract, Group, Label, Receipt, Terms};
+use crate::error::Result;
+use crate::wire;
+
+/// A handle on the ledger. Only the calls about wishes do not block.
+#[derive(Clone)]
+pub(crate) struct Ledger {
+    db: Db,
+    wishes: Arc<Mutex<BTreeMap<(BlobId, MemberId), Wish>>>,
+    /// The blobs that this member has signed for since the replicator last asked.
+    fresh: Arc<Mutex<Vec<BlobId>>>,
+    /// Rings when this member has signed something.
+    pub(crate) changed: Bell,
+}
+
+/// What placement needs of a contract in force.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub(crate) struct Wish {
+    pub(crate) blob: BlobRef,
+    pub(crate) publisher: MemberId,
+    pub(crate) sequence: u64,
+    pub(crate) target: Option<Nines>,
+    pub(crate) group: Group,
+    /// Its label describes a file, a folder or a snapshot.
+    pub(crate) is_root: bool,
+}
+
+impl Wish {
+    pub(crate) fn of(contract: &Contract) -> Option<Self> {
+        let Terms { target, group, ref label } = *contract.terms.as_ref()?;
+        let is_root = *label != Label::Part;
+        Some(Self {
+            blob: contract.blob,
+            publisher: contract.publisher,
+            sequence: contract.sequence,
+            target,
+            group,
+            is_root,
+        })
+    }
+}
+
+impl Ledger {
+    pub(crate) fn open(db: Db) -> Result<Self> {
+        let wishes: Vec<Wish> =
+            db.read(|db| db::decoded(db, "SELECT wish FROM contracts WHERE wish NOT NULL", []))?;
+        let wishes =
+            wishes.into_iter().map(|wish| ((wish.blob.id, wish.publisher), wish)).collect();
+        Ok(Self {
+            db,
+            wishes: Arc::new(Mutex::new(wishes)),
+            fresh: Arc::default(),
+            changed: Bell::default(),
+        })
+    }
+
+    /// Every contract in force, by blob.
+    pub(crate) fn wishes(&self) -> Vec<Wish> {
+        self.wishes.lock().values().copied().collect()
+    }
+
+    pub(crate) fn wishes_for(&self, blob: BlobId) -> Vec<Wish> {
+        let all = (blob, MemberId::from_bytes([0; 32]))..=(blob, MemberId::from_bytes([0xff; 32]));
+        self.wishes.lock().range(all).map(|(_, wish)| *wish).collect()
+    }
+
+    pub(crate) fn is_wanted(&self, blob: BlobId) -> bool {
+        !self.wishes_for(blob).is_empty()
+    }
+
+    /// A publisher's last word on a blob.
+    pub(crate) fn contract(&self, blob: BlobId, publisher: MemberId) -> Result<Option<Contract>> {
+        self.db.read(|db| last_word(db, blob, publisher))
+    }
+
+    /// The blobs that a publisher has withdrawn.
+    pub(crate) fn withdrawn(&self, publisher: MemberId) -> Result<Vec<BlobId>> {
+        let query = "SELECT blob FROM contracts WHERE publisher = ? AND wish IS NULL";
+        self.db.read(|db| db::decoded(db, query, [publisher.as_bytes()]))
+    }
+
+    /// Keeps those of `contracts` that are newer than what it has.
+    pub(crate) fn record(&self, contracts: &[Contract], flush: Flush) -> Result<()> {
+        self.revise(flush, |db| {
+            let mut newer = Vec::new();
+            for contract in contracts {
+                let known = last_word(db, contract.blob.id, contract.publisher)?;
+                if known.is_none_or(|known| known.sequence < contract.sequence) {
+                    newer.push(contract.clone());
+                }
+            }
+            Ok(newer)
+        })
+        .map(drop)
+    }
+
+    /// Signs a contract, or with no terms a withdrawal, for each blob whose terms are new.
+    pub(crate) fn sign(
+        &self,
+        me: &Identity,
+        terms: &[(BlobRef, Option<Terms>)],
+    ) -> Result<Vec<Contract>> {
+        let signed = self.revise(Flush::Now, |db| {
+            let mut signed = Vec::new();
+            for (blob, terms) in terms {
+                let known = last_word(db, blob.id, me.id())?;
+                if known.as_ref().and_then(|known| known.terms.as_ref()) != terms.as_ref() {
+                    // The count alone orders them. The clock lifts it over a count that was lost.
+                    let next = known.map_or(0, |known| known.sequence.saturating_add(1));
+                    signed.push(Contract::sign(
+                        me,
+                        *blob,
+                        next.max(crate::unix_millis()),
+                        terms.clone(),
+                    ));
+                }
+            }
+            Ok(signed)
+        })?;
+        self.fresh.lock().extend(terms.iter().map(|(blob, _)| blob.id));
+        self.changed.ring();
+        Ok(signed)
+    }
+
+    /// Signs `terms` over a word of this member's that it had lost.
+    pub(crate) fn overtake(
+        &self,
+        me: &Identity,
+        lost: &Contract,
+        terms: Option<Terms>,
+    ) -> Result<()> {
+        self.record(
+            &[Contract::sign(me, lost.blob, lost.sequence.saturating_add(1), terms)],
+            Flush::Now,
+        )
+    }
+
+    fn revise(
+        &self,
+        flush: Flush,
+        choose: impl FnOnce(&rusqlite::Connection) -> rusqlite::Result<Vec<Contract>>,
+    ) -> Result<Vec<Contract>> {
+        self.db.write(flush, |db| {
+            let mut contracts = choose(db)?;
+            contracts.sort_by_key(|contract| contract.sequence);
+            for contract in &contracts {
+                let (key, wish) = ((contract.blob.id, contract.publisher), Wish::of(contract));
+                let row = (
+                    key.0.as_bytes(),
+                    key.1.as_bytes(),
+                    wire::encode(contract),
+                    wish.as_ref().map(wire::encode),
+                );
+                db.prepare_cached("REPLACE INTO contracts VALUES (?, ?, ?, ?)")?.execute(row)?;
+                match wish {
+                    Some(wish) => self.wishes.lock().insert(key, wish),
+                    None => self.wishes.lock().remove(&key),
+                };
+            }
+            Ok(contracts)
+        })
+    }
+
+    /// The wishes for the blobs that this member has signed for since the last call.
+    pub(crate) fn take_fresh(&self) -> Vec<Wish> {
+        let fresh = std::mem::take(&mut *self.fresh.lock());
+        fresh.into_iter().flat_map(|blob| self.wishes_for(blob)).collect()
+    }
+
+    pub(crate) fn wish(&self, blob: BlobId, publisher: MemberId) -> Option<Wish> {
+        self.wishes.lock().get(&(blob, publisher)).copied()
+    }
+
+    /// Drops what others wish for a blob that this member no longer has. Withdrawals stay, so that
+    /// a holder which missed one cannot bring the blob back.
+    pub(crate) fn release(&self, blob: BlobId, me: MemberId) -> Result<()> {
+        self.db.write(Flush::Later, |db| {
+            let query = "DELETE FROM contracts WHERE blob = ? AND publisher != ? AND wish NOT NULL";
+            db.execute(query, (blob.as_bytes(), me.as_bytes()))?;
+            for wish in self.wishes_for(blob).iter().filter(|wish| wish.publisher != me) {
+                self.wishes.lock().remove(&(blob, wish.publisher));
+            }
+            Ok(())
+        })
+    }
+
+    /// What holders have signed for a blob.
+    pub(crate) fn receipts(&self, blob: BlobId) -> Result<Vec<Signed<Receipt>>> {
+        self.db.read(|db| {
+            db::decoded(db, "SELECT signed FROM receipts WHERE blob = ?", [blob.as_bytes()])
+        })
+    }
+
+    /// The blobs that `holder` has signed for.
+    pub(crate) fn receipted(&self, holder: MemberId) -> Result<Vec<BlobId>> {
+        self.db.read(|db| {
+            db::decoded(db, "SELECT blob FROM receipts WHERE holder = ?", [holder.as_bytes()])
+        })
+    }
+
+    /// Keeps a holder's receipt for each blob, or with `None` forgets it.
+    pub(crate) fn file_receipts(
+        &self,
+        holder: MemberId,
+        receipts: &[(BlobId, Option<Signed<Receipt>>)],
+    ) -> Result<()> {
+        self.db.write(Flush::Later, |db| {
+            for (blob, receipt) in receipts {
+                let key = (blob.as_bytes(), holder.as_bytes());
+                match receipt {
+                    Some(receipt) => db.execute(
+                        "REPLACE INTO receipts VALUES (?, ?, ?)",
+                        (key.0, key.1, wire::encode(receipt)),
+                    ),
+                    None => db.execute("DELETE FROM receipts WHERE blob = ? AND holder = ?", key),
+                }?;
+            }
+            Ok(())
+        })
+    }
+}
+
+fn last_word(
+    db: &rusqlite::Connection,
+    blob: BlobId,
+    publisher: MemberId,
+) -> rusqlite::Result<Option<Contract>> {
+    let query = "SELECT signed FROM contracts WHERE blob = ? AND publisher = ?";
+    Ok(db::decoded(db, query, (blob.as_bytes(), publisher.as_bytes()))?.pop())
+}

@@ -1,0 +1,258 @@
+//! Rebuilds one segment: asks several members for runs at once, and moves off slow or bad ones.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+use futures_util::future::select_all;
+use nines_codec::{DATA_ROWS, Decoder, Point, Tree};
+use nines_gossip::MemberId;
+use tokio_util::task::AbortOnDropHandle;
+
+use super::sources::{Pick, Sources};
+use crate::disk::blocking;
+use crate::error::Result;
+use crate::net::stream::Fault;
+use crate::segment::Segment;
+use crate::wire::Request;
+
+/// How long a request runs before it is judged by its speed.
+const PATIENCE: Duration = Duration::from_secs(1);
+/// How much faster another member must be to take over a request.
+const MUCH_FASTER: f64 = 3.0;
+/// Searches for more members on behalf of one segment, before it is given up.
+const MAX_SEARCHES: usize = 2;
+/// Rows held at once while looking for ten good ones: 25 MiB.
+const MAX_SPARE_ROWS: usize = 100;
+
+/// One row's part of the segment.
+#[derive(Clone)]
+struct Run {
+    member: MemberId,
+    point: Point,
+    bytes: Bytes,
+}
+
+/// A request under way.
+struct Flight {
+    member: MemberId,
+    points: Vec<Point>,
+    started: Instant,
+    received: Arc<AtomicUsize>,
+    task: AbortOnDropHandle<Result<Bytes, Fault>>,
+}
+
+struct Gathering<'a> {
+    sources: &'a Sources,
+    segment: &'a Segment,
+    runs: Vec<Run>,
+    flights: Vec<Flight>,
+}
+
+/// A segment's padded bytes, verified against the tree.
+pub(super) async fn rebuild(
+    sources: &Sources,
+    tree: &Arc<Tree>,
+    segment: &Segment,
+) -> Result<Vec<u8>> {
+    let mut gathering = Gathering { sources, segment, runs: Vec::new(), flights: Vec::new() };
+    gathering.ten_rows().await?;
+    let (runs, shared, wanted) = (gathering.runs.clone(), tree.clone(), segment.clone());
+    match blocking(move || decode(&shared, &wanted, &runs)).await {
+        Some(data) => Ok(data),
+        None => gathering.outvote(tree).await,
+    }
+}
+
+impl Gathering<'_> {
+    async fn ten_rows(&mut self) -> Result<()> {
+        let mut searches = 0;
+        while self.runs.len() < DATA_ROWS {
+            let taken = self.taken();
+            match self.sources.choose(DATA_ROWS - taken.len(), &taken, None) {
+                Some(picks) => self.launch(picks),
+                None if searches < MAX_SEARCHES => {
+                    searches += 1;
+                    self.sources.search().await;
+                    continue;
+                }
+                None => return Err(self.sources.shortfall()),
+            }
+            if tokio::time::timeout(PATIENCE / 4, self.land()).await.is_err() {
+                self.replace_laggards();
+            }
+        }
+        Ok(())
+    }
+
+    fn taken(&self) -> Vec<Point> {
+        let flying = self.flights.iter().flat_map(|flight| flight.points.iter().copied());
+        self.runs.iter().map(|run| run.point).chain(flying).collect()
+    }
+
+    fn launch(&mut self, picks: Vec<Pick>) {
+        for (member, points) in picks {
+            let received = Arc::<AtomicUsize>::default();
+            let read = read(
+                self.sources.clone(),
+                member,
+                self.segment.clone(),
+                points.clone(),
+                received.clone(),
+            );
+            let task = AbortOnDropHandle::new(tokio::spawn(read));
+            self.flights.push(Flight { member, points, started: Instant::now(), received, task });
+        }
+    }
+
+    /// Waits for the next request to end.
+    async fn land(&mut self) {
+        let (result, index, _) =
+            select_all(self.flights.iter_mut().map(|flight| &mut flight.task)).await;
+        let Flight { member, points, started, .. } = self.flights.swap_remove(index);
+        let Ok(Ok(mut bytes)) = result else { return self.sources.lose(member) };
+        self.sources.clock(member, bytes.len() as f64 / started.elapsed().as_secs_f64());
+        let runs = points.into_iter().map(|point| Run {
+            member,
+            point,
+            bytes: bytes.split_to(self.segment.run_len()),
+        });
+        self.runs.extend(runs);
+    }
+
+    /// Gives a slow request's rows to members that are much faster, or that have not been tried.
+    fn replace_laggards(&mut self) {
+        for index in (0..self.flights.len()).rev() {
+            let flight = &self.flights[index];
+            if flight.started.elapsed() < PATIENCE {
+                continue;
+            }
+            let rate =
+                flight.received.load(Relaxed) as f64 / flight.started.elapsed().as_secs_f64();
+            self.sources.clock(flight.member, rate);
+            let mut taken = self.taken();
+            taken.retain(|point| !flight.points.contains(point));
+            if let Some(picks) =
+                self.sources.choose(flight.points.len(), &taken, Some(MUCH_FASTER * rate.max(1.0)))
+            {
+                self.flights.remove(index);
+                self.launch(picks);
+            }
+        }
+    }
+
+    /// Some row is wrong. Takes in spare rows until ten good ones show which.
+    async fn outvote(mut self, tree: &Arc<Tree>) -> Result<Vec<u8>> {
+        for searched in [false, true] {
+            if searched {
+                self.sources.search().await;
+                self.sources.finish_search().await;
+            }
+            let mut spares = self.sources.everything();
+            for (member, points) in &mut spares {
+                points.retain(|&point| {
+                    !self.runs.iter().any(|run| (run.member, run.point) == (*member, point))
+                });
+            }
+            spares.retain(|(_, points)| !points.is_empty());
+            while !(spares.is_empty() && self.flights.is_empty()) {
+                while self.taken().len() < MAX_SPARE_ROWS.min(self.runs.len() + DATA_ROWS)
+                    && let Some(spare) = spares.pop()
+                {
+                    self.launch(vec![spare]);
+                }
+                if self.flights.is_empty() {
+                    break;
+                }
+                // A member that stalls must not keep the other spares from being asked.
+                if tokio::time::timeout(PATIENCE, self.land()).await.is_err() {
+                    self.launch(spares.pop().into_iter().collect());
+                    continue;
+                }
+                let (runs, tree, segment) = (self.runs.clone(), tree.clone(), self.segment.clone());
+                if let Some((data, wrong)) =
+                    blocking(move || decode_despite_liars(&tree, &segment, runs)).await
+                {
+                    wrong.into_iter().for_each(|(member, stripe)| self.accuse(member, stripe));
+                    return Ok(data);
+                }
+            }
+        }
+        Err(self.sources.shortfall())
+    }
+
+    /// Avoids a member from now on, and tells it to check its disk.
+    fn accuse(&self, member: MemberId, stripe: u64) {
+        let (survey, blob) = (self.sources.survey.clone(), self.sources.blob);
+        if !self.sources.taint(member) {
+            return;
+        }
+        tracing::warn!("{:?} sent wrong bytes of {blob}", survey.roster.name(member));
+        if member == survey.roster.me() {
+            return survey.shelf.doubts.raise(blob, stripe..stripe + 1);
+        }
+        tokio::spawn(async move {
+            survey.net.ask::<()>(member, &Request::Suspect { blob, stripe }).await
+        });
+    }
+}
+
+async fn read(
+    sources: Sources,
+    member: MemberId,
+    segment: Segment,
+    points: Vec<Point>,
+    received: Arc<AtomicUsize>,
+) -> Result<Bytes, Fault> {
+    let Sources { survey, blob, .. } = sources;
+    let (stripes, len) = (segment.stripes.clone(), points.len() * segment.run_len());
+    if member == survey.roster.me() {
+        return Ok(blocking(move || survey.shelf.runs(blob, stripes, &points)).await?.into());
+    }
+    let ((), mut stream) =
+        survey.net.open(member, &Request::Runs { blob, stripes, points }).await?;
+    let mut runs = vec![0; len];
+    stream.read(&mut runs, &received).await?;
+    Ok(runs.into())
+}
+
+fn decode(tree: &Tree, segment: &Segment, runs: &[Run]) -> Option<Vec<u8>> {
+    let runs: &[Run; DATA_ROWS] = runs.try_into().ok()?;
+    let decoder = Decoder::new(&runs.each_ref().map(|run| run.point)).ok()?;
+    let mut data = vec![0; segment.padded_len()];
+    for part in segment.parts() {
+        decoder.decode(
+            &runs.each_ref().map(|run| &run.bytes[part.block.clone()]),
+            &mut data[part.padded.clone()],
+        );
+        // The hash does not cover the padding, but rows that are coded from this segment do.
+        let padded_with_zeros = data[part.data.end..part.padded.end].iter().all(|&byte| byte == 0);
+        (padded_with_zeros && tree.verify(part.stripe, &data[part.data]).ok()?).then_some(())?;
+    }
+    Some(data)
+}
+
+/// The segment, and who was wrong about which stripe.
+type Outvoted = (Vec<u8>, Vec<(MemberId, u64)>);
+
+fn decode_despite_liars(tree: &Tree, segment: &Segment, mut runs: Vec<Run>) -> Option<Outvoted> {
+    runs.sort_by_key(|run| run.member);
+    let (mut data, mut wrong) = (vec![0; segment.padded_len()], Vec::new());
+    for part in segment.parts() {
+        let (intact, rotten): (Vec<_>, Vec<_>) =
+            runs.iter().partition(|run| part.is_intact(run.point, &run.bytes));
+        let rows: Vec<_> =
+            intact.iter().map(|run| (run.point, &run.bytes[part.block.clone()])).collect();
+        let lies = nines_codec::rebuild_despite_liars(
+            tree,
+            part.stripe,
+            &rows,
+            &mut data[part.padded.clone()],
+        )
+        .ok()?;
+        let bad = lies.into_iter().map(|index| intact[index]).chain(rotten);
+        wrong.extend(bad.map(|run| (run.member, part.stripe)));
+    }
+    Some((data, wrong))
+}

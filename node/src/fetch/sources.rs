@@ -1,0 +1,245 @@
+//! The members that a download can read from: finding them, and choosing among them by speed.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::StreamExt;
+use nines_codec::{BlobId, DATA_ROWS, Point};
+use nines_gossip::MemberId;
+use parking_lot::Mutex;
+use tokio::sync::watch;
+
+use crate::contract::Contract;
+use crate::error::{Error, Shortfall};
+use crate::survey::{Found, Survey};
+use crate::wire::Refusal;
+
+/// Members asked although no filter names them, since gossip may not have brought the news yet.
+const ASKED_ON_SPEC: usize = 32;
+/// How long to wait for further answers once there are enough.
+const GRACE: Duration = Duration::from_millis(20);
+/// Bytes a second taken for a member that has not been tried, so that each gets its chance.
+const UNTRIED_RATE: f64 = 1e9;
+
+/// A handle on the sources of one blob.
+#[derive(Clone)]
+pub(super) struct Sources {
+    pub(super) survey: Survey,
+    pub(super) blob: BlobId,
+    /// Only members that give the blob this size are used.
+    size: Option<u64>,
+    state: Arc<Mutex<State>>,
+    /// Whether members are being asked. It is also touched at each answer.
+    searching: watch::Sender<bool>,
+}
+
+#[derive(Default)]
+struct State {
+    found: BTreeMap<MemberId, Source>,
+    /// Members that should have rows, and did not give them.
+    missing: BTreeSet<MemberId>,
+}
+
+struct Source {
+    found: Found,
+    /// Bytes a second on its last request.
+    rate: f64,
+    /// It has sent wrong bytes, so it is the last resort.
+    tainted: bool,
+}
+
+/// Rows to ask of one member.
+pub(super) type Pick = (MemberId, Vec<Point>);
+
+impl Sources {
+    pub(super) fn new(survey: Survey, blob: BlobId) -> Self {
+        Self {
+            survey,
+            blob,
+            size: None,
+            state: Arc::default(),
+            searching: watch::Sender::new(false),
+        }
+    }
+
+    pub(super) fn of_size(&self, size: u64) -> Self {
+        Self { size: Some(size), ..self.clone() }
+    }
+
+    /// Asks the members that should have rows, unless that is under way. It returns when enough
+    /// have answered, and later answers are added as they come.
+    pub(super) async fn search(&self) {
+        let mut searching = self.searching.subscribe();
+        if !self.searching.send_replace(true) {
+            tokio::spawn(self.clone().ask_around());
+        }
+        let _ = searching.wait_for(|&searching| !searching || !self.sizes().is_empty()).await;
+        let _ = tokio::time::timeout(GRACE, self.finish_search()).await;
+    }
+
+    pub(super) async fn finish_search(&self) {
+        let _ = self.searching.subscribe().wait_for(|searching| !searching).await;
+    }
+
+    async fn ask_around(self) {
+        let view = self.survey.view();
+        let placement = view.placement(self.blob);
+        let mut hinted: Vec<_> = view.members_of(&placement).collect();
+        hinted.sort_by_key(|peer| !peer.is_online());
+        let hinted: Vec<_> = hinted.iter().map(|peer| peer.id).collect();
+        let others =
+            view.peers.iter().filter(|peer| peer.is_online() && !hinted.contains(&peer.id));
+        let others: Vec<_> = others.map(|peer| peer.id).take(ASKED_ON_SPEC).collect();
+        // The others are asked only if the hinted ones do not soon turn out to be enough.
+        let on_spec = async {
+            let short = !view.community.assess(&placement, view.target(None)).available();
+            tokio::time::sleep(if short { Duration::ZERO } else { Duration::from_millis(500) })
+                .await;
+            self.survey
+                .ask_all(if self.sizes().is_empty() { others } else { Vec::new() }, self.blob)
+        };
+        let on_spec = futures_util::stream::once(on_spec).flatten();
+        let answers =
+            futures_util::stream::select(self.survey.ask_all(hinted.clone(), self.blob), on_spec);
+        let mut answers = std::pin::pin!(answers);
+        let mut unanswered = hinted.len();
+        while let Some((member, answer)) = answers.next().await {
+            let is_hinted = hinted.contains(&member);
+            match answer {
+                Ok(found) => self.add(found),
+                Err(fault) if is_hinted && fault != Refusal::Missing.into() => self.lose(member),
+                Err(_) => {}
+            }
+            self.searching.send_replace(true);
+            unanswered -= usize::from(is_hinted);
+            if unanswered == 0 && !self.sizes().is_empty() {
+                break;
+            }
+        }
+        self.searching.send_replace(false);
+    }
+
+    fn add(&self, found: Found) {
+        let mut state = self.state.lock();
+        state.missing.remove(&found.member);
+        let (rate, tainted) = state
+            .found
+            .get(&found.member)
+            .map_or((UNTRIED_RATE, false), |old| (old.rate, old.tainted));
+        state.found.insert(found.member, Source { found, rate, tainted });
+    }
+
+    /// Stops using a member until a search finds it again.
+    pub(super) fn lose(&self, member: MemberId) {
+        let mut state = self.state.lock();
+        state.found.remove(&member);
+        state.missing.insert(member);
+    }
+
+    pub(super) fn clock(&self, member: MemberId, rate: f64) {
+        self.state.lock().found.entry(member).and_modify(|source| source.rate = rate.max(1.0));
+    }
+
+    /// Makes a member the last resort. Says whether that is news.
+    pub(super) fn taint(&self, member: MemberId) -> bool {
+        self.state
+            .lock()
+            .found
+            .get_mut(&member)
+            .is_some_and(|source| !std::mem::replace(&mut source.tainted, true))
+    }
+
+    fn with<T>(&self, read: impl FnOnce(&mut dyn Iterator<Item = &Source>) -> T) -> T {
+        let state = self.state.lock();
+        read(
+            &mut state
+                .found
+                .values()
+                .filter(|source| self.size.is_none_or(|size| size == source.found.holding.size)),
+        )
+    }
+
+    /// The sizes for which enough rows are online, the one that most members give first.
+    pub(super) fn sizes(&self) -> Vec<u64> {
+        let mut by_size = BTreeMap::<u64, (usize, BTreeSet<Point>)>::new();
+        self.with(|sources| {
+            for Source { found, .. } in sources {
+                let (members, points) = by_size.entry(found.holding.size).or_default();
+                *members += 1;
+                points.extend(&found.points);
+            }
+        });
+        let mut sizes: Vec<_> =
+            by_size.into_iter().filter(|(_, (_, points))| points.len() >= DATA_ROWS).collect();
+        sizes.sort_by_key(|&(_, (members, _))| std::cmp::Reverse(members));
+        sizes.into_iter().map(|(size, _)| size).collect()
+    }
+
+    pub(super) fn is_disputed(&self) -> bool {
+        self.state.lock().found.values().any(|source| Some(source.found.holding.size) != self.size)
+    }
+
+    pub(super) fn members(&self) -> Vec<MemberId> {
+        self.with(|sources| sources.map(|source| source.found.member).collect())
+    }
+
+    pub(super) fn points(&self) -> Vec<Point> {
+        self.with(|sources| sources.flat_map(|source| source.found.points.clone()).collect())
+    }
+
+    pub(super) fn contracts(&self) -> Vec<Contract> {
+        self.with(|sources| {
+            sources.flat_map(|source| source.found.holding.contracts.clone()).collect()
+        })
+    }
+
+    /// Every member, with all its rows.
+    pub(super) fn everything(&self) -> Vec<Pick> {
+        self.with(|sources| {
+            sources.map(|source| (source.found.member, source.found.points.clone())).collect()
+        })
+    }
+
+    /// Chooses `rows` rows at points that are not `taken`, so that all would arrive soonest. With a
+    /// `floor`, only members that are sound and at least that fast will do.
+    pub(super) fn choose(
+        &self,
+        rows: usize,
+        taken: &[Point],
+        floor: Option<f64>,
+    ) -> Option<Vec<Pick>> {
+        self.with(|sources| {
+            let fit =
+                |source: &&Source| floor.is_none_or(|floor| !source.tainted && source.rate > floor);
+            let mut picks: Vec<_> =
+                sources.filter(fit).map(|source| (source, Vec::new())).collect();
+            let mut taken = taken.to_vec();
+            for _ in 0..rows {
+                let offers = picks.iter_mut().filter_map(|(source, points)| {
+                    let point = *source.found.points.iter().find(|point| !taken.contains(point))?;
+                    Some((source.tainted, (points.len() + 1) as f64 / source.rate, point, points))
+                });
+                let (.., point, points) =
+                    offers.min_by(|a, b| a.0.cmp(&b.0).then(a.1.total_cmp(&b.1)))?;
+                points.push(point);
+                taken.push(point);
+            }
+            let used = picks.into_iter().filter(|(_, points)| !points.is_empty());
+            Some(used.map(|(source, points)| (source.found.member, points)).collect())
+        })
+    }
+
+    /// Says why the blob cannot be read now.
+    pub(super) fn shortfall(&self) -> Error {
+        let rows = self.points().into_iter().collect::<BTreeSet<_>>().len();
+        let missing: Vec<_> = self.state.lock().missing.iter().copied().collect();
+        if rows == 0 && missing.is_empty() {
+            return Error::UnknownBlob(self.blob);
+        }
+        let mut missing: Vec<_> =
+            missing.into_iter().map(|member| self.survey.roster.name(member)).collect();
+        missing.sort();
+        Error::Unavailable(Shortfall { rows, missing })
+    }
+}

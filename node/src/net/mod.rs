@@ -1,0 +1,231 @@
+//! QUIC between members: one checked connection to each, and a stream for each request.
+
+mod accept;
+mod dial;
+pub(crate) mod greeting;
+mod socket;
+pub(crate) mod stream;
+mod throttle;
+mod tls;
+pub(crate) mod tree;
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::future::{BoxFuture, FutureExt, Shared};
+use nines_gossip::MemberId;
+use parking_lot::Mutex;
+use quinn::ConnectionError::ApplicationClosed;
+use quinn::{Connection, Endpoint, VarInt};
+use serde::de::DeserializeOwned;
+use tokio::sync::mpsc;
+
+pub(crate) use dial::Port;
+use stream::{Fault, Limits, Stream};
+
+use crate::config::Config;
+use crate::error::Result;
+use crate::roster::Roster;
+use crate::wire::Request;
+
+/// Connections with one member. Two arise when both dial at once, and a restart leaves a dead one.
+const MAX_CONNECTIONS_PER_MEMBER: usize = 3;
+
+/// Closes the connection of one that is no longer a member. Every other close has code 0.
+const SHUT_OUT: VarInt = VarInt::from_u32(1);
+
+/// A handle on the network.
+#[derive(Clone)]
+pub(crate) struct Net(Arc<Inner>);
+
+struct Inner {
+    port: Port,
+    roster: Roster,
+    limits: Arc<Limits>,
+    /// Newest last.
+    connections: Mutex<HashMap<MemberId, Vec<Connection>>>,
+    dialling: Mutex<HashMap<MemberId, Dialling>>,
+    requests: mpsc::Sender<Incoming>,
+}
+
+type Dialling = Shared<BoxFuture<'static, Result<Connection, Fault>>>;
+
+/// A member's request, with the stream to answer on.
+pub(crate) struct Incoming {
+    pub(crate) from: MemberId,
+    pub(crate) request: Request,
+    pub(crate) stream: Stream,
+}
+
+impl Net {
+    /// Members' requests come out of the receiver once [`Net::accept`] runs.
+    pub(crate) fn new(port: Port, roster: Roster) -> (Self, mpsc::Receiver<Incoming>) {
+        let (requests, incoming) = mpsc::channel(64);
+        let inner = Inner {
+            port,
+            roster,
+            limits: Arc::default(),
+            connections: Mutex::default(),
+            dialling: Mutex::default(),
+            requests,
+        };
+        (Self(Arc::new(inner)), incoming)
+    }
+
+    pub(crate) fn port(&self) -> &Port {
+        &self.0.port
+    }
+
+    fn endpoint(&self) -> &Endpoint {
+        &self.0.port.endpoint
+    }
+
+    pub(crate) fn set_limits(&self, config: &Config) {
+        self.0.limits.upload.set(config.upload_limit);
+        self.0.limits.download.set(config.download_limit);
+    }
+
+    /// Makes a request, and gives the answer.
+    pub(crate) async fn ask<T: DeserializeOwned>(
+        &self,
+        member: MemberId,
+        request: &Request,
+    ) -> Result<T, Fault> {
+        Ok(self.open(member, request).await?.0)
+    }
+
+    /// Makes a request, and gives the answer with the stream for what follows it.
+    pub(crate) async fn open<T: DeserializeOwned>(
+        &self,
+        member: MemberId,
+        request: &Request,
+    ) -> Result<(T, Stream), Fault> {
+        self.with_connection(member, |connection| async move {
+            let mut stream = Stream::open(&connection, self.0.limits.clone()).await?;
+            stream.send(request).await?;
+            Ok((stream.answer().await?, stream))
+        })
+        .await
+    }
+
+    /// Sends one gossip message, and waits until it has arrived.
+    pub(crate) async fn tell(&self, member: MemberId, message: &[u8]) -> Result<(), Fault> {
+        const ALLOWED: Duration = Duration::from_secs(30);
+        self.with_connection(member, |connection| async move {
+            let send = async {
+                let mut stream = connection.open_uni().await.map_err(drop)?;
+                stream.write_all(&stream::frame(message)).await.map_err(drop)?;
+                stream.finish().map_err(drop)?;
+                stream.stopped().await.map(drop).map_err(drop)
+            };
+            stream::patiently(&connection, ALLOWED, send).await
+        })
+        .await
+    }
+
+    /// Runs `exchange`, again if it finds that the member has restarted or moved, and tells the
+    /// roster whether the member is there.
+    async fn with_connection<T, F: Future<Output = Result<T, Fault>>>(
+        &self,
+        member: MemberId,
+        exchange: impl Fn(Connection) -> F,
+    ) -> Result<T, Fault> {
+        let mut result = Err(Fault::Lost);
+        let old = self.connection(member);
+        if let Some(old) = &old {
+            result = exchange(old.clone()).await;
+        }
+        let replaced = || self.connection(member).is_some();
+        let ended = old.is_none_or(|old| old.close_reason().is_some());
+        if ended && result.as_ref().is_err_and(|fault| *fault == Fault::Lost || replaced()) {
+            result = async { exchange(self.connect(member).await?).await }.await;
+        }
+        match &result {
+            Ok(_) | Err(Fault::Refused(_)) => self.0.roster.reached(member),
+            Err(_) if self.connection(member).is_none() => self.0.roster.unreachable(member),
+            Err(_) => {}
+        }
+        result
+    }
+
+    fn connection(&self, member: MemberId) -> Option<Connection> {
+        let connections = self.0.connections.lock();
+        connections
+            .get(&member)?
+            .iter()
+            .rfind(|connection| connection.close_reason().is_none())
+            .cloned()
+    }
+
+    /// All who want a member at once share one attempt, which goes on if they stop waiting.
+    async fn connect(&self, member: MemberId) -> Result<Connection, Fault> {
+        if let Some(connection) = self.connection(member) {
+            return Ok(connection);
+        }
+        let start = || {
+            let net = self.clone();
+            let attempt = tokio::spawn(async move {
+                let result = net.dial(member).await;
+                net.0.dialling.lock().remove(&member);
+                result
+            });
+            attempt.map(|result| result.unwrap_or(Err(Fault::Lost))).boxed().shared()
+        };
+        let attempt = self.0.dialling.lock().entry(member).or_insert_with(start).clone();
+        // The member may have dialled us meanwhile, from an address that we did not know.
+        attempt.await.or_else(|fault| self.connection(member).ok_or(fault))
+    }
+
+    async fn dial(&self, member: MemberId) -> Result<Connection, Fault> {
+        let (_, connection) =
+            self.0.port.dial(Some(member), &self.0.roster.addresses(member)).await?;
+        greeting::introduce(&connection, &self.0.roster).await?;
+        self.adopt(member, connection.clone());
+        Ok(connection)
+    }
+
+    /// Takes a connection whose peer is a member into use, in both directions.
+    fn adopt(&self, member: MemberId, connection: Connection) {
+        let mut connections = self.0.connections.lock();
+        let own = connections.entry(member).or_default();
+        own.push(connection.clone());
+        if own.len() > MAX_CONNECTIONS_PER_MEMBER {
+            own.remove(0).close(0u32.into(), b"replaced");
+        }
+        let net = self.clone();
+        tokio::spawn(async move {
+            net.listen(member, &connection).await;
+            net.0
+                .connections
+                .lock()
+                .entry(member)
+                .or_default()
+                .retain(|other| other.stable_id() != connection.stable_id());
+            if matches!(connection.close_reason(), Some(ApplicationClosed(close)) if close.error_code == SHUT_OUT)
+            {
+                net.ask_why(member).await;
+            }
+        });
+    }
+
+    /// Dials a member that has shut this node out, whose greeting then shows why.
+    fn ask_why(self, member: MemberId) -> BoxFuture<'static, ()> {
+        async move { drop(self.ask::<()>(member, &Request::Ping).await) }.boxed()
+    }
+
+    /// Ends the connections of those who are no longer members. When they dial again, they are
+    /// shown why.
+    pub(crate) fn shut_out_strangers(&self) {
+        let charter = self.0.roster.charter();
+        for (_, connections) in self
+            .0
+            .connections
+            .lock()
+            .iter()
+            .filter(|(member, _)| !charter.standing(**member).is_member())
+        {
+            connections.iter().for_each(|connection| connection.close(SHUT_OUT, b""));
+        }
+    }
+}

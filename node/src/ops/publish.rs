@@ -1,0 +1,254 @@
+//! `publish` and `unpublish`.
+
+use std::ffi::{OsStr, OsString};
+use std::fs::{File, Metadata};
+use std::io::{self, BufWriter};
+use std::os::unix::ffi::OsStringExt;
+use std::os::unix::fs::MetadataExt;
+use std::path::Path;
+
+use nines_archive::{Key, SaveOptions};
+use nines_codec::{BlobRef, MAX_BLOB_LEN};
+use nines_policy::Settings;
+
+use super::Ops;
+use super::sink::HoardSink;
+use crate::api::job::Job;
+use crate::api::reply::{self, Notes};
+use crate::api::{Phase, Publish};
+use crate::contract::{About, Contract, Kind};
+use crate::custody::Pins;
+use crate::disk::catalog::Item;
+use crate::disk::hoard::{self, Keep};
+use crate::error::{Context, Error, Result};
+use crate::text::link::{Form, Pasted};
+
+const MAX_TAGS: usize = 32;
+/// Bytes in a tag, and in a file's name.
+const MAX_TAG_LEN: usize = 64;
+const MAX_NAME_LEN: usize = 255;
+/// How often a file that changes meanwhile is read.
+const READ_ATTEMPTS: usize = 3;
+
+/// What is now on this machine, and not yet listed.
+struct Stored {
+    form: Form,
+    /// The root first.
+    blobs: Vec<BlobRef>,
+    size: u64,
+    files: u64,
+    notes: Notes,
+}
+
+impl Ops {
+    pub(super) async fn publish(&self, request: Publish, job: &Job) -> Result<reply::File> {
+        let (wait, started, storing) = (request.wait, tokio::time::Instant::now(), job.clone());
+        self.check_membership()?;
+        let transfer = self.transfers.acquire().await;
+        let (item, contracts, notes) =
+            self.blocking(move |ops| ops.store_and_list(request, &storing)).await?;
+        drop(transfer);
+        // Members that have these bytes already must hear that this one wants them too.
+        self.reconciler().announce(contracts).await;
+        let standing = self.settle(&item, wait, started, job).await?;
+        Ok(reply::File { notes, ..super::report::file(&item, standing) })
+    }
+
+    fn store_and_list(&self, request: Publish, job: &Job) -> Result<(Item, Vec<Contract>, Notes)> {
+        let usage = |why: String| Error::Usage(why);
+        let target = request
+            .target
+            .map(Settings::validate_target)
+            .transpose()
+            .map_err(|why| usage(why.to_string()))?;
+        if request.tags.len() > MAX_TAGS || request.tags.iter().any(|tag| tag.len() > MAX_TAG_LEN) {
+            return Err(usage(format!(
+                "a file takes at most {MAX_TAGS} tags of {MAX_TAG_LEN} bytes each"
+            )));
+        }
+        let name = name(&request)?;
+        let mut sink =
+            HoardSink::new(self, job, if request.in_place { Keep::Staged } else { Keep::Hoarded });
+        let listed = self.store(&request, &name, &mut sink, job).and_then(
+            |Stored { form, blobs, size, files, notes }| {
+                let about = About {
+                    kind: Kind::Published(form),
+                    name: name.into_vec(),
+                    size,
+                    files,
+                    tags: request.tags,
+                    time: crate::unix_millis(),
+                };
+                let known = self.custody.catalog.item(blobs[0].id);
+                let about = About {
+                    time: known.as_ref().map_or(about.time, |known| known.about.time),
+                    ..about
+                };
+                let hoarded = !request.in_place || known.is_some_and(|known| known.hoarded);
+                let item = Item { root: blobs[0], about, target, own: true, hoarded };
+                Ok((self.custody.add(&item, &blobs)?, item, blobs, notes))
+            },
+        );
+        let released = sink.pins.release(listed.as_ref().map_or(&[], |(_, _, blobs, _)| blobs));
+        let (contracts, item, _, notes) = listed?;
+        released.map(|()| (item, contracts, notes))
+    }
+
+    fn store(
+        &self,
+        request: &Publish,
+        name: &OsStr,
+        sink: &mut HoardSink,
+        job: &Job,
+    ) -> Result<Stored> {
+        let key = request.private.then(Key::random).transpose()?;
+        let plain = |blob: BlobRef| Stored {
+            form: Form::File,
+            blobs: vec![blob],
+            size: blob.size,
+            files: 1,
+            notes: Notes::default(),
+        };
+        let saved = match (request.path.as_deref().map(Path::new), &key) {
+            (None, None) => return self.store_stream(&mut sink.pins, job).map(plain),
+            (None, Some(key)) => nines_archive::save_stream(
+                name.as_ref(),
+                job.clone(),
+                key,
+                sink,
+                job.watch(Phase::Reading, None),
+            )?,
+            (Some(path), _) => {
+                let found = path.metadata().on("read", path)?;
+                if found.is_file() && key.is_none() {
+                    return self.store_file(path, request.in_place, &mut sink.pins, job).map(plain);
+                }
+                let options = SaveOptions {
+                    key: key.as_ref(),
+                    protect: &[self.home.path().to_owned()],
+                    ..SaveOptions::default()
+                };
+                nines_archive::save(
+                    path,
+                    options,
+                    sink,
+                    job.watch(Phase::Reading, found.is_file().then_some(found.len())),
+                )?
+            }
+        };
+        Ok(Stored {
+            form: key.map_or(Form::Folder, |key| Form::Private(*key.as_bytes())),
+            blobs: saved.blobs.iter().map(|&(blob, _)| blob).collect(),
+            size: saved.summary.size,
+            files: saved.summary.files,
+            notes: saved.notes.into(),
+        })
+    }
+
+    fn store_stream(&self, pins: &mut Pins, job: &Job) -> Result<BlobRef> {
+        let hoard = &self.survey.shelf.hoard;
+        let mut draft = BufWriter::with_capacity(1 << 20, hoard.draft()?);
+        let mut done = 0;
+        while let len @ 1.. = io::copy(&mut io::Read::take(job.clone(), 8 << 20), &mut draft)? {
+            done += len;
+            job.report(Phase::Reading, done, None)?;
+        }
+        hoard.commit(
+            draft.into_inner().map_err(io::IntoInnerError::into_error)?,
+            Keep::Hoarded,
+            |blob| pins.add(blob),
+        )
+    }
+
+    fn store_file(
+        &self,
+        path: &Path,
+        in_place: bool,
+        pins: &mut Pins,
+        job: &Job,
+    ) -> Result<BlobRef> {
+        let (hoard, home) = (&self.survey.shelf.hoard, self.home.path());
+        let real = path.canonicalize().on("read", path)?;
+        if real.starts_with(home.canonicalize().on("read", home)?) {
+            return Err(nines_archive::Error::Protected {
+                path: path.to_owned(),
+                protected: home.to_owned(),
+            }
+            .into());
+        }
+        let stamp = |file: Metadata| {
+            (file.len(), file.mtime(), file.mtime_nsec(), file.ctime(), file.ctime_nsec())
+        };
+        for _ in 0..READ_ATTEMPTS {
+            let file = File::open(path).on("read", path)?;
+            let before = stamp(file.metadata().on("read", path)?);
+            if before.0 > MAX_BLOB_LEN {
+                return Err(Error::Usage(format!(
+                    "{path:?} is over the limit of 16 TiB for one file"
+                )));
+            }
+            let progress = |done| Ok(job.report(Phase::Reading, done, Some(before.0))?);
+            let unchanged = || file.metadata().is_ok_and(|after| stamp(after) == before);
+            if in_place {
+                let tree = hoard::hash(&file, progress).on("read", path)?;
+                if unchanged() {
+                    pins.add(tree.blob().id);
+                    return hoard.link(&real, &tree);
+                }
+            } else {
+                let draft = hoard.draft_of(&file, progress).on("copy", path)?;
+                if unchanged() {
+                    return hoard.commit(draft, Keep::Hoarded, |blob| pins.add(blob));
+                }
+            }
+        }
+        Err(Error::KeptChanging(path.to_owned()))
+    }
+
+    pub(super) async fn unpublish(&self, link: &OsStr) -> Result<reply::File> {
+        let pasted = Pasted::parse(link)?;
+        if !pasted.path.is_empty() {
+            return Err(Error::Usage(
+                "only a whole folder can be unpublished; leave the path off the link".into(),
+            ));
+        }
+        let item = self
+            .custody
+            .catalog
+            .item(pasted.root)
+            .filter(|item| item.link().is_some())
+            .ok_or(Error::NotListed)?;
+        let listed = item.clone();
+        let standing = self.blocking(move |ops| ops.standing(&ops.survey.view(), &listed)).await?;
+        self.withdraw(vec![item.clone()]).await?;
+        Ok(super::report::file(&item, standing))
+    }
+
+    /// Takes items off the list, and has their holders free the space.
+    pub(super) async fn withdraw(&self, items: Vec<Item>) -> Result<()> {
+        let reconciler = self.reconciler();
+        if !items.iter().all(|item| item.about.kind == Kind::Published(Form::File)) {
+            reconciler.catch_up().await?;
+        }
+        reconciler.announce(self.blocking(move |ops| ops.custody.remove(&items)).await?).await;
+        Ok(())
+    }
+}
+
+fn name(request: &Publish) -> Result<OsString> {
+    let own = |path: &OsString| {
+        let path = Path::new(path);
+        path.file_name()
+            .map(OsStr::to_owned)
+            .or_else(|| Some(path.canonicalize().ok()?.file_name()?.to_owned()))
+    };
+    let name = request
+        .name
+        .clone()
+        .or_else(|| request.path.as_ref().map_or(Some("stdin".into()), own))
+        .unwrap_or("root".into());
+    let is_plain = name.len() <= MAX_NAME_LEN && Path::new(&name).file_name() == Some(&name);
+    is_plain
+        .then(|| name.clone())
+        .ok_or_else(|| Error::Usage(format!("{name:?} is not a file name")))
+}

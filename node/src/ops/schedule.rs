@@ -1,0 +1,130 @@
+//! Repeats the backups that were given `--every`, and catches up after downtime.
+
+use std::ffi::OsString;
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use super::Ops;
+use crate::api::job::Job;
+use crate::api::{Backup, Wait};
+use crate::disk::durable;
+use crate::error::Result;
+
+const FILE: &str = "schedule";
+/// The longest time between two looks at the clock, which may have jumped.
+const LOOK_AGAIN: Duration = Duration::from_secs(60);
+/// The longest wait after a backup that failed.
+const RETRY: Duration = Duration::from_secs(600);
+
+#[derive(Clone, Serialize, Deserialize)]
+struct Repeat {
+    path: Vec<u8>,
+    exclude: Vec<String>,
+    every: Duration,
+    /// When it last ran, in milliseconds since 1970.
+    last: u64,
+    /// Why it failed then.
+    failure: Option<String>,
+}
+
+impl Repeat {
+    /// How long until it is due. A last run in the future means that the clock was wrong.
+    fn wait(&self) -> Duration {
+        let gap = if self.failure.is_some() { self.every.min(RETRY) } else { self.every };
+        crate::unix_millis()
+            .checked_sub(self.last)
+            .map_or(Duration::ZERO, |since| gap.saturating_sub(Duration::from_millis(since)))
+    }
+}
+
+impl Ops {
+    fn repeats(&self) -> Result<Vec<Repeat>> {
+        let path = self.home.join(FILE);
+        if path.exists() { durable::load(&path) } else { Ok(Vec::new()) }
+    }
+
+    fn edit_repeats(&self, edit: impl FnOnce(&mut Vec<Repeat>)) -> Result<()> {
+        let mut repeats = self.repeats().unwrap_or_default();
+        edit(&mut repeats);
+        durable::save(&self.home.join(FILE), &repeats)
+    }
+
+    /// Starts, changes or ends the repeating of a backup, if the request says so.
+    pub(super) fn schedule(&self, request: &Backup) -> Result<()> {
+        let Some(every) = request.every else { return Ok(()) };
+        let repeat = Repeat {
+            path: request.path.as_bytes().to_vec(),
+            exclude: request.exclude.clone(),
+            every,
+            last: crate::unix_millis(),
+            failure: None,
+        };
+        self.edit_repeats(|repeats| {
+            repeats.retain(|old| old.path != repeat.path);
+            repeats.extend((!every.is_zero()).then_some(repeat));
+        })?;
+        self.rescheduled.ring();
+        Ok(())
+    }
+
+    /// What went wrong with repeated backups, for `status`.
+    pub(super) fn schedule_warnings(&self) -> Vec<String> {
+        let warn = |repeat: Repeat| {
+            Some(format!(
+                "the last backup of {:?} failed: {}",
+                OsString::from_vec(repeat.path),
+                repeat.failure?
+            ))
+        };
+        self.repeats().map_or_else(
+            |error| vec![error.to_string()],
+            |repeats| repeats.into_iter().filter_map(warn).collect(),
+        )
+    }
+
+    pub(crate) async fn repeat_backups(self) {
+        let mut changes = self.rescheduled.listen();
+        loop {
+            let next = self
+                .blocking(Self::repeats)
+                .await
+                .unwrap_or_default()
+                .into_iter()
+                .min_by_key(Repeat::wait);
+            match next {
+                Some(repeat) if repeat.wait().is_zero() => self.repeat(repeat).await,
+                Some(repeat) => {
+                    drop(tokio::time::timeout(repeat.wait().min(LOOK_AGAIN), changes.rung()).await)
+                }
+                None => changes.rung().await,
+            }
+        }
+    }
+
+    async fn repeat(&self, repeat: Repeat) {
+        let request = Backup {
+            path: OsString::from_vec(repeat.path.clone()),
+            exclude: repeat.exclude,
+            every: None,
+            wait: Wait::default(),
+        };
+        let (job, _caller) = Job::new();
+        let failure = match self.backup(request, &job).await {
+            Ok(snapshot) => (snapshot.notes.failed > 0)
+                .then(|| format!("{} paths could not be read", snapshot.notes.failed)),
+            Err(error) => Some(error.to_string()),
+        };
+        let note = move |repeats: &mut Vec<Repeat>| {
+            if let Some(own) = repeats.iter_mut().find(|own| own.path == repeat.path) {
+                (own.last, own.failure) = (crate::unix_millis(), failure);
+            }
+        };
+        let _lock = self.snapshots.lock().await;
+        if let Err(error) = self.blocking(move |ops| ops.edit_repeats(note)).await {
+            tracing::warn!("{error}");
+            tokio::time::sleep(LOOK_AGAIN).await;
+        }
+    }
+}

@@ -1,0 +1,102 @@
+//! `config get` and `config set`, on a running node or a stopped one.
+
+use std::collections::BTreeMap;
+
+use nines_gossip::Record;
+use serde_json::Value;
+
+use super::Ops;
+use crate::config::{self, Config};
+use crate::disk::db::Db;
+use crate::disk::home::Home;
+use crate::error::{Error, Result};
+use crate::roster::Roster;
+use crate::text::phrase::Secret;
+use crate::upkeep::advertise;
+
+/// In the database: the community settings in `config.toml`, as they were when last acted on.
+const PROPOSED: &str = "proposed";
+
+impl Ops {
+    pub(super) async fn configure(
+        &self,
+        change: Option<(String, String)>,
+    ) -> Result<BTreeMap<String, Value>> {
+        self.blocking(move |ops| {
+            if let Some((key, value)) = change {
+                // A port that is taken must not get into the file, or the node could not start again.
+                if key == "listen" {
+                    ops.listen_on(Config::check(&[(&key, &value)])?.listen)?;
+                }
+                set(&ops.home, &ops.survey.roster, &key, &value)?;
+                ops.apply(Config::load(&ops.home)?)?;
+            }
+            Ok(ops.config.borrow().values(&ops.survey.roster.settings()))
+        })
+        .await
+    }
+
+    fn listen_on(&self, address: std::net::SocketAddr) -> Result<()> {
+        let port = self.survey.net.port();
+        let is_there = address == port.local()
+            || address == self.config.borrow().listen
+            || address.port() == 0 && address.ip() == port.local().ip();
+        if is_there { Ok(()) } else { port.rebind(address) }
+    }
+
+    /// Puts settings into effect. It blocks.
+    pub(crate) fn apply(&self, mut config: Config) -> Result<()> {
+        let (net, db) = (&self.survey.net, &self.custody.db);
+        if config.listen != net.port().local() {
+            self.listen_on(config.listen)?;
+            config.listen = net.port().local();
+            Config::save(&self.home, &[("listen", &config.listen.to_string())])?;
+        }
+        net.set_limits(&config);
+        let acted_on: BTreeMap<String, String> = db.get(PROPOSED)?.unwrap_or_default();
+        if config.proposed != acted_on {
+            for (key, value) in
+                config.proposed.iter().filter(|&(key, value)| acted_on.get(key) != Some(value))
+            {
+                sign(&self.survey.roster, key, value)
+                    .unwrap_or_else(|error| tracing::warn!("`{key}` in config.toml: {error}"));
+            }
+            db.set(PROPOSED, &config.proposed)?;
+        }
+        self.config.send_replace(config);
+        Ok(())
+    }
+}
+
+/// As [`Request::Configure`](crate::api::Request::Configure), for a home whose node is not running.
+pub fn configure_stopped(
+    home: &Home,
+    change: Option<(String, String)>,
+) -> Result<BTreeMap<String, Value>> {
+    let _lock = home.lock()?;
+    let setup = advertise::setup(
+        &Secret::load(home)?,
+        &Config::default(),
+        Record::default(),
+        Default::default(),
+    );
+    let roster = Roster::open(home, Db::open(home)?, setup, Box::new(|_| Ok(())))?;
+    if let Some((key, value)) = change {
+        set(home, &roster, &key, &value)?;
+    }
+    Ok(Config::load(home)?.values(&roster.settings()))
+}
+
+fn set(home: &Home, roster: &Roster, key: &str, value: &str) -> Result<()> {
+    if config::is_community(key) {
+        sign(roster, key, value)?;
+    }
+    Config::save(home, &[(key, value)])
+}
+
+/// Changes a setting for the whole community.
+pub(crate) fn sign(roster: &Roster, key: &str, value: &str) -> Result<()> {
+    let mut settings = roster.settings();
+    config::set_community(&mut settings, key, value).map_err(Error::BadSetting)?;
+    Ok(roster.commit(|gossip, now| gossip.set_settings(now, settings))??)
+}

@@ -1,0 +1,159 @@
+//! Works out what a link, an id or a snapshot's name stands for.
+
+use std::ffi::{OsStr, OsString};
+use std::os::unix::ffi::OsStringExt;
+use std::path::PathBuf;
+
+use nines_archive::Archive;
+use nines_codec::BlobRef;
+
+use super::Ops;
+use crate::api::Subject;
+use crate::contract::{About, Contract, Kind, Label};
+use crate::disk::catalog::Item;
+use crate::error::{Error, Result};
+use crate::fetch::Download;
+use crate::fetch::reader::Blobs;
+use crate::text::link::{self, Form, Pasted};
+
+/// A subject whose root can be read now.
+#[derive(Clone)]
+pub(super) struct Opened {
+    pub(super) item: Item,
+    /// The part that is meant. Empty for the whole.
+    pub(super) path: PathBuf,
+    pub(super) root: Download,
+    pub(super) blobs: Blobs,
+}
+
+impl Ops {
+    pub(super) async fn open(&self, subject: &Subject) -> Result<Opened> {
+        let blobs = Blobs::new(&self.survey);
+        let (item, path, root) = match subject {
+            Subject::Snapshot(text) => {
+                let (name, path) = link::split_path(text);
+                let item = self.snapshot(&name)?;
+                let root = blobs.download(item.root.id).await?;
+                (item, path, root)
+            }
+            Subject::Link(text) => {
+                let pasted = Pasted::parse(text)?;
+                let root = blobs
+                    .download(pasted.root)
+                    .await
+                    .map_err(|error| self.check_membership().err().unwrap_or(error))?;
+                (self.identify(&pasted, root.blob(), &root.contracts())?, pasted.path, root)
+            }
+        };
+        Ok(Opened { item, path: OsString::from_vec(path).into(), root, blobs })
+    }
+
+    /// The item for a link: this node's own, or else what its contracts and the link itself say.
+    pub(super) fn identify(
+        &self,
+        pasted: &Pasted,
+        root: BlobRef,
+        contracts: &[Contract],
+    ) -> Result<Item> {
+        let fits =
+            |about: &About| pasted.form.is_none_or(|form| about.kind == Kind::Published(form));
+        if let Some(item) = self
+            .custody
+            .catalog
+            .item(root.id)
+            .filter(|item| item.link().is_some() && fits(&item.about))
+        {
+            return Ok(item);
+        }
+        let public = |contract: &Contract| match contract.label() {
+            Some(Label::Public(about)) if fits(about) && about.kind != Kind::Snapshot => {
+                Some(about.clone())
+            }
+            _ => None,
+        };
+        let is_sealed =
+            contracts.iter().any(|contract| matches!(contract.label(), Some(Label::Sealed(_))));
+        let about = match (contracts.iter().find_map(public), pasted.form) {
+            (Some(about), _) => about,
+            (None, None) if is_sealed => return Err(nines_archive::Error::KeyNeeded.into()),
+            (None, form) => {
+                let (kind, name) =
+                    (Kind::Published(form.unwrap_or(Form::File)), root.id.to_string().into());
+                About {
+                    kind,
+                    name,
+                    size: root.size,
+                    files: 1,
+                    tags: Vec::new(),
+                    time: crate::unix_millis(),
+                }
+            }
+        };
+        let size = if about.kind == Kind::Published(Form::File) { root.size } else { about.size };
+        let target = contracts.iter().find_map(|contract| contract.terms.as_ref()?.target);
+        Ok(Item { root, about: About { size, ..about }, target, own: false, hoarded: false })
+    }
+
+    /// The snapshot that `latest` or the start of an id names.
+    pub(super) fn snapshot(&self, name: &str) -> Result<Item> {
+        let name = crate::text::unwrapped(name);
+        let mut snapshots = self.custody.catalog.items();
+        snapshots.retain(|item| {
+            item.about.kind == Kind::Snapshot
+                && (name == "latest"
+                    || !name.is_empty() && item.root.id.to_string().starts_with(&name))
+        });
+        match snapshots.pop() {
+            Some(_) if name != "latest" && !snapshots.is_empty() => {
+                Err(Error::Usage(format!("{name:?} fits several snapshots; give more of the id")))
+            }
+            found => found.ok_or(Error::NoSuchSnapshot(name)),
+        }
+    }
+
+    /// Reads an archive's root, off the runtime's threads, and gives it to `read`.
+    pub(super) async fn with_archive<T: Send + 'static>(
+        &self,
+        opened: &Opened,
+        read: impl FnOnce(&Self, &Archive) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let Opened { item, blobs, .. } = opened.clone();
+        self.blocking(move |ops| {
+            read(ops, &Archive::open(&blobs, item.root, ops.custody.key(item.about.kind).as_ref())?)
+        })
+        .await
+    }
+
+    /// An item as its root describes it, with all its blobs.
+    pub(super) async fn unfold(&self, opened: &Opened) -> Result<(Item, Vec<BlobRef>)> {
+        let mut item = opened.item.clone();
+        if opened.is_plain() {
+            return Ok((item, vec![opened.item.root]));
+        }
+        self.with_archive(opened, move |_, archive| {
+            let summary = archive.summary();
+            (item.about.size, item.about.files) = (summary.size, summary.files);
+            if !item.own && matches!(item.about.kind, Kind::Published(Form::Private(_))) {
+                item.about.name = summary.name.clone().into_os_string().into_vec();
+            }
+            Ok((item, archive.blobs().map(|(blob, _)| blob).collect()))
+        })
+        .await
+    }
+}
+
+impl Opened {
+    /// Whether the root is itself the file.
+    pub(super) fn is_plain(&self) -> bool {
+        self.item.about.kind == Kind::Published(Form::File)
+    }
+
+    /// Fails if a path was given inside what is only a file.
+    pub(super) fn check_whole(&self) -> Result<()> {
+        if self.path == OsStr::new("") {
+            Ok(())
+        } else {
+            Err(nines_archive::Error::NotFound(self.path.clone()).into())
+        }
+    }
+}

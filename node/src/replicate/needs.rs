@@ -1,0 +1,152 @@
+//! What blobs need: how a group of them stands, and who has lately refused them.
+//!
+//! The replicator acts on these findings and `status` reports them, so the two always agree.
+
+use std::collections::{BTreeMap, HashMap};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use nines_codec::BlobId;
+use nines_gossip::MemberId;
+use nines_policy::{Assessment, Nines, Outlook, Placement, Plan, Reason};
+use parking_lot::Mutex;
+
+use crate::disk::ledger::Wish;
+use crate::survey::View;
+
+/// Attempts in a row that place nothing, after which a blob rests.
+const MAX_FRUITLESS: u32 = 4;
+
+/// Blobs of one group that have the same placement, and so the same needs.
+pub(crate) struct Alike {
+    pub(crate) wishes: Vec<Wish>,
+    pub(crate) placement: Placement,
+    pub(crate) assessment: Assessment,
+}
+
+/// For each blob, the wish that asks most. This member's own wins a tie.
+pub(crate) fn strictest(view: &View, mut wishes: Vec<Wish>) -> Vec<Wish> {
+    let demand =
+        |wish: &Wish| (view.target(wish.target).get(), wish.publisher == view.peers[view.me].id);
+    wishes.dedup_by(|next, kept| {
+        let same = next.blob.id == kept.blob.id;
+        if same && demand(next) > demand(kept) {
+            *kept = *next;
+        }
+        same
+    });
+    wishes
+}
+
+/// Sorts the blobs of one group by placement, and judges them.
+///
+/// A group is fetched whole. If its blobs are each safe but on different holders, the whole may
+/// fall short, and then each must aim higher by as many placements as there are.
+pub(crate) fn judge(view: &View, group: impl IntoIterator<Item = Wish>) -> Vec<Alike> {
+    let mut by_placement = BTreeMap::<Placement, Vec<Wish>>::new();
+    for wish in group {
+        by_placement.entry(view.placement(wish.blob.id)).or_default().push(wish);
+    }
+    let targets = by_placement.values().flatten().map(|wish| view.target(wish.target).get());
+    let mut target = Nines::new(targets.fold(0.0, f64::max));
+    let placements: Vec<_> = by_placement.keys().collect();
+    let each_safe =
+        || placements.iter().all(|placement| view.community.assess(placement, target).safe);
+    if placements.len() > 1 && each_safe() && !view.community.assess_all(&placements, target).safe {
+        target = Nines::new(target.get() + (placements.len() as f64).log10());
+    }
+    let judge = |(placement, mut wishes): (Placement, Vec<Wish>)| {
+        wishes.iter_mut().for_each(|wish| wish.target = Some(target));
+        Alike { assessment: view.community.assess(&placement, target), wishes, placement }
+    };
+    by_placement.into_iter().map(judge).collect()
+}
+
+/// The members that refused each blob lately.
+#[derive(Clone, Default)]
+pub(crate) struct Refusals(Arc<Mutex<HashMap<BlobId, Refused>>>);
+
+struct Refused {
+    /// Each with the free space that it advertised. It is asked again as soon as it has more.
+    members: Vec<(MemberId, u64)>,
+    fruitless: u32,
+    /// How often the blob has rested without getting a row since.
+    rests: u32,
+    until: Instant,
+}
+
+impl Refusals {
+    /// The plan for a blob, around the members that would only refuse again.
+    pub(crate) fn plan(
+        &self,
+        view: &View,
+        wish: &Wish,
+        placement: &Placement,
+        follow: Option<&Placement>,
+    ) -> Plan {
+        let (refused, resting) = self.of(view, wish.blob.id);
+        let mut plan = view
+            .community
+            .plan(&nines_policy::Request { follow, ..view.request(wish, placement, &refused) });
+        let has_room =
+            |&(member, _): &(usize, _)| free(view, member) >= view.blob(wish, placement).row_bytes;
+        if resting && !plan.pushes.is_empty() && !plan.pushes.iter().any(has_room) {
+            plan = Plan { pushes: Vec::new(), outlook: Outlook::Limited(Reason::Space) };
+        }
+        plan
+    }
+
+    /// Who still refuses a blob, and whether it rests from asking full members.
+    pub(crate) fn of(&self, view: &View, blob: BlobId) -> (Vec<usize>, bool) {
+        let all = self.0.lock();
+        let Some(refused) = all.get(&blob).filter(|refused| refused.until > Instant::now()) else {
+            return (Vec::new(), false);
+        };
+        let still = |&(member, then): &(MemberId, u64)| {
+            view.index(member).filter(|&index| free(view, index) <= then)
+        };
+        (refused.members.iter().filter_map(still).collect(), refused.fruitless >= MAX_FRUITLESS)
+    }
+
+    /// Notes an attempt. A refusal is kept for more `round`s the longer the blob has had no luck.
+    pub(super) fn note(
+        &self,
+        view: &View,
+        blob: BlobId,
+        refusers: &[MemberId],
+        placed: bool,
+        round: Duration,
+    ) {
+        let (mut all, now) = (self.0.lock(), Instant::now());
+        if refusers.is_empty() {
+            return;
+        }
+        let refused = all.entry(blob).or_insert(Refused {
+            members: Vec::new(),
+            fruitless: 0,
+            rests: 0,
+            until: now,
+        });
+        if refused.until <= now {
+            let until = now + round * nines_policy::backoff_rounds(refused.rests).max(1);
+            *refused =
+                Refused { members: Vec::new(), fruitless: 0, rests: refused.rests + 1, until };
+        }
+        refused.members.retain(|(member, _)| !refusers.contains(member));
+        refused.members.extend(
+            refusers.iter().filter_map(|&member| Some((member, free(view, view.index(member)?)))),
+        );
+        (refused.fruitless, refused.rests) =
+            if placed { (0, 0) } else { (refused.fruitless + 1, refused.rests) };
+    }
+
+    /// Forgets the blobs that are not `needy`.
+    pub(super) fn keep_only(&self, needy: impl Fn(&BlobId) -> bool) {
+        self.0.lock().retain(|blob, refused| needy(blob) || refused.until > Instant::now());
+    }
+}
+
+fn free(view: &View, member: usize) -> u64 {
+    let record = &view.peers[member].record;
+    record.quota.saturating_sub(record.used)
+}

@@ -1,0 +1,217 @@
+//! Pushes new rows of one blob to several members at once, reading the blob once.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures_util::StreamExt;
+use futures_util::future::join_all;
+use nines_codec::{BlobId, Point, Tree};
+use nines_gossip::{MemberId, Signed};
+use nines_index::Claim;
+use tokio::sync::mpsc;
+
+use super::courtesy::Courtesy;
+use crate::contract::{Contract, Receipt};
+use crate::disk::blocking;
+use crate::error::Result;
+use crate::fetch::Download;
+use crate::net::stream::{Fault, Stream};
+use crate::net::tree;
+use crate::segment::Segment;
+use crate::survey::Survey;
+use crate::wire::{Answer, Request};
+
+/// Members that one push sends to. Each has a few MiB on their way, so this bounds memory.
+pub(super) const MAX_TARGETS: usize = 16;
+/// How long a member may take to make the rows durable.
+const DISK_TIME: Duration = Duration::from_secs(300);
+
+/// Rows for one member.
+#[derive(Clone)]
+pub(super) struct Target {
+    pub(super) member: MemberId,
+    /// What it is believed to have.
+    pub(super) width: usize,
+    pub(super) rows: usize,
+}
+
+/// A member that has said yes.
+struct Taker {
+    member: MemberId,
+    points: Vec<Point>,
+    first_stripe: u64,
+    stream: Stream,
+}
+
+/// The members that did not take their rows, and why.
+pub(super) type Failures = Vec<(MemberId, Fault)>;
+
+pub(super) async fn push(
+    survey: &Survey,
+    courtesy: &Courtesy,
+    contract: &Contract,
+    targets: &[Target],
+) -> Result<Failures> {
+    let blob = contract.blob.id;
+    let download = Download::open(survey, blob).await?;
+    let ledger = survey.shelf.ledger.clone();
+    let receipts = blocking(move || ledger.receipts(blob)).await?;
+    let known = receipts
+        .iter()
+        .filter_map(|receipt| receipt.open().ok())
+        .flat_map(|receipt| receipt.points);
+    let mut taken: BTreeSet<_> = known.chain(download.points()).chain(Point::DATA).collect();
+    let offers = targets.iter().map(|target| {
+        offer(survey, contract, target, fresh_points(survey, blob, target, &mut taken))
+    });
+
+    let (mut takers, mut failures) = (Vec::new(), Vec::new());
+    for (target, answer) in targets.iter().zip(join_all(offers).await) {
+        match answer {
+            Ok(taker) => takers.extend(taker),
+            Err(fault) => failures.push((target.member, fault)),
+        }
+    }
+    let (mut lanes, mut deliveries) = (Vec::new(), Vec::new());
+    for taker in takers {
+        let (runs, lane) = mpsc::channel(1);
+        lanes.push(Lane { points: taker.points.clone(), first_stripe: taker.first_stripe, runs });
+        let (member, tree) = (taker.member, download.tree.clone());
+        deliveries.push(async move {
+            deliver(survey, taker, tree, lane).await.err().map(|fault| (member, fault))
+        });
+    }
+    let (fed, delivered) = tokio::join!(feed(&download, courtesy, lanes), join_all(deliveries));
+    failures.extend(delivered.into_iter().flatten());
+    fed.map(|()| failures)
+}
+
+/// Random points that nobody is known to have. They are the same all day, so that a push which was
+/// cut off offers the same rows again, and resumes.
+fn fresh_points(
+    survey: &Survey,
+    blob: BlobId,
+    target: &Target,
+    taken: &mut BTreeSet<Point>,
+) -> Vec<Point> {
+    let day = crate::unix_millis() / 86_400_000;
+    let mut hasher = blake3::Hasher::new_derive_key("nines 1 points");
+    let mut draws = hasher
+        .update(&crate::wire::encode(&(survey.roster.me(), blob, target.member, target.width, day)))
+        .finalize_xof();
+    let draw = || {
+        let mut bytes = [0; 2];
+        draws.fill(&mut bytes);
+        Point(u16::from_le_bytes(bytes))
+    };
+    std::iter::repeat_with(draw)
+        .take(1 << 16)
+        .filter(|&point| taken.insert(point))
+        .take(target.rows)
+        .collect()
+}
+
+async fn offer(
+    survey: &Survey,
+    contract: &Contract,
+    target: &Target,
+    points: Vec<Point>,
+) -> Result<Option<Taker>, Fault> {
+    let request = Request::Offer {
+        contract: contract.clone(),
+        width: target.width as u8,
+        points: points.clone(),
+    };
+    let (answer, stream) = survey.net.open(target.member, &request).await?;
+    match answer {
+        Answer::Send { stripe } => {
+            return Ok(Some(Taker { member: target.member, points, first_stripe: stripe, stream }));
+        }
+        Answer::Has(receipt) => {
+            // Anything else would let a member keep us planning and offering for ever.
+            let differs =
+                file(survey, contract.blob.id, target.member, receipt).await? != target.width;
+            differs.then_some(()).ok_or(Fault::Garbled)?;
+        }
+        Answer::Withdrawn(withdrawal) => {
+            let newer = withdrawal.publisher == contract.publisher
+                && withdrawal.blob.id == contract.blob.id
+                && withdrawal.sequence >= contract.sequence;
+            newer.then_some(()).ok_or(Fault::Garbled)?;
+            let (shelf, contract) = (survey.shelf.clone(), contract.clone());
+            let overtaken = move || match contract.publisher == shelf.me.id() {
+                // This member withdrew it before it lost its count, and wants it kept again.
+                true => shelf.ledger.overtake(&shelf.me, &withdrawal, contract.terms),
+                false => shelf.heed(vec![withdrawal]),
+            };
+            blocking(overtaken).await.map_err(crate::wire::Refusal::from)?;
+        }
+    }
+    Ok(None)
+}
+
+/// Keeps a member's receipt, counts it at once, and gives its width.
+async fn file(
+    survey: &Survey,
+    blob: BlobId,
+    member: MemberId,
+    signed: Option<Signed<Receipt>>,
+) -> Result<usize, Fault> {
+    let check = |signed| {
+        Receipt::check(signed, member).filter(|receipt| receipt.blob == blob).ok_or(Fault::Garbled)
+    };
+    let width = signed.as_ref().map(check).transpose()?.map_or(0, |receipt| receipt.points.len());
+    let ledger = survey.shelf.ledger.clone();
+    blocking(move || ledger.file_receipts(member, &[(blob, signed)]))
+        .await
+        .map_err(crate::wire::Refusal::from)?;
+    survey.saw(blob, member, (width > 0).then_some(Claim::Holds(width as u8)));
+    Ok(width)
+}
+
+/// Carries coded runs to one member's stream.
+struct Lane {
+    points: Vec<Point>,
+    first_stripe: u64,
+    runs: mpsc::Sender<Bytes>,
+}
+
+async fn feed(download: &Download, courtesy: &Courtesy, mut lanes: Vec<Lane>) -> Result<()> {
+    let first = lanes.iter().map(|lane| lane.first_stripe).min().unwrap_or(u64::MAX);
+    let mut segments = download.segments(first..u64::MAX);
+    while !lanes.is_empty()
+        && let Some((segment, data)) = segments.next().await.transpose()?
+    {
+        courtesy.give_way().await;
+        let due: Vec<_> =
+            lanes.iter().filter(|lane| lane.first_stripe <= segment.stripes.start).collect();
+        let points: Vec<_> = due.iter().map(|lane| lane.points.clone()).collect();
+        let coded = blocking(move || {
+            points.iter().map(|points| segment.encode(&data, points)).collect::<Vec<_>>()
+        })
+        .await;
+        join_all(due.iter().zip(coded).map(|(lane, runs)| lane.runs.send(runs.into()))).await;
+        lanes.retain(|lane| !lane.runs.is_closed());
+    }
+    Ok(())
+}
+
+async fn deliver(
+    survey: &Survey,
+    taker: Taker,
+    tree: Arc<Tree>,
+    mut lane: mpsc::Receiver<Bytes>,
+) -> Result<(), Fault> {
+    let Taker { member, first_stripe, mut stream, .. } = taker;
+    let blob = tree.blob();
+    stream.run_in_background();
+    tree::write(&mut stream, tree).await?;
+    for _ in Segment::cover(blob.size, first_stripe..u64::MAX) {
+        stream.write(lane.recv().await.ok_or(Fault::Lost)?).await?;
+    }
+    stream.allow(DISK_TIME);
+    let receipt = stream.answer().await?;
+    file(survey, blob.id, member, Some(receipt)).await.map(drop)
+}

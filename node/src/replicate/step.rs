@@ -1,0 +1,194 @@
+//! One step of a chore: deciding it by the policy, and taking it.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
+
+use nines_gossip::MemberId;
+use nines_policy::{HandOver, Placement, Width};
+
+use super::Replicator;
+use super::chores::{Chore, Task};
+use super::push::{self, MAX_TARGETS, Target};
+use crate::contract::Group;
+use crate::disk::blocking;
+use crate::disk::hoard::Keep;
+use crate::disk::ledger::Wish;
+use crate::error::{Error, Result};
+use crate::net::stream::Fault;
+use crate::survey::View;
+use crate::wire::Refusal;
+
+/// The pause before a member that was busy, or whose stream broke, is tried again.
+const RETRY_PAUSE: Duration = Duration::from_millis(300);
+/// Such tries in one step, after which the member is taken to have refused.
+const MAX_RETRIES: u32 = 5;
+
+pub(super) enum Step {
+    Push(Vec<Target>),
+    /// Keep this many rows, if the other holders confirm that it is harmless.
+    Narrow(usize),
+    /// Drop the fragment, if the other holders confirm that they can do without it.
+    Drop,
+    /// Drop the staged copy, if the holders confirm that they can do without it.
+    Unstage,
+}
+
+pub(super) enum Done {
+    /// The chore goes on with another step.
+    Pushed { refusers: Vec<MemberId>, placed: bool },
+    /// The chore is over, or must wait for news.
+    Finished,
+}
+
+type Widths = Vec<(MemberId, Width)>;
+
+/// For each group, where a blob that had some placement was sent. Its siblings follow.
+#[derive(Default)]
+pub(super) struct Leads(BTreeMap<(Group, Widths), Widths>);
+
+impl Leads {
+    /// Forgets the groups that have only one blob.
+    pub(super) fn keep_only(&mut self, wishes: &[Wish]) {
+        let groups: BTreeSet<_> =
+            wishes.iter().filter(|wish| !wish.is_root).map(|wish| wish.group).collect();
+        self.0.retain(|(group, _), _| groups.contains(group));
+    }
+}
+
+/// Indices change from one view to the next, so leads are kept by id.
+fn by_id(view: &View, placement: &Placement) -> Widths {
+    placement.holders.iter().map(|&(index, width)| (view.peers[index].id, width)).collect()
+}
+
+fn by_index(view: &View, widths: &Widths) -> Placement {
+    let holders = widths.iter().filter_map(|&(member, width)| Some((view.index(member)?, width)));
+    Placement { hoarders: Vec::new(), holders: holders.collect() }
+}
+
+impl Replicator {
+    pub(super) fn next_step(
+        &self,
+        view: &mut View,
+        leads: &mut Leads,
+        chore: &Chore,
+    ) -> Option<Step> {
+        let wish = &chore.wish;
+        let placement = view.placement(wish.blob.id);
+        let (refused, _) = self.refusals.of(view, wish.blob.id);
+        let mut pushes = match &chore.task {
+            Task::Place { lead } => {
+                let key = (wish.group, by_id(view, &placement));
+                let follow = lead
+                    .as_deref()
+                    .cloned()
+                    .or_else(|| leads.0.get(&key).map(|lead| by_index(view, lead)));
+                let pushes = self.refusals.plan(view, wish, &placement, follow.as_ref()).pushes;
+                if pushes.is_empty() {
+                    let staged = self
+                        .survey
+                        .shelf
+                        .hoard
+                        .copy(wish.blob.id)
+                        .is_some_and(|copy| copy.keep == Keep::Staged);
+                    return (staged
+                        && view
+                            .community
+                            .assess(&placement, view.target(wish.target))
+                            .available())
+                    .then_some(Step::Unstage);
+                }
+                let mut planned = placement.clone();
+                pushes.iter().for_each(|&(member, rows)| planned.add(member, rows));
+                leads.0.insert(key, by_id(view, &planned));
+                pushes
+            }
+            Task::Spread => view.community.spread(&view.request(wish, &placement, &refused)),
+            Task::Narrow => {
+                let surplus = view.community.surplus(view.me, &view.blob(wish, &placement));
+                return (surplus > 0).then(|| Step::Narrow(placement.width(view.me) - surplus));
+            }
+            Task::HandOver => {
+                match view.community.hand_over(&view.request(wish, &placement, &refused)) {
+                    HandOver::Push(pushes) => pushes,
+                    HandOver::Drop => return Some(Step::Drop),
+                    HandOver::Keep(_) => return None,
+                }
+            }
+        };
+        pushes.truncate(MAX_TARGETS);
+        let row_bytes = view.blob(wish, &placement).row_bytes;
+        let target = |(member, rows): (usize, Width)| {
+            view.community
+                .set_used(member, view.community.used(member) + row_bytes * rows.get() as u64);
+            Target {
+                member: view.peers[member].id,
+                width: placement.width(member),
+                rows: rows.get(),
+            }
+        };
+        (!pushes.is_empty()).then(|| Step::Push(pushes.into_iter().map(target).collect()))
+    }
+
+    pub(super) async fn take(&self, step: Step, wish: Wish) -> Done {
+        let done = match step {
+            Step::Push(targets) => self.push(wish, targets).await,
+            step => self.let_go(step, wish).await.map(|()| Done::Finished),
+        };
+        done.unwrap_or_else(|error| {
+            tracing::debug!("{} must wait: {error}", wish.blob.id);
+            Done::Finished
+        })
+    }
+
+    async fn push(&self, wish: Wish, mut targets: Vec<Target>) -> Result<Done> {
+        let ledger = self.survey.shelf.ledger.clone();
+        let contract = blocking(move || ledger.contract(wish.blob.id, wish.publisher)).await?;
+        let contract =
+            contract.filter(|contract| contract.terms.is_some()).ok_or(Error::Cancelled)?;
+        let (asked, mut refusers) = (targets.len(), Vec::new());
+        for tries in 1.. {
+            let failures = push::push(&self.survey, &self.courtesy, &contract, &targets).await?;
+            let passing = |fault: &Fault| {
+                tries < MAX_RETRIES && matches!(fault, Fault::Lost | Fault::Refused(Refusal::Busy))
+            };
+            let (again, failed): (Vec<_>, Vec<_>) =
+                failures.into_iter().partition(|(_, fault)| passing(fault));
+            // One that cannot be reached is offline in the next view, and welcome when it is back.
+            refusers.extend(
+                failed
+                    .into_iter()
+                    .filter(|(member, _)| self.survey.roster.is_online(*member))
+                    .map(|(member, _)| member),
+            );
+            targets.retain(|target| again.iter().any(|(member, _)| *member == target.member));
+            if targets.is_empty() {
+                break;
+            }
+            tokio::time::sleep(RETRY_PAUSE * tries).await;
+        }
+        Ok(Done::Pushed { placed: refusers.len() < asked, refusers })
+    }
+
+    /// Drops data, on the word of the members that confirm their part and of no filter.
+    async fn let_go(&self, step: Step, wish: Wish) -> Result<()> {
+        let (view, id) = (self.survey.view(), wish.blob.id);
+        let confirmed = self.survey.confirm(&view, id).await;
+        let (blob, shelf) = (view.blob(&wish, &confirmed), self.survey.shelf.clone());
+        let (refused, _) = self.refusals.of(&view, id);
+        match step {
+            Step::Narrow(keep) if view.community.may_drop(view.me, &blob, keep) => {
+                blocking(move || shelf.narrow(id, keep)).await
+            }
+            Step::Drop
+                if view.community.hand_over(&view.request(&wish, &confirmed, &refused))
+                    == HandOver::Drop =>
+            {
+                blocking(move || shelf.narrow(id, 0)).await
+            }
+            Step::Unstage if view.community.assess(&confirmed, blob.target).available() => {
+                blocking(move || shelf.hoard.unstage(id)).await
+            }
+            _ => Ok(()),
+        }
+    }
+}

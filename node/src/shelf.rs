@@ -1,0 +1,159 @@
+//! What this member can give of a blob, whether from its hoard or from its store.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+use std::sync::Arc;
+
+use nines_codec::{BlobId, Point, Tree};
+use nines_gossip::{Identity, Signed};
+use parking_lot::Mutex;
+
+use crate::bell::Bell;
+use crate::contract::{Contract, Receipt};
+use crate::disk::db::Flush;
+use crate::disk::hoard::{Hoard, Keep};
+use crate::disk::ledger::Ledger;
+use crate::disk::store::Store;
+use crate::error::Result;
+use crate::segment::Segment;
+use crate::wire::{Holding, Kept, Refusal};
+
+/// Contracts sent with a holding, of the many that publishers of one blob may have signed.
+const MAX_CONTRACTS: usize = 8;
+
+/// The hoard and the store, seen as one. Its calls block.
+#[derive(Clone)]
+pub(crate) struct Shelf {
+    pub(crate) me: Identity,
+    pub(crate) hoard: Hoard,
+    pub(crate) store: Store,
+    pub(crate) ledger: Ledger,
+    pub(crate) doubts: Doubts,
+}
+
+/// Stripes here that may be damaged, waiting to be checked and mended.
+#[derive(Clone, Default)]
+pub(crate) struct Doubts {
+    stripes: Arc<Mutex<BTreeMap<BlobId, Range<u64>>>>,
+    pub(crate) raised: Bell,
+}
+
+impl Doubts {
+    /// Keeps a doubt for the next round.
+    pub(crate) fn keep(&self, blob: BlobId, new: Range<u64>) {
+        let mut stripes = self.stripes.lock();
+        let old = stripes.entry(blob).or_insert(new.clone());
+        *old = old.start.min(new.start)..old.end.max(new.end);
+    }
+
+    pub(crate) fn raise(&self, blob: BlobId, stripes: Range<u64>) {
+        self.keep(blob, stripes);
+        self.raised.ring();
+    }
+
+    pub(crate) fn take(&self) -> BTreeMap<BlobId, Range<u64>> {
+        std::mem::take(&mut self.stripes.lock())
+    }
+}
+
+impl Shelf {
+    /// The blob's size, how it is kept, and its rows here. It does not block.
+    pub(crate) fn rows(&self, blob: BlobId) -> Option<(u64, Kept, Vec<Point>)> {
+        match self.hoard.copy(blob).map(|copy| (copy.size, copy.keep)) {
+            Some((size, Keep::Hoarded)) => Some((size, Kept::Hoarded, Point::DATA.to_vec())),
+            Some((size, Keep::Staged)) => Some((size, Kept::Staged, Point::DATA.to_vec())),
+            _ => {
+                self.store.shape(blob).map(|shape| (shape.blob.size, Kept::Fragment, shape.points))
+            }
+        }
+    }
+
+    pub(crate) fn receipt(&self, blob: BlobId) -> Option<Signed<Receipt>> {
+        self.rows(blob).map(|(_, _, points)| Signed::sign(&self.me, &Receipt { blob, points }))
+    }
+
+    /// What this member has of a blob, with the contracts of those publishers that `wanted` picks.
+    pub(crate) fn holding(
+        &self,
+        blob: BlobId,
+        wanted: impl Fn(nines_gossip::MemberId) -> bool,
+    ) -> Result<Option<Holding>> {
+        let (Some((size, kept, _)), Some(receipt)) = (self.rows(blob), self.receipt(blob)) else {
+            return Ok(None);
+        };
+        let wishes = self.ledger.wishes_for(blob).into_iter().filter(|wish| wanted(wish.publisher));
+        let contracts = wishes
+            .take(MAX_CONTRACTS)
+            .filter_map(|wish| self.ledger.contract(blob, wish.publisher).transpose());
+        Ok(Some(Holding { size, kept, receipt, contracts: contracts.collect::<Result<_>>()? }))
+    }
+
+    pub(crate) fn tree(&self, blob: BlobId) -> Result<Arc<Tree>, Refusal> {
+        let tree = match self.hoard.claims(blob) {
+            true => self.hoard.whole(blob).map(|whole| whole.tree.clone()),
+            false => {
+                let (shape, file) = self.store.file(blob).ok_or(Refusal::Missing)?;
+                file.ok().and_then(|file| shape.read_tree(&file)).map(Arc::new)
+            }
+        };
+        tree.ok_or_else(|| self.failed(blob, 0..0))
+    }
+
+    /// The runs of some stripes at `points`. Those from the store go unchecked, since whoever
+    /// asks must verify what they rebuild, and tells us when it is wrong.
+    pub(crate) fn runs(
+        &self,
+        blob: BlobId,
+        stripes: Range<u64>,
+        points: &[Point],
+    ) -> Result<Vec<u8>, Refusal> {
+        let (size, kept, held) = self.rows(blob).ok_or(Refusal::Missing)?;
+        let segment =
+            Segment::new(size, stripes.clone()).filter(|_| crate::contract::is_fragment(points));
+        let segment = segment.ok_or(Refusal::Invalid)?;
+        let runs = if kept != Kept::Fragment {
+            let data = self.hoard.whole(blob).and_then(|whole| whole.read(&segment).ok());
+            data.map(|data| segment.encode(&data, points))
+        } else if points.iter().all(|point| held.contains(point)) {
+            let (shape, file) = self.store.file(blob).ok_or(Refusal::Missing)?;
+            file.and_then(|file| shape.read_runs(&file, &segment, points)).ok()
+        } else {
+            return Err(Refusal::Missing);
+        };
+        runs.ok_or_else(|| self.failed(blob, stripes))
+    }
+
+    fn failed(&self, blob: BlobId, stripes: Range<u64>) -> Refusal {
+        self.doubts.raise(blob, stripes);
+        Refusal::Failed
+    }
+
+    /// Takes note of others' new terms and withdrawals for blobs that are here, and frees what
+    /// nobody wants any more.
+    pub(crate) fn heed(&self, mut contracts: Vec<Contract>) -> Result<()> {
+        contracts.retain(|contract| {
+            let here =
+                self.rows(contract.blob.id).is_some_and(|(size, ..)| size == contract.blob.size);
+            contract.publisher != self.me.id() && (here || self.ledger.is_wanted(contract.blob.id))
+        });
+        self.ledger.record(&contracts, Flush::Now)?;
+        let unwanted = contracts
+            .iter()
+            .map(|contract| contract.blob.id)
+            .filter(|&blob| !self.ledger.is_wanted(blob));
+        unwanted.into_iter().try_for_each(|blob| self.store.narrow(blob, 0))
+    }
+
+    /// Keeps at most `width` rows of a blob, and forgets its contracts when nothing is left.
+    pub(crate) fn narrow(&self, blob: BlobId, width: usize) -> Result<()> {
+        self.store.narrow(blob, width)?;
+        self.release_if_gone(blob)
+    }
+
+    pub(crate) fn release_if_gone(&self, blob: BlobId) -> Result<()> {
+        match self.rows(blob) {
+            Some(_) => Ok(()),
+            None => self.ledger.release(blob, self.me.id()),
+        }
+    }
+}

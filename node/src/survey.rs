@@ -1,0 +1,282 @@
+//! Where blobs are: the members' filters, corrected by what this node has seen for itself.
+
+use std::collections::{BTreeMap, HashMap};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use futures_util::stream::{self, Stream, StreamExt};
+use nines_codec::{BlobId, Point};
+use nines_gossip::MemberId;
+use nines_index::{BlobProbe, Claim, Holdings};
+use nines_policy::{Blob, Community, Member, Nines, Placement, Request as PlanRequest, Watch};
+use parking_lot::Mutex;
+
+use crate::contract::Receipt;
+use crate::disk::hoard::Keep;
+use crate::disk::ledger::Wish;
+use crate::disk::{blocking, fragment};
+use crate::error::Error;
+use crate::net::{Net, stream::Fault};
+use crate::roster::{Peer, Roster};
+use crate::shelf::Shelf;
+use crate::wire::{Holding, Kept, Refusal, Request};
+
+/// Members asked about one blob at a time.
+const ASKED_AT_ONCE: usize = 128;
+/// A filter that changes this long after a sighting has had time to include it.
+const FILTER_LAG: Duration = Duration::from_secs(5);
+/// How long a sighting outweighs a filter that does not change.
+const SIGHTING_LIFE: Duration = Duration::from_secs(3600);
+
+/// A handle on what this node knows of the others' holdings.
+#[derive(Clone)]
+pub(crate) struct Survey {
+    pub(crate) roster: Roster,
+    pub(crate) shelf: Shelf,
+    pub(crate) net: Net,
+    sightings: Arc<Mutex<BTreeMap<BlobId, Vec<Sighting>>>>,
+    pub(crate) watches: Arc<Mutex<BTreeMap<MemberId, Watch>>>,
+}
+
+/// What a member itself said it has.
+struct Sighting {
+    member: MemberId,
+    claim: Option<Claim>,
+    time: Instant,
+    /// Its filter at the time.
+    filter: Holdings,
+}
+
+/// A member's answer about a blob, with its receipt checked.
+#[derive(Clone)]
+pub(crate) struct Found {
+    pub(crate) member: MemberId,
+    pub(crate) points: Vec<Point>,
+    pub(crate) holding: Holding,
+}
+
+/// The community at one moment, as the policy reads it. Members are indices into `peers`.
+pub(crate) struct View {
+    pub(crate) community: Community,
+    pub(crate) peers: Vec<Peer>,
+    pub(crate) me: usize,
+    indices: HashMap<MemberId, usize>,
+    survey: Survey,
+}
+
+impl Found {
+    pub(crate) fn check(member: MemberId, holding: Holding) -> Option<(BlobId, Self)> {
+        let Receipt { blob, points } = Receipt::check(&holding.receipt, member)?;
+        let sound = holding.size <= nines_codec::MAX_BLOB_LEN
+            && holding.contracts.iter().all(|contract| contract.blob.id == blob);
+        sound.then_some((blob, Self { member, points, holding }))
+    }
+
+    pub(crate) fn claim(&self) -> Claim {
+        if self.holding.kept == Kept::Fragment {
+            Claim::Holds(self.points.len() as u8)
+        } else {
+            Claim::Hoards
+        }
+    }
+}
+
+impl Survey {
+    pub(crate) fn new(roster: Roster, shelf: Shelf, net: Net) -> Self {
+        Self { roster, shelf, net, sightings: Arc::default(), watches: Arc::default() }
+    }
+
+    pub(crate) fn view(&self) -> View {
+        let (peers, settings) = (self.roster.peers(), self.roster.settings());
+        let indices: HashMap<_, _> =
+            peers.iter().enumerate().map(|(index, peer)| (peer.id, index)).collect();
+        let me = indices[&self.roster.me()];
+        let watches = self.watches.lock();
+        let belief = |peer: &Peer| watches.get(&peer.id).map_or(1.0, Watch::belief);
+        let members: Vec<_> = peers.iter().map(|peer| facts(peer, belief(peer))).collect();
+        drop(watches);
+        let mut community = Community::new(&members, settings);
+        community.set_used(me, self.shelf.store.used());
+        View { community, peers, me, indices, survey: self.clone() }
+    }
+
+    /// Notes what a member says it has, to count until its filter catches up.
+    pub(crate) fn saw(&self, blob: BlobId, member: MemberId, claim: Option<Claim>) {
+        let Some(filter) = self.roster.holdings(member) else { return };
+        let mut sightings = self.sightings.lock();
+        let own = sightings.entry(blob).or_default();
+        own.retain(|sighting| sighting.member != member);
+        if filter.claim(&BlobProbe::new(blob.as_bytes())) != claim {
+            own.push(Sighting { member, claim, time: Instant::now(), filter });
+        } else if own.is_empty() {
+            sightings.remove(&blob);
+        }
+    }
+
+    /// Drops the sightings that filters have caught up with.
+    pub(crate) fn expire(&self, view: &View) {
+        self.sightings.lock().retain(|blob, sightings| {
+            let probe = BlobProbe::new(blob.as_bytes());
+            sightings.retain_mut(|sighting| {
+                let Some(filter) =
+                    view.index(sighting.member).map(|index| &view.peers[index].holdings)
+                else {
+                    return false;
+                };
+                if sighting.time.elapsed() < FILTER_LAG {
+                    sighting.filter = filter.clone();
+                }
+                filter.claim(&probe) != sighting.claim
+                    && *filter == sighting.filter
+                    && sighting.time.elapsed() < SIGHTING_LIFE
+            });
+            !sightings.is_empty()
+        });
+    }
+
+    /// For `map_err`: names the member that a fault lies with.
+    pub(crate) fn blame(&self, member: MemberId) -> impl Fn(Fault) -> Error {
+        move |fault| Error::Member { name: self.roster.name(member), fault }
+    }
+
+    /// Asks a member, which may be this one, what it has of a blob.
+    pub(crate) async fn ask(&self, member: MemberId, blob: BlobId) -> Result<Found, Fault> {
+        let answer = if member == self.roster.me() {
+            let shelf = self.shelf.clone();
+            let holding =
+                blocking(move || shelf.holding(blob, |_| true)).await.map_err(Refusal::from)?;
+            holding.ok_or(Refusal::Missing.into())
+        } else {
+            self.net.ask(member, &Request::Have { blob }).await
+        };
+        let checked = |holding| {
+            Found::check(member, holding).filter(|(id, _)| *id == blob).ok_or(Fault::Garbled)
+        };
+        let found = answer.and_then(checked).map(|(_, found)| found);
+        if matches!(found, Ok(_) | Err(Fault::Refused(Refusal::Missing)))
+            && member != self.roster.me()
+        {
+            self.saw(blob, member, found.as_ref().ok().map(Found::claim));
+        }
+        found
+    }
+
+    /// Asks several members, and gives their answers as they come.
+    pub(crate) fn ask_all(
+        &self,
+        members: Vec<MemberId>,
+        blob: BlobId,
+    ) -> impl Stream<Item = (MemberId, Result<Found, Fault>)> + Send + use<> {
+        let survey = self.clone();
+        let ask = move |member| {
+            let survey = survey.clone();
+            async move { (member, survey.ask(member, blob).await) }
+        };
+        stream::iter(members).map(ask).buffer_unordered(ASKED_AT_ONCE)
+    }
+
+    /// The placement that members confirm now. Only this is good enough to drop data on.
+    pub(crate) async fn confirm(&self, view: &View, blob: BlobId) -> Placement {
+        let hinted = view.members_of(&view.placement(blob)).filter(|peer| peer.is_online());
+        let mut answers = self.ask_all(hinted.map(|peer| peer.id).collect(), blob);
+        let (mut placement, mut points) = (Placement::default(), Vec::new());
+        while let Some((member, found)) = answers.next().await {
+            let (Some(index), Ok(mut found)) = (view.index(member), found) else { continue };
+            match found.holding.kept {
+                Kept::Hoarded => placement.hoarders.push(index),
+                Kept::Staged => {}
+                Kept::Fragment => {
+                    // Two holders of the same point count once.
+                    found.points.retain(|point| index == view.me || !points.contains(point));
+                    placement.set_width(index, found.points.len());
+                    points.extend(found.points);
+                }
+            }
+        }
+        placement
+    }
+}
+
+fn facts(peer: &Peer, belief: f64) -> Member {
+    let record = &peer.record;
+    Member {
+        key: u64::from_le_bytes(std::array::from_fn(|i| peer.id.as_bytes()[i])),
+        profile: record.profile.clone(),
+        belief,
+        absent: peer.absent,
+        quota: record.quota,
+        used: record.used,
+        published: record.published,
+        site: record.site.clone(),
+        bandwidth: Some(record.bandwidth).filter(|&limit| limit > 0),
+    }
+}
+
+impl View {
+    pub(crate) fn index(&self, member: MemberId) -> Option<usize> {
+        self.indices.get(&member).copied()
+    }
+
+    /// Who has a blob. This member's own staged copy does not count, since it is about to go.
+    pub(crate) fn placement(&self, blob: BlobId) -> Placement {
+        let Survey { shelf, sightings, .. } = &self.survey;
+        let (probe, sightings) = (BlobProbe::new(blob.as_bytes()), sightings.lock());
+        let seen = sightings.get(&blob).map_or(&[][..], Vec::as_slice);
+        let mut placement = Placement::default();
+        for (index, peer) in self.peers.iter().enumerate() {
+            let claim = if index != self.me {
+                seen.iter()
+                    .find(|seen| seen.member == peer.id)
+                    .map_or_else(|| peer.holdings.claim(&probe), |seen| seen.claim)
+            } else if shelf.hoard.copy(blob).is_some_and(|copy| copy.keep == Keep::Hoarded) {
+                Some(Claim::Hoards)
+            } else {
+                Some(Claim::Holds(shelf.store.width(blob) as u8))
+            };
+            match claim {
+                Some(Claim::Hoards) => placement.hoarders.push(index),
+                Some(Claim::Holds(rows)) => placement.set_width(index, rows.into()),
+                None => {}
+            }
+        }
+        placement
+    }
+
+    pub(crate) fn members_of(
+        &self,
+        placement: &Placement,
+    ) -> impl Iterator<Item = &Peer> + use<'_> {
+        let holders = placement.holders.iter().map(|&(index, _)| index);
+        let indices: Vec<_> = placement.hoarders.iter().copied().chain(holders).collect();
+        indices.into_iter().map(|index| &self.peers[index])
+    }
+
+    pub(crate) fn target(&self, asked: Option<Nines>) -> Nines {
+        asked.unwrap_or(self.community.settings().target)
+    }
+
+    /// A blob as the policy sees it.
+    pub(crate) fn blob<'a>(&self, wish: &Wish, placement: &'a Placement) -> Blob<'a> {
+        Blob {
+            key: crate::contract::Group::of(wish.blob.id).key(),
+            row_bytes: fragment::row_cost(wish.blob.size),
+            target: self.target(wish.target),
+            publisher: self.index(wish.publisher),
+            placement,
+        }
+    }
+
+    /// A request to place a blob from here.
+    pub(crate) fn request<'a>(
+        &'a self,
+        wish: &Wish,
+        placement: &'a Placement,
+        refused: &'a [usize],
+    ) -> PlanRequest<'a> {
+        PlanRequest {
+            seed: wish.group.key(),
+            refused,
+            ..PlanRequest::new(self.me, self.blob(wish, placement))
+        }
+    }
+}

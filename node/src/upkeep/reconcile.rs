@@ -1,0 +1,287 @@
+//! Keeps this member's holders in agreement with it about its contracts.
+//!
+//! News goes to a holder at once, or waits for it with its synchro-peers. Comparing lists now and
+//! then mends whatever that missed, in both directions, and is how a lost catalog comes back.
+
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::time::{Duration, Instant};
+
+use futures_util::future::join_all;
+use futures_util::stream::{self, StreamExt};
+use nines_codec::BlobId;
+use nines_gossip::MemberId;
+use nines_index::BlobProbe;
+use tokio::sync::watch;
+
+use crate::config::Config;
+use crate::contract::Contract;
+use crate::custody::Custody;
+use crate::disk::blocking;
+use crate::disk::db::Flush;
+use crate::disk::ledger::Wish;
+use crate::error::{Error, Result};
+use crate::roster::Peer;
+use crate::survey::{Found, Survey};
+use crate::wire::{self, Holding, PAGE_LEN, Request};
+
+/// Rounds of `estimate-interval` between two comparisons with one holder: a day, by default.
+const ROUNDS_APART: u32 = 144;
+/// Up to this many members, all are asked, whether or not they are known to hold anything.
+const SMALL_COMMUNITY: usize = 64;
+/// Holders compared with at a time.
+const AT_ONCE: usize = 8;
+/// Withdrawals in one letter. The rest wait until the holder and this member are both online.
+const LETTER_LEN: usize = 1500;
+/// Pages of one holder's list: ten million blobs.
+const MAX_PAGES: usize = 100_000;
+
+#[derive(Clone)]
+pub(crate) struct Reconciler {
+    pub(crate) survey: Survey,
+    pub(crate) custody: Custody,
+}
+
+/// Sums up a list of one publisher's contracts, in order of blob.
+pub(crate) fn digest(wishes: &[Wish]) -> [u8; 32] {
+    let mut hasher = blake3::Hasher::new_derive_key("nines 1 contract list");
+    for wish in wishes {
+        hasher.update(wish.blob.id.as_bytes()).update(&wish.sequence.to_le_bytes());
+    }
+    hasher.finalize().into()
+}
+
+impl Reconciler {
+    pub(crate) async fn run(self, mut config: watch::Receiver<Config>) {
+        let (mut news, mut compared) =
+            (self.survey.roster.changed.listen(), HashMap::<MemberId, Instant>::new());
+        loop {
+            let (peers, round) = (self.others(), config.borrow().estimate_interval);
+            // A member that comes back is compared with at once.
+            compared.retain(|member, time| {
+                time.elapsed() < round * ROUNDS_APART
+                    && peers.iter().any(|peer| peer.id == *member && peer.is_online())
+            });
+            let due =
+                peers.iter().filter(|peer| peer.is_online() && !compared.contains_key(&peer.id));
+            let heard = self.compare_all(due.cloned().collect()).await;
+            compared.extend(heard.iter().map(|&member| (member, Instant::now())));
+            if let Err(error) =
+                self.finish_recovery(&peers, |member| compared.contains_key(&member)).await
+            {
+                tracing::warn!("{error}");
+            }
+            tokio::time::sleep(Duration::from_millis(200)).await;
+            tokio::select! {
+                () = news.rung() => {}
+                () = tokio::time::sleep(round) => {}
+                Ok(()) = config.changed() => {}
+            }
+        }
+    }
+
+    fn others(&self) -> Vec<Peer> {
+        let mut peers = self.survey.roster.peers();
+        peers.retain(|peer| peer.id != self.survey.roster.me());
+        peers
+    }
+
+    /// Compares lists with everyone who is online. Done before a withdrawal, it keeps a home that
+    /// was restored from an old copy from taking blobs that a newer item needs.
+    pub(crate) async fn catch_up(&self) -> Result<()> {
+        let peers = self.others();
+        let heard =
+            self.compare_all(peers.iter().filter(|peer| peer.is_online()).cloned().collect()).await;
+        self.finish_recovery(&peers, |member| heard.contains(&member)).await
+    }
+
+    /// Gives the members whose lists now agree with this one's.
+    async fn compare_all(&self, peers: Vec<Peer>) -> Vec<MemberId> {
+        let compare = |peer: Peer| {
+            let this = self.clone();
+            async move {
+                let result = this.compare(&peer).await;
+                result
+                    .inspect_err(|error| tracing::debug!("comparing contracts: {error}"))
+                    .ok()
+                    .map(|()| peer.id)
+            }
+        };
+        let heard: Vec<_> =
+            stream::iter(peers).map(compare).buffer_unordered(AT_ONCE).collect().await;
+        heard.into_iter().flatten().collect()
+    }
+
+    /// A safe item survives the loss of `tolerate` members, so all but that many name every one.
+    async fn finish_recovery(
+        &self,
+        peers: &[Peer],
+        heard: impl Fn(MemberId) -> bool,
+    ) -> Result<()> {
+        let (custody, roster) = (self.custody.clone(), &self.survey.roster);
+        let heard_count = peers.iter().filter(|peer| heard(peer.id)).count();
+        let unheard = roster.charter().members().count().saturating_sub(1 + heard_count);
+        let enough = unheard == 0
+            || heard_count > 0
+                && unheard <= roster.settings().tolerate.into()
+                && peers.iter().all(|peer| heard(peer.id) || !peer.is_online());
+        let withdrawals = blocking(move || {
+            if enough && !custody.is_complete()? {
+                Custody::mark_complete(&custody.db)?;
+            }
+            custody.sweep()
+        });
+        self.announce(withdrawals.await?).await;
+        Ok(())
+    }
+
+    async fn compare(&self, peer: &Peer) -> Result<()> {
+        let (custody, holder, filter) = (self.custody.clone(), peer.id, peer.holdings.clone());
+        let is_large = self.survey.roster.charter().members().nth(SMALL_COMMUNITY).is_some();
+        let expected = blocking(move || {
+            let (ledger, me) = (&custody.shelf.ledger, custody.shelf.me.id());
+            let receipted: BTreeSet<_> = ledger.receipted(holder)?.into_iter().collect();
+            let claims = |blob: BlobId| filter.claim(&BlobProbe::new(blob.as_bytes())).is_some();
+            let mut expected = ledger.wishes();
+            expected.retain(|wish| {
+                wish.publisher == me && (receipted.contains(&wish.blob.id) || claims(wish.blob.id))
+            });
+            let strangers = expected.is_empty()
+                && receipted.is_empty()
+                && !ledger.withdrawn(me)?.into_iter().any(claims);
+            // In a large community most members hold nothing of this one's.
+            let skip = strangers && is_large && custody.is_complete()?;
+            Ok::<_, Error>((!skip).then_some((expected, receipted)))
+        });
+        let Some((expected, receipted)) = expected.await? else { return Ok(()) };
+        let mut unseen: BTreeSet<_> =
+            expected.iter().map(|wish| wish.blob.id).chain(receipted).collect();
+        let (digest, mut after) = (digest(&expected), None);
+        for _ in 0..MAX_PAGES {
+            let page: Option<Vec<Holding>> = self
+                .survey
+                .net
+                .ask(holder, &Request::Contracts { digest, after })
+                .await
+                .map_err(self.survey.blame(holder))?;
+            let Some(page) = page else { return Ok(()) };
+            let page: BTreeMap<_, _> =
+                page.into_iter().filter_map(|holding| Found::check(holder, holding)).collect();
+            let Some(&last) = page.keys().next_back().filter(|&&last| Some(last) > after) else {
+                break;
+            };
+            after = Some(last);
+            unseen.retain(|blob| !page.contains_key(blob));
+            let this = self.clone();
+            self.notify(holder, &blocking(move || this.take_in(holder, page)).await?).await?;
+        }
+        // It lacks these, or has them under another publisher's contract only.
+        let shelf = self.custody.shelf.clone();
+        let missing = blocking(move || {
+            shelf.ledger.file_receipts(
+                holder,
+                &unseen.iter().map(|&blob| (blob, None)).collect::<Vec<_>>(),
+            )?;
+            unseen
+                .into_iter()
+                .filter_map(|blob| shelf.ledger.contract(blob, shelf.me.id()).transpose())
+                .collect::<Result<Vec<_>>>()
+        });
+        self.notify(holder, &missing.await?).await
+    }
+
+    /// Learns from a page of a holder's list. Gives the newer words that the holder must hear.
+    fn take_in(&self, holder: MemberId, page: BTreeMap<BlobId, Found>) -> Result<Vec<Contract>> {
+        let (ledger, me) = (&self.custody.shelf.ledger, self.survey.roster.me());
+        let theirs = page.values().filter_map(|found| {
+            found.holding.contracts.iter().find(|contract| contract.publisher == me)
+        });
+        let theirs: Vec<_> = theirs.cloned().collect();
+        ledger.record(&theirs, Flush::Later)?;
+        let mut newer = Vec::new();
+        for contract in theirs {
+            self.custody.adopt(contract.blob.id)?;
+            newer.extend(
+                ledger
+                    .contract(contract.blob.id, me)?
+                    .filter(|mine| mine.sequence > contract.sequence),
+            );
+        }
+        let receipts = page.into_iter().map(|(blob, found)| {
+            self.survey.saw(blob, holder, Some(found.claim()));
+            (blob, ledger.wish(blob, me).map(|_| found.holding.receipt))
+        });
+        ledger.file_receipts(holder, &receipts.collect::<Vec<_>>())?;
+        Ok(newer)
+    }
+
+    async fn notify(&self, holder: MemberId, contracts: &[Contract]) -> Result<()> {
+        for page in contracts.chunks(PAGE_LEN) {
+            self.survey
+                .net
+                .ask::<()>(holder, &Request::Notify { contracts: page.to_vec() })
+                .await
+                .map_err(self.survey.blame(holder))?;
+        }
+        Ok(())
+    }
+
+    /// Tells those who have these blobs what this member has just signed.
+    pub(crate) async fn announce(&self, contracts: Vec<Contract>) {
+        if contracts.is_empty() {
+            return;
+        }
+        let survey = self.survey.clone();
+        let by_member = blocking(move || {
+            let (view, mut by_member) = (survey.view(), BTreeMap::<MemberId, Vec<Contract>>::new());
+            for contract in contracts {
+                for peer in view
+                    .members_of(&view.placement(contract.blob.id))
+                    .filter(|peer| peer.id != survey.roster.me())
+                {
+                    by_member.entry(peer.id).or_default().push(contract.clone());
+                }
+            }
+            by_member
+        });
+        let tell = async |(holder, contracts): (MemberId, Vec<Contract>)| {
+            let told = self.survey.roster.is_online(holder)
+                && self.notify(holder, &contracts).await.is_ok();
+            let this = self.clone();
+            if let Err(error) = blocking(move || this.follow_up(holder, &contracts, told)).await {
+                tracing::warn!("{error}");
+            }
+        };
+        join_all(by_member.await.into_iter().map(tell)).await;
+    }
+
+    fn follow_up(&self, holder: MemberId, contracts: &[Contract], told: bool) -> Result<(), Error> {
+        let (ledger, roster) = (&self.custody.shelf.ledger, &self.survey.roster);
+        let ended: Vec<_> = contracts
+            .iter()
+            .filter(|contract| contract.terms.is_none())
+            .map(|contract| contract.blob.id)
+            .collect();
+        if told {
+            return ledger.file_receipts(
+                holder,
+                &ended.into_iter().map(|blob| (blob, None)).collect::<Vec<_>>(),
+            );
+        }
+        // A letter replaces the one before, so each has all the withdrawals that may still be due.
+        let (filter, receipted) =
+            (roster.holdings(holder).unwrap_or_default(), ledger.receipted(holder)?);
+        let receipted: BTreeSet<_> = receipted.into_iter().chain(ended).collect();
+        let due = |blob: &BlobId| {
+            receipted.contains(blob) || filter.claim(&BlobProbe::new(blob.as_bytes())).is_some()
+        };
+        let due = ledger.withdrawn(roster.me())?.into_iter().filter(due).take(LETTER_LEN);
+        let withdrawals: Vec<_> = due
+            .filter_map(|blob| ledger.contract(blob, roster.me()).transpose())
+            .collect::<Result<_>>()?;
+        if withdrawals.is_empty() {
+            Ok(())
+        } else {
+            roster.post(holder, wire::encode(&wire::Letter::Contracts(withdrawals)))
+        }
+    }
+}

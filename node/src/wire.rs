@@ -1,0 +1,121 @@
+//! What members say to each other, beside gossip.
+//!
+//! Each request has a stream of its own, and is answered with a `Result<_, Refusal>`. The order of
+//! variants and fields is the format: add at the end, and change nothing.
+
+use std::ops::Range;
+
+use nines_codec::{BlobId, Point};
+use nines_gossip::Signed;
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+use crate::contract::{Contract, Receipt};
+
+/// Contracts in one message.
+pub(crate) const PAGE_LEN: usize = 100;
+
+#[derive(Serialize, Deserialize)]
+pub(crate) enum Request {
+    /// Answered with `()`.
+    Ping,
+    /// Answered with a [`Holding`].
+    Have { blob: BlobId },
+    /// Answered with `()`, and then the blob's tree.
+    Tree { blob: BlobId },
+    /// Answered with `()`, and then the runs of one segment at `points`.
+    Runs { blob: BlobId, stripes: Range<u64>, points: Vec<Point> },
+    /// Offers rows to a member that the sender believes has `width` already. Answered with an
+    /// [`Answer`].
+    Offer { contract: Contract, width: u8, points: Vec<Point> },
+    /// New terms or withdrawals. Answered with `()` once they are durable.
+    Notify { contracts: Vec<Contract> },
+    /// Asks for a page of the asker's own contracts, in order of blob. Answered with an
+    /// `Option<Vec<Holding>>`, which is `None` if the holder's list has this `digest`.
+    Contracts { digest: [u8; 32], after: Option<BlobId> },
+    /// A spot check. Answered with a [`Proof`].
+    Prove { blob: BlobId, stripe: u64, nonce: [u8; 32] },
+    /// The asker got wrong bytes here. The member checks for itself. Answered with `()`.
+    Suspect { blob: BlobId, stripe: u64 },
+}
+
+/// What waits for an offline member with its synchro-peers.
+#[derive(Serialize, Deserialize)]
+pub(crate) enum Letter {
+    /// As [`Request::Notify`].
+    Contracts(Vec<Contract>),
+}
+
+/// What a member has of a blob.
+#[derive(Clone, Serialize, Deserialize)]
+pub(crate) struct Holding {
+    pub(crate) size: u64,
+    pub(crate) kept: Kept,
+    /// A member with the whole blob can give any row, and signs for the ten data rows.
+    pub(crate) receipt: Signed<Receipt>,
+    pub(crate) contracts: Vec<Contract>,
+}
+
+#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub(crate) enum Kept {
+    Fragment,
+    /// Whole, but only until holders have it. Nobody may drop rows on the strength of this.
+    Staged,
+    Hoarded,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) enum Answer {
+    /// The sender goes on with the tree, and each segment from this stripe. It is then answered
+    /// with a receipt.
+    Send { stripe: u64 },
+    /// The member's width is not what the sender believed.
+    Has(Option<Signed<Receipt>>),
+    /// The publisher has withdrawn the blob.
+    Withdrawn(Contract),
+}
+
+/// A hash, keyed with the nonce, of the member's runs of the stripe at `points`.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Proof {
+    pub(crate) points: Vec<Point>,
+    pub(crate) hash: [u8; 32],
+}
+
+/// Why a member will not do what was asked. Each completes a sentence that starts with its name.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, thiserror::Error)]
+pub enum Refusal {
+    /// The request comes from a later release, or is malformed.
+    #[error("does not know this request; it must upgrade Nines")]
+    Unknown,
+    /// The request is past a limit, or contradicts itself.
+    #[error("refuses the request as invalid")]
+    Invalid,
+    /// It does not have those bytes.
+    #[error("does not have the data")]
+    Missing,
+    /// It is at one of its limits for now.
+    #[error("is busy")]
+    Busy,
+    /// Its store is full, and the lottery went against the offer.
+    #[error("has no room")]
+    Full,
+    /// It hoards the blob, so it takes no rows.
+    #[error("has the whole file")]
+    Hoards,
+    /// Its own disk or database failed.
+    #[error("has trouble with its disk")]
+    Failed,
+}
+
+pub(crate) fn encode(value: &(impl Serialize + ?Sized)) -> Vec<u8> {
+    postcard::to_stdvec(value).expect("every type here has a postcard form")
+}
+
+/// Decodes a value that fills `bytes` exactly.
+pub(crate) fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Option<T> {
+    postcard::take_from_bytes(bytes)
+        .ok()
+        .filter(|(_, rest)| rest.is_empty())
+        .map(|(value, _)| value)
+}

@@ -1,0 +1,98 @@
+//! Full stores: the lottery, quotas, and getting space back.
+
+use crate::cluster::{Cluster, Node, rows, text, wait_until};
+
+const LEN: usize = 1_000_000;
+
+fn on_disk(node: &Node) -> u64 {
+    let files = node.home.join("store").read_dir().unwrap();
+    files.filter_map(|file| Some(file.ok()?.metadata().ok()?.len())).sum()
+}
+
+fn a_needy_file_gains_rows_at_the_cost_of_an_over_replicated_one(policy: &str) {
+    const QUOTA: u64 = 1_020_000;
+    let mut cluster = Cluster::new(1, &[]);
+    cluster[0].json(&["config", "set", "quota", "0"]);
+    cluster[0].json(&["config", "set", "policy", policy]);
+    cluster[0].json(&["config", "set", "tolerate", "0"]);
+    for _ in 0..6 {
+        cluster.add(&[&format!("quota={QUOTA}")]);
+    }
+    cluster.converge();
+    // Aiming high fills the stores. Aiming low again leaves the file with far more than it needs.
+    let path = cluster.file("spoilt", LEN);
+    let before = rows(&cluster[0].json(&["publish", &path, "--wait", "--target", "9"]));
+    assert_eq!(before, 60);
+    let spoilt = cluster[0].json(&["publish", &path, "--target", "1.5"]);
+
+    let needy = cluster[0].json(&["publish", &cluster.file("needy", LEN), "--target", "1.5"]);
+    wait_until("the needy file is safe", || {
+        assert!(cluster.nodes[1..].iter().all(|node| node.used() <= QUOTA));
+        cluster[0].status(&needy)["state"] == "safe"
+    });
+    let after = cluster[0].status(&spoilt);
+    assert!(rows(&after) < before && after["state"] == "safe", "{after}");
+    wait_until("the files on disk are what the stores count", || {
+        cluster.nodes.iter().all(|node| on_disk(node) == node.used())
+    });
+    cluster[0].kill();
+    cluster[1].fetches(&spoilt);
+    cluster[1].fetches(&needy);
+}
+
+#[test]
+fn the_steady_lottery_moves_rows_to_a_needy_file() {
+    a_needy_file_gains_rows_at_the_cost_of_an_over_replicated_one("steady");
+}
+
+#[test]
+fn the_classic_lottery_moves_rows_to_a_needy_file() {
+    a_needy_file_gains_rows_at_the_cost_of_an_over_replicated_one("classic");
+}
+
+#[test]
+fn a_file_that_does_not_fit_is_limited_until_a_quota_grows() {
+    let cluster = Cluster::new(3, &["quota=100kB"]);
+    let (code, file, _) = cluster[0].attempt(&["publish", &cluster.file("big", 5 * LEN), "--wait"]);
+    assert!(
+        code == 3 && file["state"] == "limited" && text(&file["reason"]).contains("space"),
+        "{file}"
+    );
+    cluster[1].json(&["config", "set", "quota", "10MB"]);
+    cluster[2].json(&["config", "set", "quota", "10MB"]);
+    cluster[0].wait_for_state(&file, "safe");
+}
+
+#[test]
+fn unpublish_gives_the_space_back_even_at_a_holder_that_was_off() {
+    let mut cluster = Cluster::new(4, &[]);
+    let file = cluster[0].publish(&cluster.file("brief", LEN));
+    let away = cluster.holders(&file)[0];
+    cluster[away].stop();
+    cluster[0].json(&["unpublish", &text(&file["link"])]);
+    cluster[away].start();
+    wait_until("every store is empty", || {
+        cluster.nodes.iter().all(|node| node.used() + on_disk(node) == 0)
+    });
+    assert_eq!(cluster[0].home.join("hoard").read_dir().unwrap().count(), 0);
+    cluster[1].refuses(
+        &["fetch", &text(&file["link"]), "-o", cluster.path("never").to_str().unwrap()],
+        3,
+        "knows of",
+    );
+    assert_eq!(cluster[0].publish(&cluster.file("brief", LEN))["state"], "safe");
+}
+
+#[test]
+fn a_file_with_two_publishers_stays_when_one_withdraws() {
+    let mut cluster = Cluster::new(5, &[]);
+    let path = cluster.file("popular", LEN);
+    let file = cluster[0].publish(&path);
+    wait_until("the second has heard of it", || {
+        rows(&cluster[1].attempt(&["status", &text(&file["link"])]).1) == rows(&file)
+    });
+    cluster[1].publish(&path);
+    cluster[1].kill();
+    cluster[0].json(&["unpublish", &text(&file["link"])]);
+    cluster[0].fetches(&file);
+}
