@@ -1,0 +1,1 @@
+//! The local page and HTTP API of a Nines node.
