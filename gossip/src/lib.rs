@@ -40,6 +40,8 @@ mod parcel;
 mod record;
 mod saved;
 mod signed;
+#[cfg(test)]
+mod tests;
 mod welcome;
 mod wire;
 

@@ -134,6 +134,8 @@ pub struct Mailbox {
     slots: BTreeMap<Pair, Slot>,
     delivered: BTreeMap<MemberId, u64>,
     drafts: BTreeMap<MemberId, Vec<Note>>,
+    /// Whose content is in whose draft.
+    sending: BTreeSet<(MemberId, Pair)>,
     outputs: VecDeque<Output>,
 }
 
@@ -150,6 +152,7 @@ impl Mailbox {
             slots: BTreeMap::new(),
             delivered: BTreeMap::new(),
             drafts: BTreeMap::new(),
+            sending: BTreeSet::new(),
             outputs: VecDeque::new(),
         }
     }
@@ -250,6 +253,7 @@ impl Mailbox {
         if self.outputs.is_empty()
             && let Some((to, notes)) = self.drafts.pop_first()
         {
+            self.sending.retain(|(peer, _)| *peer != to);
             self.outputs.extend(pack(&notes).into_iter().map(|bytes| Output::Send { to, bytes }));
         }
         self.outputs.pop_front()
@@ -262,28 +266,24 @@ impl Mailbox {
             Mail::Content(content) => return self.receive_content(peer, content),
         };
         let mine = self.stage(pair);
-        match self.slots.get(&pair) {
-            // Once is enough for one message, however many notes in it ask.
-            Some(slot) if theirs < mine && !self.is_sending(peer, pair) => {
-                self.draft(peer, Mail::Content(slot.content.clone()));
-            }
-            _ if theirs < mine => {}
-            _ if asks => self.draft(peer, Mail::Status(pair, mine)),
-            _ => {}
+        if theirs < mine {
+            self.send_content(peer, pair);
+            return Ok(());
         }
-        if theirs >= mine {
-            self.inform(pair, peer);
+        if asks {
+            self.draft(peer, Mail::Status(pair, mine));
         }
+        self.inform(pair, peer);
         Ok(())
     }
 
-    fn is_sending(&self, peer: MemberId, pair: Pair) -> bool {
-        self.drafts.get(&peer).into_iter().flatten().any(|note| match note {
-            Note::Mail(Mail::Content(content)) => {
-                content.place().is_ok_and(|place| place.0 == pair)
-            }
-            _ => false,
-        })
+    /// Once is enough for one message, however many notes in it ask.
+    fn send_content(&mut self, peer: MemberId, pair: Pair) {
+        if let Some(slot) = self.slots.get(&pair)
+            && self.sending.insert((peer, pair))
+        {
+            self.draft(peer, Mail::Content(slot.content.clone()));
+        }
     }
 
     fn receive_content(&mut self, peer: MemberId, content: Content) -> Result<(), Error> {
@@ -293,15 +293,12 @@ impl Mailbox {
             content.verify(self.community)?;
             self.accept(pair, stage, content)?;
         }
-        match self.slots.get(&pair) {
-            Some(slot) if slot.stage > stage => {
-                self.draft(peer, Mail::Content(slot.content.clone()))
-            }
+        if self.stage(pair) > stage {
+            self.send_content(peer, pair);
+        } else {
             // Also the answer to what was refused, which stops the peer from sending it again.
-            _ => {
-                self.draft(peer, Mail::Status(pair, stage));
-                self.inform(pair, peer);
-            }
+            self.draft(peer, Mail::Status(pair, stage));
+            self.inform(pair, peer);
         }
         Ok(())
     }

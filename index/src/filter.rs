@@ -66,10 +66,10 @@ impl Filter {
         self.bits.len()
     }
 
-    /// The whole filter, as its bits or as the list of those that are set, whichever is shorter.
+    /// The whole filter, as its bits, or if it is nearly empty as the list of those that are set.
     pub fn encode(&self) -> Vec<u8> {
         let exponent = self.size().checked_ilog2().unwrap_or(0) as u8;
-        if ones(&self.bits) < self.size() / 2 {
+        if self.size() == MIN_FILTER_BYTES && ones(&self.bits) < self.size() / 2 {
             let mut out = vec![VERSION, exponent, SPARSE];
             write_gaps(&positions(self.bits.iter().copied()), &mut out);
             return out;
@@ -89,7 +89,10 @@ impl Filter {
         };
         match *layout {
             PLAIN if body.len() == size => Self::validated(body.to_vec()),
-            SPARSE if body.len() <= size => Self::flipped(vec![0; size], &read_gaps(body)?),
+            // A larger filter is never sparse, so a few bytes cannot stand for much memory.
+            SPARSE if size == MIN_FILTER_BYTES && body.len() <= size => {
+                Self::flipped(vec![0; size], &read_gaps(body)?)
+            }
             _ => Err(FilterError::Malformed),
         }
     }

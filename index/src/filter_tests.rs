@@ -89,6 +89,7 @@ fn filters_that_match_everything_or_are_huge_are_refused() {
     let all_ones = [&[VERSION, 9, PLAIN][..], &[0xff; 512]].concat();
     assert_eq!(Filter::decode(&all_ones), Err(FilterError::Overfull));
     assert_eq!(Filter::decode(&[VERSION, 24, SPARSE]), Err(FilterError::Size));
+    assert_eq!(Filter::decode(&[VERSION, 23, SPARSE]), Err(FilterError::Malformed));
     assert_eq!(Filter::decode(&[VERSION, 200, SPARSE]), Err(FilterError::Size));
     assert_eq!(Filter::decode(&[2, 9, SPARSE]), Err(FilterError::Version(2)));
     assert_eq!(Filter::default().apply(&Diff(vec![0])), Err(FilterError::Malformed));
@@ -118,7 +119,7 @@ proptest! {
         body in prop::collection::vec(any::<u8>(), 0..24),
     ) {
         if let Ok(filter) = Filter::decode(&[&[VERSION, exponent, layout], &body[..]].concat()) {
-            prop_assert!(filter.size() <= MAX_FILTER_BYTES);
+            prop_assert!(filter.size() <= MIN_FILTER_BYTES);
         }
         if let Ok(diff) = Diff::decode(&[&[VERSION], &body[..]].concat()) {
             prop_assert!(diff.flips() <= body.len());

@@ -19,12 +19,16 @@ impl Words {
     /// As [`Words::new`], but of this filter's size if that suits, so that the difference is small.
     pub fn rebuilt(&self, terms: impl IntoIterator<Item = impl AsRef<str>>) -> Self {
         let terms: Vec<_> = terms.into_iter().collect();
-        let keys = terms.iter().map(|term| term.as_ref().as_bytes());
+        self.with_terms(&terms.iter().map(AsRef::as_ref).collect::<Vec<_>>())
+    }
+
+    /// Not generic, so that the hashing is compiled here, with this crate's optimisation.
+    fn with_terms(&self, terms: &[&str]) -> Self {
+        let keys = terms.iter();
         Self(self.0.rebuilt::<BITS_SET_PER_WORD>(ROOM_PER_WORD_BITS, terms.len(), keys))
     }
 
     /// Whether the member may have the probe's term.
-    #[inline]
     pub fn contains(&self, probe: &WordProbe) -> bool {
         self.0.contains(&probe.0)
     }

@@ -42,12 +42,16 @@ impl Holdings {
                 }
             }
         }
+        self.with_terms(&terms)
+    }
+
+    /// Not generic, so that the hashing is compiled here, with this crate's optimisation.
+    fn with_terms(&self, terms: &[(Kind, [u8; 32])]) -> Self {
         let keys = terms.iter().flat_map(|(kind, blob)| kind.keys(blob));
         Self(self.0.rebuilt::<BITS_SET_PER_KEY>(ROOM_PER_KEY_BITS, terms.len() * 2, keys))
     }
 
     /// What the member claims of the probe's blob. It is a hint, wrong less than once in a million.
-    #[inline]
     pub fn claim(&self, probe: &BlobProbe) -> Option<Claim> {
         let has = |term: &Term| self.0.contains(&term[0]) && self.0.contains(&term[1]);
         if has(&probe.file) {

@@ -151,13 +151,20 @@ impl Gossip {
             Standing::Removed | Standing::Left => return Err(Error::Gone),
             Standing::Member | Standing::Admin => {}
         }
-        let notes = unpack(message)?;
+        // Entries go first and together: records rest on them, and each batch rereads the charter.
+        let (mut entries, mut notes) = (Vec::new(), Vec::new());
+        for note in unpack(message)? {
+            match note {
+                Note::Entries(more) => entries.extend(more),
+                other => notes.push(other),
+            }
+        }
         self.step(now, |this| {
             // First, so that its own new record is not taken for a rumour to be checked.
             this.heard(from);
             let mut exchange = spread::Exchange::new(from);
             let mut outcome = Ok(());
-            for note in notes {
+            for note in std::iter::once(Note::Entries(entries)).chain(notes) {
                 outcome = outcome.and(this.receive(&mut exchange, note));
             }
             // And again, in case that record ended a goodbye.
@@ -241,6 +248,7 @@ impl Gossip {
             Note::Offer(items) => self.on_offer(from, items),
             Note::Want { entries, records } => self.on_want(exchange, entries, records),
             Note::Entries(entries) => exchange.learned |= self.on_entries(Some(from), entries)?,
+            Note::Update(update) if !exchange.updated.insert(update.head.signer()) => {}
             Note::Update(update) => exchange.learned |= self.on_update(from, *update)?,
             Note::More => self.on_more(exchange),
             Note::Piece(piece) => self.on_piece(exchange, piece)?,

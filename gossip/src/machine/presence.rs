@@ -68,7 +68,14 @@ impl Gossip {
 
     /// Reports that the transport failed to reach a member at any of its addresses.
     pub fn unreachable(&mut self, now: Duration, member: MemberId) {
-        self.step(now, |this| this.failed(member));
+        self.step(now, |this| {
+            let was_online = this.is_online(member) && member != this.me;
+            this.failed(member);
+            // The dial may have begun before the member came up and spoke.
+            if was_online {
+                this.probe(member);
+            }
+        });
     }
 
     /// Reports that this machine slept or changed its address, so that what it knew is stale.

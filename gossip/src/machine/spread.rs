@@ -56,12 +56,14 @@ impl Spread {
 pub(super) struct Exchange {
     pub(super) from: MemberId,
     pub(super) learned: bool,
+    /// Whose records it updated. Each update may copy a large filter.
+    pub(super) updated: BTreeSet<MemberId>,
     answered: BTreeSet<&'static str>,
 }
 
 impl Exchange {
     pub(super) fn new(from: MemberId) -> Self {
-        Self { from, learned: false, answered: BTreeSet::new() }
+        Self { from, learned: false, updated: BTreeSet::new(), answered: BTreeSet::new() }
     }
 
     /// True the first time that it is asked about a kind of request.

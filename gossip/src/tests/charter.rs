@@ -1,0 +1,176 @@
+//! Who may join, who may remove whom, and that the order of arrival does not matter.
+
+use nines_policy::Settings;
+use rand::SeedableRng;
+use rand::seq::SliceRandom;
+
+use super::*;
+use crate::charter::{Act, Entry};
+use crate::wire::{Note, encode, pack};
+
+/// The union of some members' charters, which must mean the same in whatever order it is read.
+fn union(members: &[&Gossip]) -> Charter {
+    let mut entries: Vec<_> = members.iter().flat_map(|m| m.charter().entries().cloned()).collect();
+    let mut whole = Charter::empty(members[0].charter().community());
+    whole.add(entries.clone());
+    for seed in 0..5 {
+        entries.shuffle(&mut rand_chacha::ChaCha8Rng::seed_from_u64(seed));
+        let mut piecemeal = Charter::empty(whole.community());
+        for entry in entries.iter().cycle().take(entries.len() * 8) {
+            piecemeal.add(vec![entry.clone()]);
+        }
+        assert!(piecemeal.members().eq(whole.members()));
+        assert_eq!(piecemeal.settings(), whole.settings());
+    }
+    whole
+}
+
+fn standings<const N: usize>(charter: &Charter, members: [u8; N]) -> [Standing; N] {
+    members.map(|n| charter.standing(identity(n).id()))
+}
+
+#[test]
+fn refusals_tell_their_causes_apart() {
+    let mut founder = Gossip::found(setup(0)).unwrap();
+    founder.invite(NOW, &[8; 16], 1, 100, false).unwrap();
+    founder.invite(NOW, &[9; 16], 1, 100, true).unwrap();
+    let mut witness = join(&mut founder, 1, false);
+    let mut admit = |n, invite, wall| witness.admit(NOW, &application(n, &founder, invite), wall);
+    assert_eq!(admit(2, 7, 0), Err(Refusal::Unknown));
+    assert_eq!(admit(2, 8, 100), Err(Refusal::Expired));
+    assert_eq!(admit(2, 9, 0), Err(Refusal::NeedsAdmin));
+    assert_eq!(admit(2, 8, 0), Ok(()));
+    assert_eq!(admit(2, 8, 500), Ok(()));
+    assert_eq!(admit(3, 8, 0), Err(Refusal::Spent));
+
+    let elsewhere = application(3, &Gossip::found(setup(5)).unwrap(), 9);
+    assert_eq!(founder.admit(NOW, &elsewhere, 0), Err(Refusal::Forged));
+    founder.remove(NOW, witness.id()).unwrap();
+    assert_eq!(founder.admit(NOW, &application(1, &founder, 9), 0), Err(Refusal::Removed));
+}
+
+#[test]
+fn only_admins_invite_remove_and_set() {
+    let mut founder = Gossip::found(setup(0)).unwrap();
+    let mut member = join(&mut founder, 1, false);
+    let settings = Settings { tolerate: 0, ..Settings::default() };
+    assert_eq!(member.invite(NOW, &[2; 16], 1, 100, false), Err(Error::NotAdmin));
+    assert_eq!(member.remove(NOW, founder.id()), Err(Error::NotAdmin));
+    assert_eq!(member.set_settings(NOW, settings), Err(Error::NotAdmin));
+    assert_eq!(founder.remove(NOW, founder.id()), Err(Error::Myself));
+
+    let mut charter = founder.charter().clone();
+    let acts = [
+        charter.removal(founder.id()),
+        charter.new_settings(settings),
+        charter.invitation(&[2; 16], 1, 100, false),
+        Act::Admit(application(2, &founder, 2)),
+    ];
+    charter.add(acts.map(|act| charter.sign(&identity(1), act)).into());
+    assert_eq!(standings(&charter, [0, 2]), [Standing::Admin, Standing::Stranger]);
+    assert_eq!(charter.settings(), Settings::default());
+}
+
+#[test]
+fn a_removed_admins_earlier_acts_stand_and_its_later_ones_are_void() {
+    let mut founder = Gossip::found(setup(0)).unwrap();
+    let mut admin = join(&mut founder, 1, true);
+    let early = join(&mut admin, 2, false);
+    admin.set_settings(NOW, Settings { tolerate: 1, ..Settings::default() }).unwrap();
+    converse(&mut founder, &mut admin, NOW);
+    founder.remove(NOW, admin.id()).unwrap();
+
+    let mut puppet = join(&mut admin, 3, true);
+    admin.set_settings(NOW, Settings { tolerate: 9, ..Settings::default() }).unwrap();
+    admin.remove(NOW, early.id()).unwrap();
+    puppet.remove(NOW, founder.id()).unwrap();
+    let charter = union(&[&founder, &admin, &puppet]);
+    let expected = [Standing::Admin, Standing::Removed, Standing::Member, Standing::Stranger];
+    assert_eq!(standings(&charter, [0, 1, 2, 3]), expected);
+    assert_eq!(charter.settings().tolerate, 1);
+    assert_eq!(
+        founder.import_credential(NOW, puppet.id(), &puppet.credential()),
+        Err(Error::Stranger)
+    );
+}
+
+#[test]
+fn of_two_admins_who_remove_each_other_the_senior_stays() {
+    let mut founder = Gossip::found(setup(0)).unwrap();
+    let mut senior = join(&mut founder, 2, true);
+    let mut junior = join(&mut founder, 1, true);
+    senior.import_credential(NOW, junior.id(), &junior.credential()).unwrap();
+    senior.remove(NOW, junior.id()).unwrap();
+    junior.remove(NOW, senior.id()).unwrap();
+    assert_eq!(
+        standings(&union(&[&senior, &junior]), [2, 1]),
+        [Standing::Admin, Standing::Removed]
+    );
+}
+
+#[test]
+fn the_founder_can_be_removed_and_the_community_stands() {
+    let mut founder = Gossip::found(setup(0)).unwrap();
+    join(&mut founder, 2, false);
+    let mut admin = join(&mut founder, 1, true);
+    admin.remove(NOW, founder.id()).unwrap();
+    let expected = [Standing::Removed, Standing::Admin, Standing::Member];
+    assert_eq!(standings(&union(&[&founder, &admin]), [0, 1, 2]), expected);
+
+    assert!(founder.import_proof(NOW, &admin.credential()).is_err());
+    founder.import_proof(NOW, &admin.charter().proof_of_removal(founder.id()).unwrap()).unwrap();
+    assert!(drain(&mut founder).contains(&Output::Event(Event::Removed)));
+    assert_eq!(admin.handle(NOW, founder.id(), &[1]), Err(Error::Gone));
+}
+
+#[test]
+fn a_credential_admits_its_owner_and_nobody_else() {
+    let mut founder = Gossip::found(setup(0)).unwrap();
+    let mut absent = join(&mut founder, 1, false);
+    let new = join(&mut join(&mut founder, 2, true), 3, false);
+    let outsider = Gossip::found(setup(4)).unwrap();
+    assert_eq!(absent.handle(NOW, new.id(), &[1]), Err(Error::Stranger));
+    assert_eq!(
+        absent.import_credential(NOW, outsider.id(), &new.credential()),
+        Err(Error::Stranger)
+    );
+    assert_eq!(
+        absent.import_credential(NOW, outsider.id(), &outsider.credential()),
+        Err(Error::OtherCommunity)
+    );
+    assert_eq!(absent.charter().members().count(), 2);
+    assert_eq!(absent.import_credential(NOW, new.id(), &new.credential()), Ok(()));
+    assert_eq!(absent.handle(NOW, new.id(), &[1]), Ok(()));
+}
+
+#[test]
+fn a_community_without_my_signature_cannot_pass_for_mine() {
+    let mut mine = Gossip::found(setup(0)).unwrap();
+    let me = join(&mut mine, 1, false).id();
+    let mut other = Gossip::found(setup(2)).unwrap();
+    other.invite(NOW, &[1; 16], 1, 100, false).unwrap();
+    let welcome = Welcome::decode(&other.welcome(me)).unwrap();
+    assert_eq!(Gossip::join(setup(1), welcome.clone()).err(), Some(Error::Stranger));
+
+    let mut charter = welcome.charter.clone();
+    charter.add(vec![charter.sign(&identity(2), Act::Admit(application(1, &mine, 1)))]);
+    let forged = Welcome { charter, ..welcome }.encode();
+    assert_eq!(Welcome::decode(&forged).err(), Some(Error::Signature("application")));
+}
+
+#[test]
+fn an_entry_of_an_unknown_kind_is_kept_and_passed_on() {
+    #[derive(serde::Serialize, serde::Deserialize)]
+    struct Later(CommunityId, Vec<u8>, String);
+    impl Purpose for Later {
+        const PURPOSE: &'static str = Entry::PURPOSE;
+    }
+    let mut founder = Gossip::found(setup(0)).unwrap();
+    let mut member = join(&mut founder, 1, false);
+    let later = Later(founder.charter().community(), vec![99, 1, 2], "a new field".into());
+    let entry: Signed<Entry> =
+        postcard::from_bytes(&encode(&Signed::sign(&identity(1), &later))).unwrap();
+    founder.handle(NOW, member.id(), &pack(&[Note::Entries(vec![entry.clone()])])[0]).unwrap();
+    converse(&mut founder, &mut member, NOW);
+    assert!(member.charter().entries().any(|known| known.signed == entry));
+}
