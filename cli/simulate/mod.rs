@@ -2,6 +2,7 @@
 
 mod allocation;
 mod cliques;
+mod gossip;
 mod search;
 
 use std::path::PathBuf;
@@ -19,6 +20,8 @@ pub(crate) enum Command {
     Allocation(allocation::Arguments),
     /// Compare the ways of matching members into cliques
     Cliques(cliques::Arguments),
+    /// Measure how fast gossip spreads, and what it costs
+    Gossip(gossip::Arguments),
     /// Compare search across members with one central index
     Search(search::Arguments),
 }
@@ -27,6 +30,7 @@ pub(crate) fn run(command: Command, output: &Output) -> anyhow::Result<()> {
     match command {
         Command::Allocation(arguments) => allocation::run(arguments, output),
         Command::Cliques(arguments) => cliques::run(arguments, output),
+        Command::Gossip(arguments) => gossip::run(arguments, output),
         Command::Search(arguments) => search::run(arguments, output),
     }
 }

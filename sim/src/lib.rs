@@ -2,5 +2,6 @@
 
 pub mod allocation;
 pub mod cliques;
+pub mod gossip;
 pub mod plot;
 pub mod search;
