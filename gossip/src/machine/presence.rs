@@ -19,12 +19,13 @@ const RINGS: u64 = 2;
 const CHECKS_ALL_UP_TO: usize = 64;
 /// How many members of a larger community are tried at a time while none has answered.
 const SWEEP: usize = 16;
-/// A ping is sent twice, so that neither one lost message nor a stall of this node fails it.
+/// A member that should be there is pinged twice, so that neither one lost message nor a stall of
+/// this node fails it.
 const PINGS: u8 = 2;
 /// A member that others can reach is tried this often, a few in each round, and then only by chance.
 const DISPUTE_TRIES: u8 = 4;
 const DISPUTES_PER_ROUND: usize = 4;
-/// Rounds between visits to random members. It doubles while nobody comes or goes.
+/// Rounds between visits to random members. It doubles while the neighbours stay the same.
 const MIN_STRETCH: u64 = 2;
 const MAX_STRETCH: u64 = 8;
 /// After this many intervals of silence it is likely this node that was cut off.
@@ -173,7 +174,13 @@ impl Gossip {
 
     pub(super) fn probe(&mut self, member: MemberId) {
         if !self.presence.probes.get(&member).is_some_and(|probe| probe.direct) {
-            self.ping(member, PINGS);
+            let expected = |p: &Peer| {
+                p.online || (p.is_said_to_run() && p.failures == 0) || p.dossier.is_none()
+            };
+            self.ping(
+                member,
+                if self.peers.get(&member).is_some_and(expected) { PINGS } else { 1 },
+            );
         }
     }
 
@@ -256,7 +263,7 @@ impl Gossip {
         if peer.forgotten {
             self.set_forgotten(member, false);
         }
-        (self.presence.neighbours_stale, self.presence.stretch) = (true, MIN_STRETCH);
+        self.presence.neighbours_stale = true;
         if online {
             self.mailbox.appeared(member);
         }
@@ -269,6 +276,9 @@ impl Gossip {
             let chosen = self.beside();
             let old = std::mem::replace(&mut self.presence.neighbours, chosen.clone());
             chosen.difference(&old).for_each(|member| self.probe(*member));
+            if chosen != old {
+                self.presence.stretch = MIN_STRETCH;
+            }
         }
     }
 

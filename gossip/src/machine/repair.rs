@@ -22,7 +22,8 @@ impl Gossip {
         if exchange.first("ping") {
             let neighbour = self.presence.neighbours.contains(&exchange.from);
             self.peers.entry(exchange.from).and_modify(|peer| peer.pinged = neighbour);
-            self.send(exchange.from, Note::Pong(self.sums(0)[0]));
+            let sum = self.sum();
+            self.send(exchange.from, Note::Pong(sum));
         }
     }
 
@@ -32,7 +33,7 @@ impl Gossip {
             return;
         }
         self.choose_neighbours();
-        if sum == self.sums(0)[0] {
+        if sum == self.sum() {
             self.believe_directory();
         } else if self.presence.neighbours.contains(&from) {
             self.repair(from);
@@ -124,6 +125,11 @@ impl Gossip {
                 Item::Record { key: id.key(), version: dossier.version(), doubted }
             });
         self.charter.entries().map(|entry| Item::Entry(entry.key())).chain(records)
+    }
+
+    fn sum(&mut self) -> [u8; 8] {
+        let sum = self.spread.sum.unwrap_or_else(|| self.sums(0)[0]);
+        *self.spread.sum.insert(sum)
     }
 
     fn sums(&self, bits: u32) -> Vec<[u8; 8]> {

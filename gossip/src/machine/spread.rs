@@ -44,6 +44,8 @@ pub(super) struct Spread {
     wanted: BTreeMap<MemberId, Wanted>,
     /// The last round in which an unanswered want was made up for.
     retried: Option<u64>,
+    /// The sum of all items. Every change of an item starts a rumour, which clears it.
+    pub(super) sum: Option<[u8; 8]>,
 }
 
 impl Spread {
@@ -83,11 +85,13 @@ impl Gossip {
             self.spread.records.entry(member).or_insert(Rumour { base, ..Rumour::default() });
         rumour.known_to = from.into_iter().collect();
         self.spread.due.get_or_insert(self.now + GATHER);
+        self.spread.sum = None;
     }
 
     pub(super) fn rumour_entry(&mut self, key: Key, from: Option<MemberId>) {
         self.spread.entries.insert(key, from);
         self.spread.due.get_or_insert(self.now + GATHER);
+        self.spread.sum = None;
     }
 
     pub(super) fn send_rumours(&mut self) {

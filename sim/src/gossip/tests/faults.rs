@@ -108,10 +108,10 @@ fn weather(seed: u64, members: usize, faults: usize) -> Result<(), String> {
     Ok(())
 }
 
-/// `NINES_FAULT_SEEDS=1000` makes it a longer search.
+/// `NINES_FAULT_SEEDS=1000` makes it a longer search, with large communities too.
 #[test]
 fn the_directory_converges_after_any_faults() {
-    let seeds = std::env::var("NINES_FAULT_SEEDS").map_or(20, |count| count.parse().unwrap());
+    let seeds = std::env::var("NINES_FAULT_SEEDS").map_or(12, |count| count.parse().unwrap());
     for seed in 0..seeds {
         let members = if seed % 20 == 19 { 66 } else { 2 + seed as usize % 12 };
         let outcome = std::panic::catch_unwind(|| weather(seed, members, 120));

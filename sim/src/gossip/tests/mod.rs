@@ -24,11 +24,29 @@ fn holdings(blobs: std::ops::Range<u32>) -> Holdings {
 }
 
 impl Community {
+    fn empty(seed: u64) -> Self {
+        let net = Network::new(seed, Links { latency: LATENCY, ..Links::default() }, INTERVAL);
+        Self { net, setups: Vec::new(), wall: 1_800_000_000 }
+    }
+
+    /// Quick to make at any size, but with nothing on disk to restart from.
+    fn converged(seed: u64, members: usize) -> Self {
+        let mut this = Self::empty(seed);
+        for _ in 0..members {
+            let identity = Identity::from_seed(&this.net.rng.random());
+            this.new_host(identity);
+        }
+        for (at, gossip) in Gossip::converged(this.setups.clone()).unwrap().into_iter().enumerate()
+        {
+            this.net.start(at, gossip);
+        }
+        this.run(2 * INTERVAL);
+        this
+    }
+
     /// Founded by host 0, which the others have joined.
     fn new(seed: u64, members: usize) -> Self {
-        let links = Links { latency: LATENCY, ..Links::default() };
-        let net = Network::new(seed, links, INTERVAL);
-        let mut this = Self { net, setups: Vec::new(), wall: 1_800_000_000 };
+        let mut this = Self::empty(seed);
         let identity = Identity::from_seed(&this.net.rng.random());
         let founder = this.new_host(identity);
         this.net.start(0, Gossip::found(founder).unwrap());
