@@ -145,6 +145,11 @@ impl Filter {
         Self::new(with_header[with_header.len() - size..].into())
     }
 
+    /// The bits from `64 * index` on.
+    pub(crate) fn word(&self, index: usize) -> u64 {
+        u64::from_le_bytes(self.bits.as_chunks().0[index])
+    }
+
     #[inline]
     pub(crate) fn contains<const K: usize>(&self, key: &Hashed<K>) -> bool {
         let Some(mask) = self.bits.len().checked_sub(1) else { return false };
@@ -209,7 +214,7 @@ impl Diff {
 
 /// The `K` bits of one key, before they are masked to a filter's size.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Hashed<const K: usize>([u32; K]);
+pub(crate) struct Hashed<const K: usize>(pub(crate) [u32; K]);
 
 impl<const K: usize> Hashed<K> {
     /// Repeats the crate's own hashing, which it does not expose apart from a filter.

@@ -4,7 +4,7 @@ use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
 use super::*;
-use crate::{BlobProbe, Claim, Holdings, WordProbe, Words};
+use crate::{BlobProbe, Census, Claim, Holdings, WordProbe, Words};
 
 fn blob(n: u32) -> [u8; 32] {
     blake3::hash(&n.to_le_bytes()).into()
@@ -43,6 +43,23 @@ fn a_thousand_full_filters_invent_under_a_hundredth_of_a_holder() {
         .map(|probe| members.iter().filter(|member| member.claim(&probe).is_some()).count())
         .sum();
     assert!(phantoms < blobs as usize / 500, "{phantoms} phantoms");
+}
+
+#[test]
+fn a_census_finds_what_each_filter_does() {
+    let claims = |member: u32| {
+        let count = if member == 7 { 900 } else { [0, 50, 50, 200][member as usize % 4] };
+        let claim =
+            |n: u32| if n.is_multiple_of(5) { Claim::Hoards } else { Claim::Holds(n as u8 % 5) };
+        (0..count).map(move |n| (blob(member * 3 + n), claim(n)))
+    };
+    let members: Vec<_> = (0..200).map(|member| Holdings::new(claims(member))).collect();
+    let census = Census::new(members.clone());
+    for blob in (0..2000).map(|n| blob(n % 1000)) {
+        let probe = BlobProbe::new(&blob);
+        let plain = members.iter().enumerate().filter_map(|(at, m)| Some((at, m.claim(&probe)?)));
+        assert_eq!(census.claims(&blob), plain.collect::<Vec<_>>());
+    }
 }
 
 #[test]

@@ -87,6 +87,11 @@ impl BlobProbe {
         let wide = std::array::from_fn(|at| term(Kind::Wide(at as u8 + 2)));
         Self { file: term(Kind::File), frag: term(Kind::Frag), wide }
     }
+
+    /// Bits of which a member that claims the blob has all of the first or all of the second.
+    pub(crate) fn first_keys(&self) -> [[u32; BITS_SET_PER_KEY]; 2] {
+        [self.file[0].0, self.frag[0].0]
+    }
 }
 
 type Term = [Hashed<BITS_SET_PER_KEY>; 2];

@@ -4,7 +4,7 @@ use std::hint::black_box;
 use std::time::Instant;
 
 use bloomfilter::Bloom;
-use nines_index::{BlobProbe, Claim, Holdings};
+use nines_index::{Census, Claim, Holdings};
 
 const MEMBERS: u32 = 1000;
 const BLOBS: u32 = 100_000;
@@ -37,14 +37,12 @@ fn main() -> Result<(), &'static str> {
         ours.push(holdings);
         plain.push(bloom);
     }
-    let (probed, holders) = time(BLOBS, |blob| {
-        let probe = BlobProbe::new(&blob);
-        ours.iter().filter(|holdings| holdings.claim(&probe).is_some()).count()
-    });
-    let (checked, _) = time(BLOBS / 20, |blob| {
+    let census = Census::new(ours);
+    let (probed, holders) = time(BLOBS, |blob| census.claims(&blob).len());
+    let (checked, _) = time(BLOBS / 50, |blob| {
         plain.iter().filter(|b| b.check(&(b"File_", blob)) || b.check(&(b"Frag_", blob))).count()
     });
-    println!("probe: {probed:.1} ns a member, {holders:.4} holders a blob of a true 14");
+    println!("census: {probed:.1} ns a member, {holders:.4} holders a blob of a true 14");
     println!("plain: {checked:.1} ns a member, {:.1} times as long", checked / probed);
     Ok(())
 }
