@@ -121,7 +121,7 @@ mod tests {
         const PARITY: usize = 300;
         let oracle = ReedSolomon::new(DATA_ROWS, PARITY).unwrap();
         let mut noise = blake3::Hasher::new().finalize_xof();
-        for symbols in [1, 3, 63, 64, 127, 128, 129, 256, 257, 1000] {
+        for symbols in [1, 3, 17, 33, 63, 64, 127, 128, 256, 257, 1100] {
             let mut shards = vec![vec![[0; 2]; symbols]; DATA_ROWS + PARITY];
             shards[..DATA_ROWS].iter_mut().for_each(|shard| noise.fill(shard.as_flattened_mut()));
             oracle.encode(&mut shards).unwrap();
@@ -131,7 +131,7 @@ mod tests {
             let expected: Vec<Vec<u8>> = shards.iter().map(planes).collect();
             let blocks = array::from_fn(|i| &expected[i][..]);
 
-            // One row, a pair and an odd number each take their own path through the loop.
+            // One row and several take different paths through the loop.
             for wanted in [299..300, 10..12, 255..258, 0..310] {
                 let points: Vec<_> = wanted.clone().map(|n| Point(n as u16)).collect();
                 for kernel in Kernel::supported() {

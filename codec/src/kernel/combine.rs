@@ -10,7 +10,7 @@
 //!
 //! `shared` is summed over all ten inputs first, so the multiply by 128 happens once per output.
 //! Everything here is inlined into a kernel's entry point, which enables its instructions. That is
-//! why these are plain loops: a closure would be compiled without them.
+//! why vectors stay out of closures, which would be compiled without them.
 
 use reed_solomon_erasure::galois_8;
 
@@ -19,6 +19,10 @@ use crate::field::Symbol;
 
 /// The constant term of x².
 const REDUCTION: u8 = 128;
+
+const CACHE_LINE_LEN: usize = 64;
+/// Bytes by which prefetching runs ahead: far enough to hide a miss.
+const AHEAD_LEN: usize = 512;
 
 const HIGH: usize = 0;
 const LOW: usize = 1;
@@ -41,8 +45,12 @@ pub(super) trait Lanes: Copy {
     fn store(self, vector: Self::Vector, bytes: &mut [u8]);
     fn add(self, a: Self::Vector, b: Self::Vector) -> Self::Vector;
     fn operand(self, vector: Self::Vector) -> Self::Operand;
+    fn add_operands(self, a: Self::Operand, b: Self::Operand) -> Self::Operand;
     fn factor(self, constant: u8) -> Self::Factor;
     fn mul(self, factor: Self::Factor, operand: Self::Operand) -> Self::Vector;
+
+    /// Hints that the cache line with `bytes[at]`, if there is one, will be used soon.
+    fn prefetch(self, _bytes: &[u8], _at: usize) {}
 }
 
 /// One coefficient, as its three GF(2^8) constants.
@@ -71,56 +79,71 @@ impl<'a> Output<'a> {
     }
 }
 
-/// `N` vectors of each input, for each of the three multiplies.
-type Tile<L, const N: usize> = [[[<L as Lanes>::Operand; N]; DATA_ROWS]; 3];
+/// Vectors of each plane in a tile. Their sums take half of AVX2's sixteen registers.
+const TILE_VECTORS: usize = 8;
+/// Vectors of each plane in a step for one output, where all three sums need registers at once.
+const STEP_VECTORS: usize = 4;
 
-/// Fills the outputs from column `at` on, `N` vectors at a time. Returns the first column left.
+/// A stretch of each input, made ready for each of the three multiplies.
+type Tile<L> = [[[<L as Lanes>::Operand; TILE_VECTORS]; DATA_ROWS]; 3];
+
+/// Fills the outputs. Returns false, and does nothing, if the planes are shorter than a vector.
 #[inline(always)]
-pub(super) fn combine<L: Lanes, const N: usize>(
-    lanes: L,
-    inputs: &Inputs,
-    outputs: &mut [Output],
-    mut at: usize,
-) -> usize {
+pub(super) fn combine<L: Lanes>(lanes: L, inputs: &Inputs, outputs: &mut [Output]) -> bool {
     let columns = inputs[0].0.len();
-    match outputs {
-        [] => return columns,
-        [output] => {
-            while at + N * L::WIDTH <= columns {
-                one_output::<L, N>(lanes, inputs, output, at);
-                at += N * L::WIDTH;
+    let (tile_len, step_len) = (TILE_VECTORS * L::WIDTH, STEP_VECTORS * L::WIDTH);
+    if outputs.len() > 1 && columns >= tile_len {
+        let mut tile = [[[lanes.operand(lanes.zero()); TILE_VECTORS]; DATA_ROWS]; 3];
+        for at in starts(outputs[0].planes[HIGH], tile_len) {
+            load_tile(lanes, inputs, at, &mut tile);
+            for output in &mut *outputs {
+                from_tile(lanes, &tile, output, at);
             }
         }
-        _ => {
-            let mut tile = [[[lanes.operand(lanes.zero()); N]; DATA_ROWS]; 3];
-            let (pairs, odd) = outputs.as_chunks_mut::<2>();
-            while at + N * L::WIDTH <= columns {
-                load_tile(lanes, inputs, at, &mut tile);
-                for pair in &mut *pairs {
-                    from_tile(lanes, &tile, pair, at);
-                }
-                for single in odd.as_chunks_mut::<1>().0 {
-                    from_tile(lanes, &tile, single, at);
-                }
-                at += N * L::WIDTH;
+    } else if columns >= step_len {
+        for output in outputs {
+            for at in starts(inputs[0].0, step_len) {
+                step::<L, STEP_VECTORS>(lanes, inputs, output, at);
+            }
+        }
+    } else if columns >= L::WIDTH {
+        for output in outputs {
+            for at in starts(inputs[0].0, L::WIDTH) {
+                step::<L, 1>(lanes, inputs, output, at);
             }
         }
     }
-    at
+    columns >= L::WIDTH
+}
+
+/// Where the stretches of `len` bytes start that cover `plane`. All but the first and the last
+/// are aligned. Those two overlap their neighbours, which only writes some bytes twice.
+#[inline(always)]
+fn starts(plane: &[u8], len: usize) -> impl Iterator<Item = usize> + use<> {
+    let (last, skew) = (plane.len() - len, plane.as_ptr().addr() % CACHE_LINE_LEN.min(len));
+    (0..(plane.len() + skew).div_ceil(len)).map(move |i| (i * len).saturating_sub(skew).min(last))
 }
 
 #[inline(always)]
 fn operands<L: Lanes>(lanes: L, high: &[u8], low: &[u8]) -> [L::Operand; 3] {
-    let (high, low) = (lanes.load(high), lanes.load(low));
-    [lanes.operand(high), lanes.operand(low), lanes.operand(lanes.add(high, low))]
+    let (high, low) = (lanes.operand(lanes.load(high)), lanes.operand(lanes.load(low)));
+    [high, low, lanes.add_operands(high, low)]
+}
+
+#[inline(always)]
+fn reduce<L: Lanes>(lanes: L, shared: L::Vector) -> L::Vector {
+    lanes.mul(lanes.factor(REDUCTION), lanes.operand(shared))
 }
 
 /// With one output each operand is used once, so it never leaves its register.
 #[inline(always)]
-fn one_output<L: Lanes, const N: usize>(lanes: L, inputs: &Inputs, output: &mut Output, at: usize) {
+fn step<L: Lanes, const N: usize>(lanes: L, inputs: &Inputs, output: &mut Output, at: usize) {
+    let len = N * L::WIDTH;
     let mut sums = [[lanes.zero(); 3]; N];
     for ((high, low), factors) in inputs.iter().zip(&output.factors) {
-        let (high, low) = (&high[at..][..N * L::WIDTH], &low[at..][..N * L::WIDTH]);
+        prefetch(lanes, high, at, len);
+        prefetch(lanes, low, at, len);
+        let (high, low) = (&high[at..at + len], &low[at..at + len]);
         for (n, sums) in sums.iter_mut().enumerate() {
             let operands = operands(lanes, &high[n * L::WIDTH..], &low[n * L::WIDTH..]);
             for part in [HIGH, LOW, SHARED] {
@@ -136,23 +159,16 @@ fn one_output<L: Lanes, const N: usize>(lanes: L, inputs: &Inputs, output: &mut 
     }
 }
 
-#[inline(always)]
-fn reduce<L: Lanes>(lanes: L, shared: L::Vector) -> L::Vector {
-    lanes.mul(lanes.factor(REDUCTION), lanes.operand(shared))
-}
-
 /// Planes lie a power of two apart and evict each other from the cache, so each is read once, into
 /// a tile that all the outputs share.
 #[inline(always)]
-fn load_tile<L: Lanes, const N: usize>(
-    lanes: L,
-    inputs: &Inputs,
-    at: usize,
-    tile: &mut Tile<L, N>,
-) {
+fn load_tile<L: Lanes>(lanes: L, inputs: &Inputs, at: usize, tile: &mut Tile<L>) {
+    let len = TILE_VECTORS * L::WIDTH;
     for (input, (high, low)) in inputs.iter().enumerate() {
-        let (high, low) = (&high[at..][..N * L::WIDTH], &low[at..][..N * L::WIDTH]);
-        for n in 0..N {
+        prefetch(lanes, high, at, len);
+        prefetch(lanes, low, at, len);
+        let (high, low) = (&high[at..at + len], &low[at..at + len]);
+        for n in 0..TILE_VECTORS {
             let operands = operands(lanes, &high[n * L::WIDTH..], &low[n * L::WIDTH..]);
             for (part, operand) in tile.iter_mut().zip(operands) {
                 part[input][n] = operand;
@@ -161,47 +177,45 @@ fn load_tile<L: Lanes, const N: usize>(
     }
 }
 
-/// Two outputs of four vectors each fill the sixteen registers of AVX2, and share every load.
 #[inline(always)]
-fn from_tile<L: Lanes, const N: usize, const ROWS: usize>(
-    lanes: L,
-    tile: &Tile<L, N>,
-    outputs: &mut [Output; ROWS],
-    at: usize,
-) {
-    let shared = accumulate(lanes, tile, outputs, SHARED, [[lanes.zero(); N]; ROWS]);
-    for plane in [HIGH, LOW] {
-        let mut sums = shared;
-        if plane == LOW {
-            for sum in sums.as_flattened_mut() {
-                *sum = reduce(lanes, *sum);
-            }
-        }
-        let sums = accumulate(lanes, tile, outputs, plane, sums);
-        for (output, sums) in outputs.iter_mut().zip(sums) {
-            let bytes = &mut output.planes[plane][at..][..N * L::WIDTH];
-            for (n, sum) in sums.into_iter().enumerate() {
-                lanes.store(sum, &mut bytes[n * L::WIDTH..]);
-            }
+fn from_tile<L: Lanes>(lanes: L, tile: &Tile<L>, output: &mut Output, at: usize) {
+    let len = TILE_VECTORS * L::WIDTH;
+    let shared = accumulate(lanes, tile, output, SHARED, [lanes.zero(); TILE_VECTORS]);
+    let mut reduced = shared;
+    for sum in &mut reduced {
+        *sum = reduce(lanes, *sum);
+    }
+    for (plane, sums) in [(HIGH, shared), (LOW, reduced)] {
+        prefetch(lanes, output.planes[plane], at, len);
+        let sums = accumulate(lanes, tile, output, plane, sums);
+        let bytes = &mut output.planes[plane][at..at + len];
+        for (n, sum) in sums.into_iter().enumerate() {
+            lanes.store(sum, &mut bytes[n * L::WIDTH..]);
         }
     }
 }
 
 #[inline(always)]
-fn accumulate<L: Lanes, const N: usize, const ROWS: usize>(
+fn accumulate<L: Lanes>(
     lanes: L,
-    tile: &Tile<L, N>,
-    outputs: &[Output; ROWS],
+    tile: &Tile<L>,
+    output: &Output,
     part: usize,
-    mut sums: [[L::Vector; N]; ROWS],
-) -> [[L::Vector; N]; ROWS] {
-    for (input, operands) in tile[part].iter().enumerate() {
-        for (n, operand) in operands.iter().enumerate() {
-            for (output, sums) in outputs.iter().zip(&mut sums) {
-                let factor = lanes.factor(output.factors[input].0[part]);
-                sums[n] = lanes.add(sums[n], lanes.mul(factor, *operand));
-            }
+    mut sums: [L::Vector; TILE_VECTORS],
+) -> [L::Vector; TILE_VECTORS] {
+    for (operands, factors) in tile[part].iter().zip(&output.factors) {
+        let factor = lanes.factor(factors.0[part]);
+        for (sum, operand) in sums.iter_mut().zip(operands) {
+            *sum = lanes.add(*sum, lanes.mul(factor, *operand));
         }
     }
     sums
+}
+
+/// The loop walks up to forty planes at once, more than a processor follows by itself.
+#[inline(always)]
+fn prefetch<L: Lanes>(lanes: L, plane: &[u8], at: usize, len: usize) {
+    for line in 0..len / CACHE_LINE_LEN {
+        lanes.prefetch(plane, at + AHEAD_LEN + line * CACHE_LINE_LEN);
+    }
 }

@@ -82,13 +82,15 @@ impl Kernel {
             #[cfg(target_arch = "x86_64")]
             Self::Avx2(lanes) => lanes.combine(&inputs, outputs),
             #[cfg(target_arch = "aarch64")]
-            Self::Neon(lanes) => combine::<_, 4>(lanes, &inputs, outputs, 0),
-            Self::Scalar => combine::<_, 4>(scalar::Scalar, &inputs, outputs, 0),
+            Self::Neon(lanes) => combine(lanes, &inputs, outputs),
+            Self::Scalar => false,
         };
-        combine::<_, 1>(scalar::Scalar, &inputs, outputs, done);
+        if !done {
+            combine(scalar::Scalar, &inputs, outputs);
+        }
     }
 
-    /// The results of a small fixed job that takes every path through the loop.
+    /// The results of a small fixed job that takes both main paths through the loop.
     fn sample(self) -> Vec<[u8; SAMPLE_LEN]> {
         let mut noise = blake3::Hasher::new().finalize_xof();
         let mut blocks = [[0; SAMPLE_LEN]; DATA_ROWS];
@@ -108,8 +110,8 @@ impl Kernel {
     }
 }
 
-/// Bytes in a block of the self-check: one step of the widest kernel, and a tail.
-const SAMPLE_LEN: usize = 2 * (256 + 3);
+/// Bytes in a block of the self-check: one tile of the widest kernel, and a tail.
+const SAMPLE_LEN: usize = 2 * (512 + 3);
 
 #[cfg(test)]
 mod tests {

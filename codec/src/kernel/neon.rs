@@ -52,6 +52,11 @@ impl Lanes for Neon {
     }
 
     #[inline(always)]
+    fn add_operands(self, a: [uint8x16_t; 2], b: [uint8x16_t; 2]) -> [uint8x16_t; 2] {
+        [self.add(a[0], b[0]), self.add(a[1], b[1])]
+    }
+
+    #[inline(always)]
     fn factor(self, constant: u8) -> [uint8x16_t; 2] {
         let [low, high] = &NIBBLES[usize::from(constant)];
         [self.load(low), self.load(high)]

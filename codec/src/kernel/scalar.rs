@@ -33,6 +33,10 @@ impl Lanes for Scalar {
         vector
     }
 
+    fn add_operands(self, a: u8, b: u8) -> u8 {
+        a ^ b
+    }
+
     fn factor(self, constant: u8) -> Self::Factor {
         &MUL_TABLE[usize::from(constant)]
     }

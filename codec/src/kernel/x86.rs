@@ -17,10 +17,10 @@ macro_rules! entry_points {
                 ($(is_x86_feature_detected!($feature))&&+).then_some(Self(()))
             }
 
-            pub(super) fn combine(self, inputs: &Inputs, outputs: &mut [Output]) -> usize {
+            pub(super) fn combine(self, inputs: &Inputs, outputs: &mut [Output]) -> bool {
                 $(#[target_feature(enable = $feature)])+
-                fn enabled(lanes: $kernel, inputs: &Inputs, outputs: &mut [Output]) -> usize {
-                    combine::<_, 4>(lanes, inputs, outputs, 0)
+                fn enabled(lanes: $kernel, inputs: &Inputs, outputs: &mut [Output]) -> bool {
+                    combine(lanes, inputs, outputs)
                 }
                 unsafe { enabled(self, inputs, outputs) }
             }
@@ -53,6 +53,12 @@ macro_rules! vectors {
         fn add(self, a: $vector, b: $vector) -> $vector {
             unsafe { $xor(a, b) }
         }
+
+        #[inline(always)]
+        fn prefetch(self, bytes: &[u8], at: usize) {
+            // A prefetch never faults, wherever it points.
+            unsafe { _mm_prefetch::<_MM_HINT_T1>(bytes.as_ptr().wrapping_add(at).cast()) }
+        }
     };
 }
 
@@ -79,6 +85,11 @@ impl Lanes for Avx2 {
             let mask = _mm256_set1_epi8(15);
             [_mm256_and_si256(vector, mask), _mm256_and_si256(_mm256_srli_epi16::<4>(vector), mask)]
         }
+    }
+
+    #[inline(always)]
+    fn add_operands(self, a: [__m256i; 2], b: [__m256i; 2]) -> [__m256i; 2] {
+        [self.add(a[0], b[0]), self.add(a[1], b[1])]
     }
 
     #[inline(always)]
@@ -124,6 +135,11 @@ impl Lanes for Gfni256 {
     }
 
     #[inline(always)]
+    fn add_operands(self, a: __m256i, b: __m256i) -> __m256i {
+        self.add(a, b)
+    }
+
+    #[inline(always)]
     fn factor(self, constant: u8) -> __m256i {
         unsafe { _mm256_set1_epi64x(MATRICES[usize::from(constant)] as i64) }
     }
@@ -154,6 +170,11 @@ impl Lanes for Gfni512 {
     #[inline(always)]
     fn operand(self, vector: __m512i) -> __m512i {
         vector
+    }
+
+    #[inline(always)]
+    fn add_operands(self, a: __m512i, b: __m512i) -> __m512i {
+        self.add(a, b)
     }
 
     #[inline(always)]
