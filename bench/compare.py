@@ -1,0 +1,217 @@
+#!/usr/bin/env python3
+"""Runs Nines and its peers on the same work, and prints medians and ratios.
+
+It builds Nines, and then moves into a network namespace that has loopback alone. The peers are
+`sendme`, `tahoe` and `restic` on the PATH. One that is not there is skipped.
+"""
+
+import argparse
+import json
+import os
+import sys
+import time
+from collections.abc import Callable
+from contextlib import ExitStack
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import peers
+from community import Community, community
+from measure import (
+    MIB,
+    Cost,
+    check,
+    median,
+    memory_mib,
+    random_file,
+    random_folder,
+    run,
+    timed,
+)
+
+ROOT = Path(__file__).resolve().parent.parent
+# At this uptime twelve members store 3.4 times a file's size, as Tahoe-LAFS does at 3 of 10.
+LIKE_TAHOE = 0.66
+
+
+class Benchmark:
+    def __init__(
+        self, programs: dict[str, str], scratch: Path, options: argparse.Namespace
+    ) -> None:
+        self.programs = {name: Path(path) for name, path in programs.items()}
+        self.nines, self.scratch, self.copy = self.programs["nines"], scratch, scratch / "copy"
+        self.rounds: int = options.rounds
+        self.collection: Path | None = options.collection
+
+    def compare(self, work: str, trials: dict[str, list[Cost]]) -> None:
+        ours = median(trials.pop("nines"))
+        print(f"{work}\n    {'nines':12}{ours}")
+        for peer, costs in trials.items():
+            ratio = costs and f"{median(costs)}: {median(costs).seconds / ours.seconds:.2f} x nines"
+            print(f"    {peer:12}{ratio or 'skipped: not installed'}", flush=True)
+
+    def fetch(self, group: Community, link: str, original: Path) -> Cost:
+        cost = group.timed(len(group.nodes) - 1, "fetch", link, "-o", self.copy)
+        check(self.copy, original)
+        return cost
+
+    def race(self, work: str, source: Path, limit: bool) -> None:
+        """Fetches from 14 holders of one row each, with the publisher off, in turn with the peers."""
+        with ExitStack() as stack:
+            group = stack.enter_context(community(self.nines, self.scratch, 16))
+            link = group.ask(0, "publish", source, "--wait")["link"]
+            group.stop(0)
+            trials: dict[str, peers.Trial] = {"nines": lambda: self.fetch(group, link, source)}
+            if peers.version("sendme"):
+                trials["sendme"] = stack.enter_context(peers.sendme(source, self.scratch))
+            if limit:
+                bare = peers.bare_quinn(self.programs["bare_quinn"], source.stat().st_size)
+                trials["bare quinn"] = stack.enter_context(bare)
+            costs: dict[str, list[Cost]] = {name: [] for name in [*trials, "sendme"]}
+            for _ in range(self.rounds):
+                for name, trial in trials.items():
+                    costs[name].append(trial())
+        self.compare(work, costs)
+        run(["rm", "-rf", source])
+
+    def codec(self) -> None:
+        print(run([self.programs["coding"]]), end="", flush=True)
+
+    def large(self) -> None:
+        source = random_file(self.scratch / "large", 1024 * MIB)
+        self.race("Fetch 1 GiB from holders alone", source, limit=True)
+
+    def small(self) -> None:
+        source = random_folder(self.scratch / "small", 10_000, 4096)
+        self.race("Fetch a folder of 10,000 x 4 KiB", source, limit=False)
+
+    def tahoe(self) -> None:
+        puts: dict[str, list[Cost]] = {"nines": [], "tahoe": []}
+        gets: dict[str, list[Cost]] = {"nines": [], "tahoe": []}
+        with ExitStack() as stack:
+            grid = peers.version("tahoe") and stack.enter_context(peers.tahoe(self.scratch))
+            for _ in range(self.rounds):
+                source = random_file(self.scratch / "medium", 256 * MIB)
+                with community(self.nines, self.scratch, 12, LIKE_TAHOE) as group:
+                    puts["nines"].append(group.timed(0, "publish", source, "--wait"))
+                    (file,), stored = group.ask(0, "list"), group.stored()
+                    if file["state"] != "safe":
+                        raise RuntimeError(f"it is not safe: {file}")
+                    group.stop(0)
+                    gets["nines"].append(self.fetch(group, file["link"], source))
+                if grid:
+                    put, get = grid.round_trip(source, self.copy)
+                    puts["tahoe"].append(put)
+                    gets["tahoe"].append(get)
+            theirs = f"{grid.stored() / self.rounds / (256 * MIB):.2f}" if grid else "-"
+        ratios = f"nines {stored / (256 * MIB):.2f} x, tahoe {theirs} x"
+        self.compare(f"Publish 256 MiB until safe (stored: {ratios})", puts)
+        self.compare("Fetch it", gets)
+
+    def backup(self) -> None:
+        source = random_folder(self.scratch / "documents", 256, 4 * MIB)
+        backups: dict[str, list[Cost]] = {"nines": [], "restic": []}
+        restores: dict[str, list[Cost]] = {"nines": [], "restic": []}
+        for _ in range(self.rounds):
+            with community(self.nines, self.scratch, 2, reader=False) as group:
+                backups["nines"].append(group.timed(0, "backup", source, "--wait"))
+                restores["nines"].append(group.timed(0, "restore", "latest", "-o", self.copy))
+                check(self.copy, source)
+            if peers.version("restic"):
+                backup, restore = peers.restic(source, self.scratch)
+                backups["restic"].append(backup)
+                restores["restic"].append(restore)
+        self.compare("Back up 1 GiB to one other member", backups)
+        self.compare("Restore it", restores)
+        run(["rm", "-rf", source])
+
+    def idle(self) -> None:
+        with community(self.nines, self.scratch, 5) as group:
+            group.ask(0, "publish", random_file(self.scratch / "idle", 100 * MIB), "--wait")
+            time.sleep(15)
+            worst = max(memory_mib(node, "VmRSS") for node in group.nodes)
+        print(f"Idle memory among 5 members, 15 s after a publish of 100 MiB\n    {worst:.0f} MiB")
+
+    def round_trip(self, source: Path) -> Cost:
+        with community(self.nines, self.scratch, 16) as group:
+            put = group.timed(0, "publish", source, "--wait")
+            link = group.ask(0, "list")[0]["link"]
+            group.stop(0)
+            get = self.fetch(group, link, source)
+        run(["rm", "-rf", source])
+        cpu, peak = put.cpu_seconds + get.cpu_seconds, max(put.peak_mib, get.peak_mib)
+        return Cost(put.seconds + get.seconds, cpu, peak)
+
+    def separately(self, blobs: int) -> Cost:
+        """Publishes many small files, each a blob of its own, until all are safe."""
+        source = random_folder(self.scratch / "blobs", blobs, 4096)
+        with community(self.nines, self.scratch, 4, reader=False) as group:
+            each = [*group.command(0, "publish"), "{}", "--wait", ";"]
+            cost = timed(["find", source, "-type", "f", "-exec", *each], group.nodes)
+            if sum(file["state"] == "safe" for file in group.ask(0, "list")) != blobs:
+                raise RuntimeError("not all are safe")
+        run(["rm", "-rf", source])
+        return cost
+
+    def scale(self) -> None:
+        here = self.scratch / "scaled"
+        works: list[tuple[str, int, Callable[[int], Cost]]] = [
+            ("MiB in a file", 205, lambda n: self.round_trip(random_file(here, n * MIB))),
+            ("files in a folder", 10_000, lambda n: self.round_trip(random_folder(here, n, 1024))),
+            ("blobs", 200, self.separately),
+        ]
+        print("Ten times the work: publish until safe, and fetch")
+        for unit, amount, work in works:
+            once, tenfold = work(amount), work(10 * amount)
+            ratio = tenfold.seconds / once.seconds
+            print(f"    {amount} {unit}: {once}; ten times: {tenfold}: {ratio:.1f} x", flush=True)
+
+    def search(self) -> None:
+        if not self.collection:
+            print("Search: skipped, since no --collection was given")
+            return
+        for members in ["12", "400"]:
+            flags = ["--collection", str(self.collection), "--members", members]
+            print(run([self.nines, "simulate", "search", *flags]), end="", flush=True)
+
+
+PARTS = ["codec", "large", "small", "tahoe", "backup", "idle", "scale", "search"]
+
+
+def build() -> dict[str, str]:
+    """Builds what is measured, and says where each program is."""
+    cargo = ["cargo", "build", "--release", "--locked", "--message-format=json", "--workspace"]
+    targets = ["--bin=nines", "--example=bare_quinn", "--bench=coding"]
+    built = map(
+        json.loads, run([*cargo, *targets, f"--manifest-path={ROOT}/Cargo.toml"]).splitlines()
+    )
+    return {it["target"]["name"]: it["executable"] for it in built if it.get("executable")}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)}; all by default")
+    parser.add_argument("--rounds", type=int, default=3, help="runs behind each median")
+    parser.add_argument("--collection", type=Path, help="a test collection in SMART format")
+    parser.add_argument("--programs", type=json.loads, help=argparse.SUPPRESS)
+    options = parser.parse_args()
+    if unknown := set(options.parts) - set(PARTS):
+        parser.error(f"there is no part {unknown.pop()}")
+    if not options.programs:
+        again = [sys.executable, *sys.argv, "--programs", json.dumps(build())]
+        os.execvp("unshare", ["unshare", "--map-root-user", "--net", *again])
+    if [link["ifname"] for link in json.loads(run(["ip", "-json", "link"]))] != ["lo"]:
+        parser.error("this network namespace has more than loopback")
+    run(["ip", "link", "set", "lo", "up"])
+    versions = [run([options.programs["nines"], "--version"]).strip()]
+    print(
+        "; ".join(versions + list(filter(None, map(peers.version, ["sendme", "tahoe", "restic"]))))
+    )
+    with TemporaryDirectory(prefix="nines-bench-") as scratch:
+        benchmark = Benchmark(options.programs, Path(scratch), options)
+        for part in options.parts or PARTS:
+            getattr(benchmark, part)()
+
+
+if __name__ == "__main__":
+    main()

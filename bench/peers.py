@@ -1,0 +1,118 @@
+"""The tools that Nines is measured against, each set up as its own manual says."""
+
+import os
+import re
+import shutil
+import subprocess
+import urllib.request
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+from measure import Command, Cost, Daemon, check, daemon, run, timed, wait_until
+
+Trial = Callable[[], Cost]
+
+
+@contextmanager
+def sendme(source: Path, scratch: Path) -> Iterator[Trial]:
+    """Receives `source` from a sender that stays online. Its import is not timed."""
+    flags = ["--relay", "disabled", "--magic-ipv4-addr", "127.0.0.1:0", "--no-progress"]
+    with TemporaryDirectory(dir=scratch) as name:
+        folder = Path(name)
+        log, inbox = folder / "log", folder / "inbox"
+        inbox.mkdir()
+        with daemon(["sendme", "send", *flags, source], cwd=folder, log=log) as sender:
+            wait_until(lambda: "sendme receive" in log.read_text(), "sendme gave no ticket")
+            ticket = re.findall(r"sendme receive (\S+)", log.read_text())[0]
+
+            def receive() -> Cost:
+                cost = timed(["sendme", "receive", *flags, ticket], [sender], cwd=inbox)
+                check(inbox / source.name, source)
+                return cost
+
+            yield receive
+
+
+@contextmanager
+def bare_quinn(binary: Path, size: int) -> Iterator[Trial]:
+    with daemon([binary, "serve", "127.0.0.1:0"]) as server:
+        address = server.stdout.readline().strip() if server.stdout else ""
+        yield lambda: timed([binary, "get", address, str(size)], [server])
+
+
+class Tahoe:
+    """A grid of ten storage nodes, with the default coding of 3 of 10."""
+
+    def __init__(self, folder: Path, stack: ExitStack) -> None:
+        self.folder, self.stack = folder, stack
+        self.nodes: list[Daemon] = []
+        self.add("introducer", ["create-introducer", *self.listen(41000)])
+        furl = folder / "introducer/private/introducer.furl"
+        wait_until(lambda: furl.exists() and furl.read_text(), "no introducer")
+        introducer = f"--introducer={furl.read_text().strip()}"
+        for number in range(10):
+            listen = self.listen(41001 + number)
+            self.add(f"storage{number}", ["create-node", introducer, "--webport=none", *listen])
+        self.add("client", ["create-client", introducer, "--webport=tcp:41100:interface=127.0.0.1"])
+        wait_until(lambda: self.connected() == 10, "the grid did not form")
+
+    @staticmethod
+    def listen(port: int) -> list[str]:
+        return [f"--port=tcp:{port}:interface=127.0.0.1", f"--location=tcp:127.0.0.1:{port}"]
+
+    def add(self, name: str, create: Command) -> None:
+        home = self.folder / name
+        run(["tahoe", *create, home])
+        log = self.folder / f"{name}.log"
+        self.nodes.append(self.stack.enter_context(daemon(["tahoe", "run", home], log=log)))
+
+    @staticmethod
+    def connected() -> int:
+        try:
+            with urllib.request.urlopen("http://127.0.0.1:41100/?t=json") as page:
+                return len(re.findall(rb'"connection_status": "[cC]onnected', page.read()))
+        except OSError:
+            return 0
+
+    def stored(self) -> int:
+        shares = self.folder.glob("storage*/storage/shares/**/*")
+        return sum(share.stat().st_size for share in shares if share.is_file())
+
+    def round_trip(self, source: Path, copy: Path) -> tuple[Cost, Cost]:
+        client: Command = ["tahoe", "-d", self.folder / "client"]
+        if not (self.folder / "client/private/aliases").exists():
+            run([*client, "create-alias", "tahoe"])
+        put = timed([*client, "put", source, "file"], self.nodes)
+        get = timed([*client, "get", "file", copy], self.nodes)
+        check(copy, source)
+        return put, get
+
+
+@contextmanager
+def tahoe(scratch: Path) -> Iterator[Tahoe]:
+    with TemporaryDirectory(dir=scratch) as folder, ExitStack() as stack:
+        yield Tahoe(Path(folder), stack)
+
+
+def restic(source: Path, scratch: Path) -> tuple[Cost, Cost]:
+    """Backs `source` up to a new repository on the local disk, and restores it."""
+    os.environ["RESTIC_PASSWORD"] = "benchmark"
+    with TemporaryDirectory(dir=scratch) as name:
+        folder = Path(name)
+        command: Command = ["restic", "--repo", folder / "repo", "--cache-dir", folder / "cache"]
+        run([*command, "init"])
+        backup = timed([*command, "backup", source.name], cwd=source.parent)
+        restore = timed([*command, "restore", "latest", "--target", folder / "out"])
+        check(folder / "out" / source.name, source)
+        return backup, restore
+
+
+def version(program: str) -> str | None:
+    """What an installed peer says of itself."""
+    if not shutil.which(program):
+        return None
+    flag = "version" if program == "restic" else "--version"
+    said = subprocess.run([program, flag], capture_output=True, text=True, check=False)
+    return said.stdout.splitlines()[0]
