@@ -156,7 +156,7 @@ fn run(Cli { home, json, command }: Cli) -> anyhow::Result<()> {
         Command::Run(run) => run.run(&find_home(home)?, output),
         Command::Start => daemon::start(&session()?),
         Command::Stop => daemon::stop(&session()?),
-        Command::Plan(command) => plan::run(command, output),
+        Command::Plan(command) => plan::run(command, output, session),
         Command::Simulate(command) => simulate::run(command, output),
         Command::Completions { shell } => {
             let mut script = Vec::new();

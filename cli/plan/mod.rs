@@ -7,6 +7,7 @@ mod storage;
 use clap::Subcommand;
 
 use crate::output::{Output, Usage};
+use crate::session::Session;
 
 #[derive(Subcommand)]
 pub(crate) enum Command {
@@ -18,9 +19,13 @@ pub(crate) enum Command {
     Cliques(cliques::Arguments),
 }
 
-pub(crate) fn run(command: Command, output: &Output) -> anyhow::Result<()> {
+pub(crate) fn run(
+    command: Command,
+    output: &Output,
+    session: impl FnOnce() -> anyhow::Result<Session>,
+) -> anyhow::Result<()> {
     match command {
-        Command::Storage(arguments) => storage::run(arguments, output),
+        Command::Storage(arguments) => storage::run(arguments, output, session),
         Command::Replicas(arguments) => replicas::run(arguments, output),
         Command::Cliques(arguments) => cliques::run(arguments, output),
     }

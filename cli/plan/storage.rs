@@ -1,12 +1,15 @@
 //! `nines plan storage`: the rows and the space that a target needs.
 
 use clap::{Args, value_parser};
+use nines_node::Error;
+use nines_node::api::Request;
 use nines_policy::Settings;
 use nines_policy::sizing::{Advice, Sizing};
 use serde_json::json;
 
 use super::{bytes, probability, usage};
 use crate::output::{Output, nines, size, table};
+use crate::session::Session;
 
 /// Far more than a blob can have holders, so that a larger community has the same answer.
 const ENOUGH_MEMBERS: u64 = 10_000;
@@ -43,10 +46,22 @@ impl Arguments {
     }
 }
 
-pub(super) fn run(arguments: Arguments, output: &Output) -> anyhow::Result<()> {
+pub(super) fn run(
+    arguments: Arguments,
+    output: &Output,
+    session: impl FnOnce() -> anyhow::Result<Session>,
+) -> anyhow::Result<()> {
     let settings = arguments.settings(Settings::default())?;
     let Some((members, uptime)) = arguments.members.zip(arguments.uptime) else {
-        return Err(usage("give --members and --uptime").into());
+        let request = Request::Advise { target: arguments.target, tolerate: arguments.tolerate };
+        let (advice, settings) = session()?.ask(request).map_err(|error| match error {
+            Error::NoHome(_) => usage(
+                "give --members and --uptime, or run this on a member to plan for its community",
+            )
+            .into(),
+            error => anyhow::Error::from(error),
+        })?;
+        return advise(&advice, &settings, output);
     };
     let sizing = Sizing::of_alike(members.min(ENOUGH_MEMBERS) as usize, uptime, settings);
     let space = arguments.size.map(|published| space(&sizing, published));
@@ -67,7 +82,7 @@ pub(super) fn run(arguments: Arguments, output: &Output) -> anyhow::Result<()> {
 }
 
 /// Prints the plan for a real community.
-pub(crate) fn advise(advice: &Advice, settings: &Settings, output: &Output) -> anyhow::Result<()> {
+fn advise(advice: &Advice, settings: &Settings, output: &Output) -> anyhow::Result<()> {
     output.emit(advice, || {
         let row = |(change, sizing): &(_, Sizing)| {
             let safe = if sizing.safe { "yes" } else { "no" };

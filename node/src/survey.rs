@@ -9,6 +9,7 @@ use nines_codec::{BlobId, Point};
 use nines_gossip::MemberId;
 use nines_index::{BlobProbe, Claim, Holdings};
 use nines_policy::{Blob, Community, Member, Nines, Placement, Request as PlanRequest, Watch};
+use nines_policy::{Settings, sizing::Advice};
 use parking_lot::Mutex;
 
 use crate::contract::Receipt;
@@ -91,13 +92,25 @@ impl Survey {
         let indices: HashMap<_, _> =
             peers.iter().enumerate().map(|(index, peer)| (peer.id, index)).collect();
         let me = indices[&self.roster.me()];
-        let watches = self.watches.lock();
-        let belief = |peer: &Peer| watches.get(&peer.id).map_or(1.0, Watch::belief);
-        let members: Vec<_> = peers.iter().map(|peer| facts(peer, belief(peer))).collect();
-        drop(watches);
-        let mut community = Community::new(&members, settings);
+        let mut community = Community::new(&self.members(&peers), settings);
         community.set_used(me, self.shelf.store.used());
         View { community, peers, me, indices, survey: self.clone() }
+    }
+
+    fn members(&self, peers: &[Peer]) -> Vec<Member> {
+        let watches = self.watches.lock();
+        peers
+            .iter()
+            .map(|peer| facts(peer, watches.get(&peer.id).map_or(1.0, Watch::belief)))
+            .collect()
+    }
+
+    /// What space the community needs, with its own settings unless others are given.
+    pub(crate) fn advise(&self, target: Option<f64>, tolerate: Option<u8>) -> (Advice, Settings) {
+        let mut settings = self.roster.settings();
+        settings.target = target.map_or(settings.target, Nines::new);
+        settings.tolerate = tolerate.unwrap_or(settings.tolerate);
+        (Advice::new(&self.members(&self.roster.peers()), settings), settings)
     }
 
     /// Notes what a member says it has, to count until its filter catches up.

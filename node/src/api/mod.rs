@@ -43,6 +43,8 @@ pub enum Request {
     Invite { uses: u32, expires: Duration, admin: bool },
     /// Hands the fragments over, leaves and stops. Gives `()`.
     Leave { force: bool, timeout: Option<Duration> },
+    /// Gives the policy's advice on space for this community, and the settings that it is for.
+    Advise { target: Option<f64>, tolerate: Option<u8> },
     /// Changes a setting, if one is given. Gives a map of all settings.
     Configure { change: Option<(String, String)> },
     /// Gives a [`reply::File`].

@@ -99,6 +99,9 @@ impl Ops {
                 json(self.invite(uses, expires, admin).await)
             }
             Request::Leave { force, timeout } => json(self.leave(force, timeout, &job).await),
+            Request::Advise { target, tolerate } => {
+                json(Ok(self.blocking(move |ops| ops.survey.advise(target, tolerate)).await))
+            }
             Request::Configure { change } => json(self.configure(change).await),
             Request::Publish(publish) => json(self.publish(publish, &job).await),
             Request::Fetch(fetch) => json(self.fetch(fetch, &job).await),
