@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use futures_util::stream::{self, Stream, StreamExt};
 use nines_codec::{BlobId, Point};
 use nines_gossip::MemberId;
-use nines_index::{BlobProbe, Claim, Holdings};
+use nines_index::{BlobProbe, Census, Claim, Holdings};
 use nines_policy::{Blob, Community, Member, Nines, Placement, Request as PlanRequest, Watch};
 use nines_policy::{Settings, sizing::Advice};
 use parking_lot::Mutex;
@@ -62,6 +62,7 @@ pub(crate) struct View {
     pub(crate) peers: Vec<Peer>,
     pub(crate) me: usize,
     indices: HashMap<MemberId, usize>,
+    census: Census,
     survey: Survey,
 }
 
@@ -94,7 +95,8 @@ impl Survey {
         let me = indices[&self.roster.me()];
         let mut community = Community::new(&self.members(&peers), settings);
         community.set_used(me, self.shelf.store.used());
-        View { community, peers, me, indices, survey: self.clone() }
+        let census = Census::new(peers.iter().map(|peer| peer.holdings.clone()).collect());
+        View { community, peers, me, indices, census, survey: self.clone() }
     }
 
     fn members(&self, peers: &[Peer]) -> Vec<Member> {
@@ -233,14 +235,14 @@ impl View {
     /// Who has a blob. This member's own staged copy does not count, since it is about to go.
     pub(crate) fn placement(&self, blob: BlobId) -> Placement {
         let Survey { shelf, sightings, .. } = &self.survey;
-        let (probe, sightings) = (BlobProbe::new(blob.as_bytes()), sightings.lock());
+        let mut claims = self.census.claims(blob.as_bytes()).into_iter().peekable();
+        let sightings = sightings.lock();
         let seen = sightings.get(&blob).map_or(&[][..], Vec::as_slice);
         let mut placement = Placement::default();
         for (index, peer) in self.peers.iter().enumerate() {
+            let claimed = claims.next_if(|(at, _)| *at == index).map(|(_, claim)| claim);
             let claim = if index != self.me {
-                seen.iter()
-                    .find(|seen| seen.member == peer.id)
-                    .map_or_else(|| peer.holdings.claim(&probe), |seen| seen.claim)
+                seen.iter().find(|seen| seen.member == peer.id).map_or(claimed, |seen| seen.claim)
             } else if shelf.hoard.copy(blob).is_some_and(|copy| copy.keep == Keep::Hoarded) {
                 Some(Claim::Hoards)
             } else {
