@@ -126,11 +126,12 @@ pub(crate) fn members(session: &Session, action: Option<Members>) -> anyhow::Res
             if member.online { "online" } else { "offline" }.to_owned(),
             format!("{:.0}%", 100.0 * member.uptime),
             format!("{} of {}", size(member.used), size(member.quota)),
+            member.route.as_ref().map(ToString::to_string).unwrap_or_default(),
             if member.admin { "admin" } else { "" }.to_owned(),
         ]
     };
     session.output.emit(&members, || {
-        table(["NAME", "ID", "STATE", "UPTIME", "STORE", ""], members.iter().map(row))
+        table(["NAME", "ID", "STATE", "UPTIME", "STORE", "REACHED", ""], members.iter().map(row))
     })
 }
 

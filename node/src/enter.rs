@@ -1,8 +1,12 @@
 //! Makes a home a member's: by founding a community, joining one, or recovering a lost member.
 
 use std::net::SocketAddr;
+use std::time::{Duration, Instant};
 
+use futures_util::future::{FusedFuture, FutureExt};
+use futures_util::stream::{FuturesUnordered, StreamExt};
 use nines_gossip::{Application, Gossip, Record, Refusal, Welcome};
+use tokio::sync::mpsc;
 
 use crate::api::reply::Membership;
 use crate::config::Config;
@@ -12,15 +16,23 @@ use crate::disk::{durable, home::Home};
 use crate::error::{Error, Result};
 use crate::net::Port;
 use crate::net::greeting::{self, Greeting};
+use crate::net::nearby::Mdns;
 use crate::net::stream::Fault;
 use crate::roster::Roster;
-use crate::text::invite::Invite;
+use crate::text::invite::{Door, Invite};
 use crate::text::phrase::Secret;
 use crate::upkeep::advertise;
 
 /// What a member lends unless it says: this share of the free disk, up to this many bytes.
 const QUOTA_SHARE: u64 = 10;
 const MAX_DEFAULT_QUOTA: u64 = 100 << 30;
+
+/// How long each of an invite's members is tried alone, and the first before the local network.
+const HEAD_START: Duration = Duration::from_millis(500);
+/// How long the news of a fresh invite is given to reach the members that it names.
+const NEWS_TIME: Duration = Duration::from_secs(8);
+/// Dials at a time, however many answers come from the local network.
+const MAX_DIALS: usize = 16;
 
 /// A way to become a member.
 pub enum Entrance {
@@ -106,16 +118,44 @@ fn bind(home: &Home, secret: &Secret) -> Result<Port> {
     Ok(port)
 }
 
-/// Tries the invite's members in turn. One that has not heard of the invite is not the last word.
+/// Asks the invite's members as they answer. One that has not heard of the invite is not the last word.
 async fn redeem(port: &Port, secret: &Secret, invite: Invite) -> Result<Welcome> {
     let greeting =
         Greeting::Join(Application::new(&secret.identity(), invite.community, &invite.seed));
-    let all: Vec<_> =
-        invite.doors.iter().flat_map(|door| &door.addresses).map(ToString::to_string).collect();
-    let mut obstacle = Error::NobodyAnswers(all.join(", "));
-    for door in invite.doors {
-        let addresses: Vec<_> = door.addresses.iter().map(ToString::to_string).collect();
-        let answer = match port.dial(Some(door.member), &addresses).await {
+    let members: Vec<_> = invite.doors.iter().map(|door| door.member).collect();
+    let addresses =
+        |door: &Door| door.addresses.iter().map(ToString::to_string).collect::<Vec<_>>();
+    let dial = async |wait, member, addresses: Vec<String>| {
+        tokio::time::sleep(wait).await;
+        (member, port.dial(Some(member), &addresses).await, addresses)
+    };
+    let listed = invite.doors.iter().zip(0..);
+    let mut dials: FuturesUnordered<_> =
+        listed.map(|(door, nth)| dial(HEAD_START * nth, door.member, addresses(door))).collect();
+    let (heard, mut nearby) = mpsc::unbounded_channel();
+    let search = async {
+        let heard = heard;
+        tokio::time::sleep(HEAD_START).await;
+        if let Some(mdns) = Mdns::start(port, invite.community) {
+            mdns.search(&members, |member, addresses| drop(heard.send((member, addresses)))).await;
+        }
+    };
+    let mut search = std::pin::pin!(search.fuse());
+
+    let all: Vec<_> = invite.doors.iter().flat_map(addresses).collect();
+    let (mut obstacle, started) = (Error::NobodyAnswers(all.join(", ")), Instant::now());
+    loop {
+        let (member, dialled, addresses) = tokio::select! {
+            Some(dialled) = dials.next() => dialled,
+            Some((member, addresses)) = nearby.recv() => {
+                let in_time = started.elapsed() < NEWS_TIME && dials.len() < MAX_DIALS;
+                dials.extend(in_time.then(|| dial(Duration::ZERO, member, addresses)));
+                continue;
+            }
+            () = &mut search, if !search.is_terminated() => continue,
+            else => return Err(obstacle),
+        };
+        let answer = match dialled {
             Ok((_, connection)) => greeting::knock(&connection, &greeting).await,
             Err(Fault::Unreachable) => continue,
             Err(fault) => Err(Error::Member { name: addresses.join(", "), fault }),
@@ -130,11 +170,16 @@ async fn redeem(port: &Port, secret: &Secret, invite: Invite) -> Result<Welcome>
             Ok(Err(refusal @ (Refusal::Spent | Refusal::Expired | Refusal::Removed))) => {
                 return Err(refused(refusal));
             }
-            Ok(Err(refusal)) => obstacle = refused(refusal),
+            Ok(Err(refusal)) => {
+                let may_hear = refusal == Refusal::Unknown && member != members[0];
+                if may_hear && started.elapsed() < NEWS_TIME {
+                    dials.push(dial(HEAD_START, member, addresses));
+                }
+                obstacle = refused(refusal);
+            }
             Err(error) => obstacle = error,
         }
     }
-    Err(obstacle)
 }
 
 async fn recover(port: &Port, via: &str) -> Result<Welcome> {

@@ -71,7 +71,7 @@ impl Node {
             wire::decode(body).map_or(Ok(()), |Letter::Contracts(contracts)| reader.heed(contracts))
         };
         let roster = Roster::open(home, db.clone(), setup, Box::new(on_letter))?;
-        let (net, requests) = Net::new(port, roster.clone());
+        let (net, requests, networking) = Net::new(port, roster.clone());
         let survey = Survey::new(roster.clone(), shelf.clone(), net.clone());
         let replicator = Replicator::new(survey.clone(), config.subscribe(), lending.clone());
         let intake = Intake::new(survey.clone(), lending, replicator.courtesy.clone());
@@ -79,9 +79,10 @@ impl Node {
         ops.apply(settings)?;
 
         let mut workers = JoinSet::new();
-        workers.spawn(net.clone().accept());
+        workers.spawn(networking);
         workers.spawn(roster.clone().run(net.clone()));
-        workers.spawn(Server::new(shelf.clone(), intake, roster.clone()).run(requests));
+        workers
+            .spawn(Server::new(shelf.clone(), intake, roster.clone(), net.clone()).run(requests));
         workers.spawn(advert.run(roster.clone(), shelved));
         workers.spawn(replicator.run());
         workers.spawn(ops.reconciler().run(config.subscribe()));

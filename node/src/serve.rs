@@ -11,7 +11,7 @@ use crate::contract::Contract;
 use crate::disk::blocking;
 use crate::error::{Error, Result};
 use crate::net::stream::{Fault, Stream};
-use crate::net::{Incoming, tree};
+use crate::net::{Incoming, Net, tree};
 use crate::replicate::intake::Intake;
 use crate::roster::Roster;
 use crate::segment::Segment;
@@ -29,15 +29,16 @@ pub(crate) struct Server {
     shelf: Shelf,
     intake: Intake,
     roster: Roster,
+    net: Net,
     rows: Arc<Semaphore>,
     readers: Arc<Semaphore>,
 }
 
 impl Server {
-    pub(crate) fn new(shelf: Shelf, intake: Intake, roster: Roster) -> Self {
+    pub(crate) fn new(shelf: Shelf, intake: Intake, roster: Roster, net: Net) -> Self {
         let (rows, readers) =
             (Semaphore::new(ROWS_IN_FLIGHT).into(), Semaphore::new(DISK_READERS).into());
-        Self { shelf, intake, roster, rows, readers }
+        Self { shelf, intake, roster, net, rows, readers }
     }
 
     pub(crate) async fn run(self, mut requests: mpsc::Receiver<Incoming>) {
@@ -95,6 +96,12 @@ impl Server {
                 self.shelf
                     .doubts
                     .raise(blob, Segment::new(size, one(stripe)).ok_or(Refusal::Invalid)?.stripes);
+                stream.grant(&()).await
+            }
+            Request::Reflect => stream.grant(&self.net.reflect(from)?).await,
+            Request::Introduce { to } => stream.grant(&self.net.introduce(from, to).await?).await,
+            Request::Punch { member, address } => {
+                self.net.punch(member, address)?;
                 stream.grant(&()).await
             }
         }

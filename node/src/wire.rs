@@ -3,10 +3,11 @@
 //! Each request has a stream of its own, and is answered with a `Result<_, Refusal>`. The order of
 //! variants and fields is the format: add at the end, and change nothing.
 
+use std::net::SocketAddr;
 use std::ops::Range;
 
 use nines_codec::{BlobId, Point};
-use nines_gossip::Signed;
+use nines_gossip::{MemberId, Signed};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
@@ -37,6 +38,13 @@ pub(crate) enum Request {
     Prove { blob: BlobId, stripe: u64, nonce: [u8; 32] },
     /// The asker got wrong bytes here. The member checks for itself. Answered with `()`.
     Suspect { blob: BlobId, stripe: u64 },
+    /// Answered with the `SocketAddr` at which the member sees the asker.
+    Reflect,
+    /// Asks the member to have `to` dial the asker. Answered with the `SocketAddr` at which it sees
+    /// `to`.
+    Introduce { to: MemberId },
+    /// Asks the member to dial one that the asker sees at `address`. Answered with `()` at once.
+    Punch { member: MemberId, address: SocketAddr },
 }
 
 /// What waits for an offline member with its synchro-peers.

@@ -60,6 +60,30 @@ pub struct Member {
     pub published: u64,
     pub site: Option<String>,
     pub addresses: Vec<String>,
+    /// Null for this node, for one that is offline, and for one known only by gossip.
+    pub route: Option<Route>,
+}
+
+/// How this node reaches a member.
+#[derive(Serialize, Deserialize)]
+#[serde(tag = "kind", rename_all = "lowercase")]
+pub enum Route {
+    Direct {
+        address: String,
+    },
+    /// Through the member of this name.
+    Relayed {
+        relay: String,
+    },
+}
+
+impl std::fmt::Display for Route {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        match self {
+            Self::Direct { address } => write!(f, "at {address}"),
+            Self::Relayed { relay } => write!(f, "through {relay}"),
+        }
+    }
 }
 
 #[derive(Serialize, Deserialize)]

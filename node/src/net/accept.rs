@@ -24,7 +24,7 @@ const READERS: usize = 4;
 
 impl Net {
     /// Takes connections until the port closes.
-    pub(crate) async fn accept(self) {
+    pub(super) async fn accept(self) {
         let guests = Arc::new(Semaphore::new(MAX_GUESTS));
         while let Some(incoming) = self.endpoint().accept().await {
             if MAX_GUESTS - guests.available_permits() >= WARY_FROM

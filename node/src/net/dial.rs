@@ -7,15 +7,18 @@ use std::time::Duration;
 use futures_util::stream::{FuturesUnordered, StreamExt};
 use nines_gossip::MemberId;
 use quinn::{Connection, ConnectionError, Endpoint, TransportErrorCode};
+use tokio::sync::watch;
 
-use super::socket::{Counted, Traffic};
+use super::socket::{Socket, Traffic};
 use super::stream::Fault;
 use super::tls;
+use super::tunnel::Tunnels;
+use super::whereabouts::Whereabouts;
 use crate::error::{Error, Result};
 use crate::text::phrase::Secret;
 
 /// Time for a handshake: enough to lose its first packets twice.
-const DIAL_TIME: Duration = Duration::from_secs(3);
+pub(super) const DIAL_TIME: Duration = Duration::from_secs(3);
 /// The head start of each address over the next, so that the first, if it works, is the only one tried.
 const STAGGER: Duration = Duration::from_millis(150);
 /// Addresses tried for one host name.
@@ -26,13 +29,15 @@ const MAX_RESOLVED: usize = 4;
 pub(crate) struct Port {
     pub(super) endpoint: Endpoint,
     pub(crate) traffic: Arc<Traffic>,
+    pub(super) tunnels: Arc<Tunnels>,
+    pub(crate) whereabouts: watch::Sender<Whereabouts>,
 }
 
 impl Port {
     pub(crate) fn bind(address: SocketAddr, secret: &Secret) -> Result<Self> {
-        let traffic = Arc::<Traffic>::default();
+        let (traffic, tunnels) = (Arc::<Traffic>::default(), Arc::<Tunnels>::default());
         let (endpoint, server, client) = tls::configure(secret);
-        let socket = Counted::bind(address, traffic.clone())?;
+        let socket = Socket::bind(address, traffic.clone(), tunnels.clone())?;
         let endpoint = Endpoint::new_with_abstract_socket(
             endpoint,
             Some(server),
@@ -41,16 +46,21 @@ impl Port {
         );
         let mut endpoint = endpoint.map_err(|cause| Error::Listen { address, cause })?;
         endpoint.set_default_client_config(client);
-        Ok(Self { endpoint, traffic })
+        Ok(Self { endpoint, traffic, tunnels, whereabouts: Default::default() })
     }
 
     pub(crate) fn rebind(&self, address: SocketAddr) -> Result<()> {
-        let socket = Counted::bind(address, self.traffic.clone())?;
+        let socket = Socket::bind(address, self.traffic.clone(), self.tunnels.clone())?;
         self.endpoint.rebind_abstract(socket).map_err(|cause| Error::Listen { address, cause })
     }
 
     pub(crate) fn local(&self) -> SocketAddr {
         self.endpoint.local_addr().expect("a bound socket has an address")
+    }
+
+    /// A node on a loopback address sends nothing beyond loopback, not even to look a name up.
+    pub(super) fn is_confined(&self) -> bool {
+        self.local().ip().is_loopback()
     }
 
     /// Where others can try this node.
@@ -79,10 +89,8 @@ impl Port {
         tokio::time::timeout(allowed, attempts).await.unwrap_or(Err(Fault::Unreachable))
     }
 
-    /// A node on a loopback address sends nothing beyond loopback, not even to look a name up.
     async fn resolve(&self, host: &str) -> Vec<SocketAddr> {
-        let local = self.local();
-        let confined = local.ip().is_loopback();
+        let (local, confined) = (self.local(), self.is_confined());
         let found = match host.replace("localhost:", "127.0.0.1:").parse() {
             Ok(address) => vec![address],
             Err(_) if confined => Vec::new(),
@@ -91,12 +99,14 @@ impl Port {
             }
         };
         let usable = |address: &SocketAddr| {
-            (address.ip().is_loopback() || !confined) && (address.is_ipv4() || local.is_ipv6())
+            (address.ip().is_loopback() || !confined)
+                && (address.is_ipv4() || local.is_ipv6())
+                && !address.ip().to_canonical().is_multicast()
         };
         found.into_iter().filter(usable).take(MAX_RESOLVED).collect()
     }
 
-    async fn handshake(
+    pub(super) async fn handshake(
         &self,
         address: SocketAddr,
         expected: Option<MemberId>,
@@ -139,7 +149,7 @@ impl Port {
 }
 
 /// The first attempt that works, or else the most telling fault.
-async fn first_success<T>(
+pub(super) async fn first_success<T>(
     mut attempts: FuturesUnordered<impl Future<Output = Result<T, Fault>>>,
 ) -> Result<T, Fault> {
     let mut fault = Fault::Unreachable;

@@ -50,8 +50,11 @@ async fn exchange(
     stream.receive(limit).await
 }
 
-/// Greets a member that this node has dialled.
-pub(super) async fn introduce(connection: &Connection, roster: &Roster) -> Result<(), Fault> {
+/// Greets a member that this node has dialled, and gives the address at which it sees this node.
+pub(super) async fn introduce(
+    connection: &Connection,
+    roster: &Roster,
+) -> Result<SocketAddr, Fault> {
     let community = roster.charter().community();
     for prove in [false, true] {
         let credential = prove.then(|| roster.read(|gossip| gossip.credential()).into());
@@ -62,7 +65,7 @@ pub(super) async fn introduce(connection: &Connection, roster: &Roster) -> Resul
         )
         .await?
         {
-            Reply::Come(_) => return Ok(()),
+            Reply::Come(seen_at) => return Ok(seen_at),
             Reply::Stranger => continue,
             Reply::Removed(proof) => {
                 drop(roster.drive(|gossip, now| gossip.import_proof(now, &proof)))
@@ -130,7 +133,7 @@ fn judge(roster: &Roster, peer: MemberId, from: SocketAddr, greeting: Greeting) 
                 roster.drive(|gossip, now| gossip.import_credential(now, peer, &credential)).is_ok()
             };
             if charter.standing(peer).is_member() || credential.is_some_and(proves) {
-                Reply::Come(from)
+                Reply::Come(super::canonical(from))
             } else {
                 Reply::Stranger
             }

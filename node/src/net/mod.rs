@@ -1,29 +1,44 @@
 //! QUIC between members: one checked connection to each, and a stream for each request.
+//!
+//! `traverse` finds a way to a member, from what `whereabouts` puts in its record and what `nearby`
+//! hears. Where there is no direct way, the connection runs in a `tunnel` through a `relay`.
 
 mod accept;
 mod dial;
 pub(crate) mod greeting;
+pub(crate) mod nearby;
+mod relay;
 mod socket;
 pub(crate) mod stream;
 mod throttle;
 mod tls;
+mod traverse;
 pub(crate) mod tree;
+mod tunnel;
+mod whereabouts;
 
 use std::collections::HashMap;
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::{BoxFuture, FutureExt, Shared};
 use nines_gossip::MemberId;
 use parking_lot::Mutex;
-use quinn::ConnectionError::ApplicationClosed;
+use quinn::ConnectionError::{ApplicationClosed, LocallyClosed};
 use quinn::{Connection, Endpoint, VarInt};
 use serde::de::DeserializeOwned;
-use tokio::sync::mpsc;
+use tokio::sync::{Notify, Semaphore, mpsc};
 
 pub(crate) use dial::Port;
 use stream::{Fault, Limits, Stream};
+use traverse::Relaying;
+use tunnel::{canonical, is_tunnel};
+pub(crate) use whereabouts::Reach;
+use whereabouts::is_far;
 
+use crate::api::reply::Route;
+use crate::bell::Bell;
 use crate::config::Config;
 use crate::error::Result;
 use crate::roster::Roster;
@@ -31,6 +46,9 @@ use crate::wire::Request;
 
 /// Connections with one member. Two arise when both dial at once, and a restart leaves a dead one.
 const MAX_CONNECTIONS_PER_MEMBER: usize = 3;
+
+/// Members that this node dials at a time because a third one asked.
+const MAX_PUNCHES: usize = 256;
 
 /// Closes the connection of one that is no longer a member. Every other close has code 0.
 const SHUT_OUT: VarInt = VarInt::from_u32(1);
@@ -46,6 +64,15 @@ struct Inner {
     /// Newest last.
     connections: Mutex<HashMap<MemberId, Vec<Connection>>>,
     dialling: Mutex<HashMap<MemberId, Dialling>>,
+    /// Rings for each new connection.
+    adopted: Bell,
+    /// Where each member's newest connection led, and through whom, even if it has since ended.
+    last_seen: Mutex<HashMap<MemberId, (SocketAddr, Option<MemberId>)>>,
+    /// Told when this node's address, inside or outside, may have changed.
+    path_broke: Notify,
+    punches: Arc<Semaphore>,
+    nearby: nearby::Nearby,
+    transit: mpsc::Sender<relay::Transit>,
     requests: mpsc::Sender<Incoming>,
 }
 
@@ -59,8 +86,12 @@ pub(crate) struct Incoming {
 }
 
 impl Net {
-    /// Members' requests come out of the receiver once [`Net::accept`] runs.
-    pub(crate) fn new(port: Port, roster: Roster) -> (Self, mpsc::Receiver<Incoming>) {
+    /// Members' requests come out of the receiver while the future runs.
+    pub(crate) fn new(
+        port: Port,
+        roster: Roster,
+    ) -> (Self, mpsc::Receiver<Incoming>, impl Future<Output = ()>) {
+        let (transit, backlog) = mpsc::channel(relay::BACKLOG);
         let (requests, incoming) = mpsc::channel(64);
         let inner = Inner {
             port,
@@ -68,9 +99,26 @@ impl Net {
             limits: Arc::default(),
             connections: Mutex::default(),
             dialling: Mutex::default(),
+            adopted: Bell::default(),
+            last_seen: Mutex::default(),
+            path_broke: Notify::new(),
+            punches: Semaphore::new(MAX_PUNCHES).into(),
+            nearby: Default::default(),
+            transit,
             requests,
         };
-        (Self(Arc::new(inner)), incoming)
+        let net = Self(Arc::new(inner));
+        (net.clone(), incoming, net.run(backlog))
+    }
+
+    async fn run(self, backlog: mpsc::Receiver<relay::Transit>) {
+        tokio::select! {
+            () = self.clone().accept() => {}
+            () = self.relay(backlog) => {}
+            () = self.feed_tunnels() => {}
+            () = self.keep_relays() => {}
+            () = self.follow_moves() => {}
+        }
     }
 
     pub(crate) fn port(&self) -> &Port {
@@ -136,9 +184,10 @@ impl Net {
         if let Some(old) = &old {
             result = exchange(old.clone()).await;
         }
-        let replaced = || self.connection(member).is_some();
-        let ended = old.is_none_or(|old| old.close_reason().is_some());
-        if ended && result.as_ref().is_err_and(|fault| *fault == Fault::Lost || replaced()) {
+        // Silence from afar may be a router's or a relay's, and not the member's.
+        let other_way = || self.connection(member).is_some() || old.as_ref().is_some_and(is_far);
+        let ended = old.as_ref().is_none_or(|old| old.close_reason().is_some());
+        if ended && result.as_ref().is_err_and(|fault| *fault == Fault::Lost || other_way()) {
             result = async { exchange(self.connect(member).await?).await }.await;
         }
         match &result {
@@ -158,6 +207,19 @@ impl Net {
             .cloned()
     }
 
+    fn direct(&self, member: MemberId) -> Option<Connection> {
+        self.connection(member).filter(|connection| !is_tunnel(connection.remote_address()))
+    }
+
+    /// How a member was last reached.
+    pub(crate) fn route(&self, member: MemberId) -> Option<Route> {
+        let (address, relay) = *self.0.last_seen.lock().get(&member)?;
+        Some(match relay {
+            Some(relay) => Route::Relayed { relay: self.0.roster.name(relay) },
+            None => Route::Direct { address: address.to_string() },
+        })
+    }
+
     /// All who want a member at once share one attempt, which goes on if they stop waiting.
     async fn connect(&self, member: MemberId) -> Result<Connection, Fault> {
         if let Some(connection) = self.connection(member) {
@@ -166,7 +228,7 @@ impl Net {
         let start = || {
             let net = self.clone();
             let attempt = tokio::spawn(async move {
-                let result = net.dial(member).await;
+                let result = net.dial(member, Relaying::Allowed).await;
                 net.0.dialling.lock().remove(&member);
                 result
             });
@@ -177,41 +239,58 @@ impl Net {
         attempt.await.or_else(|fault| self.connection(member).ok_or(fault))
     }
 
-    async fn dial(&self, member: MemberId) -> Result<Connection, Fault> {
-        let (_, connection) =
-            self.0.port.dial(Some(member), &self.0.roster.addresses(member)).await?;
-        greeting::introduce(&connection, &self.0.roster).await?;
-        self.adopt(member, connection.clone());
-        Ok(connection)
-    }
-
     /// Takes a connection whose peer is a member into use, in both directions.
     fn adopt(&self, member: MemberId, connection: Connection) {
+        let address = canonical(connection.remote_address());
+        let relay = self.0.port.tunnels.find(address).map(|tunnel| tunnel.relay);
+        self.0.last_seen.lock().insert(member, (address, relay));
         let mut connections = self.0.connections.lock();
         let own = connections.entry(member).or_default();
         own.push(connection.clone());
         if own.len() > MAX_CONNECTIONS_PER_MEMBER {
             own.remove(0).close(0u32.into(), b"replaced");
         }
-        let net = self.clone();
-        tokio::spawn(async move {
-            net.listen(member, &connection).await;
-            net.0
-                .connections
-                .lock()
-                .entry(member)
-                .or_default()
-                .retain(|other| other.stable_id() != connection.stable_id());
-            if matches!(connection.close_reason(), Some(ApplicationClosed(close)) if close.error_code == SHUT_OUT)
-            {
-                net.ask_why(member).await;
-            }
-        });
+        self.0.adopted.ring();
+        tokio::spawn(self.clone().tend(member, connection));
     }
 
-    /// Dials a member that has shut this node out, whose greeting then shows why.
-    fn ask_why(self, member: MemberId) -> BoxFuture<'static, ()> {
+    /// Sees to a connection until it ends, and then to what its end means.
+    async fn tend(self, member: MemberId, connection: Connection) {
+        let upkeep = async {
+            tokio::join!(
+                self.read_datagrams(member, &connection),
+                self.keep_open(&connection),
+                self.outgrow_relay(member, &connection)
+            )
+        };
+        tokio::select! {
+            () = self.listen(member, &connection) => {}
+            _ = upkeep => {}
+        }
+        if let Some(own) = self.0.connections.lock().get_mut(&member) {
+            own.retain(|other| other.stable_id() != connection.stable_id());
+        }
+        if self.connection(member).is_none() {
+            self.0.port.tunnels.forget(member);
+        }
+        match connection.close_reason() {
+            // The greeting of a member that has shut this node out shows why.
+            Some(ApplicationClosed(close)) if close.error_code == SHUT_OUT => {
+                self.ping(member).await
+            }
+            Some(LocallyClosed) if is_far(&connection) => self.0.path_broke.notify_one(),
+            _ => {}
+        }
+    }
+
+    fn ping(self, member: MemberId) -> BoxFuture<'static, ()> {
         async move { drop(self.ask::<()>(member, &Request::Ping).await) }.boxed()
+    }
+
+    fn hang_up(&self, member: MemberId) {
+        for connection in self.0.connections.lock().get(&member).into_iter().flatten() {
+            connection.close(0u32.into(), b"moved");
+        }
     }
 
     /// Ends the connections of those who are no longer members. When they dial again, they are

@@ -1,16 +1,20 @@
-//! The UDP socket: bound with large buffers, and counting the bytes that pass.
+//! The UDP socket: bound with large buffers, counting the bytes that pass, and turning aside
+//! those of tunnels.
 
 use std::io::{self, IoSliceMut};
-use std::net::{Ipv4Addr, SocketAddr};
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::pin::Pin;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::task::{Context, Poll, ready};
 
+use bytes::Bytes;
+use if_addrs::{IfAddr, Interface};
 use quinn::udp::{RecvMeta, Transmit};
 use quinn::{AsyncUdpSocket, Runtime, UdpPoller};
-use socket2::{Domain, Socket, Type};
+use socket2::{Domain, Type};
 
+use super::tunnel::{Tunnels, is_tunnel};
 use crate::error::{Error, Result};
 
 /// Bytes. Ten holders send at once, and the kernel grants at most its own limit.
@@ -26,7 +30,7 @@ pub(crate) struct Traffic {
 /// `[::]` takes IPv4 too, and IPv4 alone on a machine without IPv6.
 pub(crate) fn bind(address: SocketAddr) -> Result<std::net::UdpSocket> {
     let bind = |address: SocketAddr| {
-        let socket = Socket::new(Domain::for_address(address), Type::DGRAM, None)?;
+        let socket = socket2::Socket::new(Domain::for_address(address), Type::DGRAM, None)?;
         if address.is_ipv6() {
             socket.set_only_v6(false)?;
         }
@@ -60,28 +64,67 @@ pub(super) fn addresses(local: SocketAddr) -> Vec<SocketAddr> {
     ips.into_iter().map(|ip| SocketAddr::new(ip, local.port())).collect()
 }
 
-#[derive(Debug)]
-pub(super) struct Counted {
-    inner: Arc<dyn AsyncUdpSocket>,
-    traffic: Arc<Traffic>,
-}
+/// The networks that this machine is on.
+pub(super) struct Subnets(Vec<Interface>);
 
-impl Counted {
-    pub(super) fn bind(address: SocketAddr, traffic: Arc<Traffic>) -> Result<Arc<Self>> {
-        let inner = quinn::TokioRuntime.wrap_udp_socket(bind(address)?);
-        Ok(Arc::new(Self {
-            inner: inner.map_err(|cause| Error::Listen { address, cause })?,
-            traffic,
-        }))
+impl Subnets {
+    pub(super) fn now() -> Self {
+        Self(if_addrs::get_if_addrs().unwrap_or_default())
+    }
+
+    pub(super) fn contain(&self, address: SocketAddr) -> bool {
+        self.0.iter().any(|interface| match (&interface.addr, address.ip().to_canonical()) {
+            (IfAddr::V4(own), IpAddr::V4(ip)) => own.ip & own.netmask == ip & own.netmask,
+            (IfAddr::V6(own), IpAddr::V6(ip)) => own.ip & own.netmask == ip & own.netmask,
+            _ => false,
+        })
     }
 }
 
-impl AsyncUdpSocket for Counted {
+#[derive(Debug)]
+pub(super) struct Socket {
+    inner: Arc<dyn AsyncUdpSocket>,
+    local: SocketAddr,
+    traffic: Arc<Traffic>,
+    tunnels: Arc<Tunnels>,
+}
+
+impl Socket {
+    pub(super) fn bind(
+        address: SocketAddr,
+        traffic: Arc<Traffic>,
+        tunnels: Arc<Tunnels>,
+    ) -> Result<Arc<Self>> {
+        let failed = |cause| Error::Listen { address, cause };
+        let inner = quinn::TokioRuntime.wrap_udp_socket(bind(address)?).map_err(failed)?;
+        let local = inner.local_addr().map_err(failed)?;
+        Ok(Arc::new(Self { inner, local, traffic, tunnels }))
+    }
+
+    /// An address as the kernel would report it on this socket.
+    fn spell(&self, address: SocketAddr) -> SocketAddr {
+        match address {
+            SocketAddr::V4(address) if self.local.is_ipv6() => {
+                (address.ip().to_ipv6_mapped(), address.port()).into()
+            }
+            address => address,
+        }
+    }
+}
+
+impl AsyncUdpSocket for Socket {
     fn create_io_poller(self: Arc<Self>) -> Pin<Box<dyn UdpPoller>> {
         self.inner.clone().create_io_poller()
     }
 
     fn try_send(&self, transmit: &Transmit) -> io::Result<()> {
+        if is_tunnel(transmit.destination) {
+            let packet_len = transmit.segment_size.unwrap_or(transmit.contents.len()).max(1);
+            for packet in transmit.contents.chunks(packet_len) {
+                self.tunnels.outbound.push(transmit.destination, Bytes::copy_from_slice(packet));
+            }
+            return Ok(());
+        }
         self.inner.try_send(transmit)?;
         self.traffic.sent.fetch_add(transmit.contents.len() as u64, Relaxed);
         Ok(())
@@ -93,6 +136,15 @@ impl AsyncUdpSocket for Counted {
         buffers: &mut [IoSliceMut],
         meta: &mut [RecvMeta],
     ) -> Poll<io::Result<usize>> {
+        // These came in over UDP themselves, so they cannot crowd it out.
+        if let Poll::Ready(packets) = self.tunnels.inbound.poll_take(cx, buffers.len()) {
+            for (((address, packet), buffer), meta) in packets.iter().zip(buffers).zip(meta) {
+                let (addr, len) = (self.spell(*address), packet.len());
+                buffer[..len].copy_from_slice(packet);
+                *meta = RecvMeta { addr, len, stride: len, ..RecvMeta::default() };
+            }
+            return Poll::Ready(Ok(packets.len()));
+        }
         let count = ready!(self.inner.poll_recv(cx, buffers, meta))?;
         self.traffic
             .received
@@ -101,7 +153,7 @@ impl AsyncUdpSocket for Counted {
     }
 
     fn local_addr(&self) -> io::Result<SocketAddr> {
-        self.inner.local_addr()
+        Ok(self.local)
     }
 
     fn max_transmit_segments(&self) -> usize {

@@ -33,6 +33,8 @@ const STREAM_WINDOW: u32 = 2 << 20;
 const CONNECTION_WINDOW: u32 = 6 << 20;
 /// Bytes sent and not yet acknowledged on one connection. A push has many connections.
 const SEND_WINDOW: u64 = 3 << 20;
+/// Bytes of relayed packets that wait on one connection, each way.
+const DATAGRAM_BUFFER: usize = 1 << 20;
 /// Over three gossip rounds of the usual length, so that neighbours seldom pay for a handshake.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(100);
 
@@ -106,7 +108,8 @@ fn transport() -> TransportConfig {
         .receive_window(CONNECTION_WINDOW.into())
         .send_window(SEND_WINDOW)
         .send_fairness(true)
-        .datagram_receive_buffer_size(Some(64 << 10))
+        .datagram_receive_buffer_size(Some(DATAGRAM_BUFFER))
+        .datagram_send_buffer_size(DATAGRAM_BUFFER)
         .initial_rtt(Duration::from_millis(100))
         .mtu_discovery_config(Some(discovery))
         .max_idle_timeout(IDLE_TIMEOUT.try_into().ok());

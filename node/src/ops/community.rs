@@ -13,6 +13,7 @@ use crate::api::Phase;
 use crate::api::job::Job;
 use crate::api::reply::{self, State, Status, Store, Traffic};
 use crate::error::{Error, Result};
+use crate::net::{Net, Reach};
 use crate::roster::Peer;
 use crate::survey::View;
 use crate::text::invite::{Door, Invite};
@@ -67,7 +68,8 @@ impl Ops {
 
     pub(super) fn members(&self) -> Vec<reply::Member> {
         let view = self.survey.view();
-        let mut members: Vec<_> = (0..view.peers.len()).map(|index| member(&view, index)).collect();
+        let mut members: Vec<_> =
+            (0..view.peers.len()).map(|index| member(&view, &self.survey.net, index)).collect();
         members.sort_by(|a, b| (&a.name, &a.member).cmp(&(&b.name, &b.member)));
         members
     }
@@ -102,6 +104,7 @@ impl Ops {
                 (
                     peer.id == roster.me(),
                     peer.is_online(),
+                    Reach::of(&peer.record).exposed,
                     (peer.record.profile.mean() * 1e3) as u32,
                 )
             };
@@ -228,7 +231,7 @@ impl Ops {
     }
 }
 
-fn member(view: &View, index: usize) -> reply::Member {
+fn member(view: &View, net: &Net, index: usize) -> reply::Member {
     let peer = &view.peers[index];
     reply::Member {
         member: peer.id.to_string(),
@@ -241,5 +244,6 @@ fn member(view: &View, index: usize) -> reply::Member {
         published: peer.record.published,
         site: peer.record.site.clone(),
         addresses: peer.record.addresses.clone(),
+        route: net.route(peer.id).filter(|_| peer.is_online()),
     }
 }

@@ -20,7 +20,7 @@ use crate::text::phrase::Secret;
 /// The version of `wire` that this release speaks.
 const PROTOCOL: u32 = 1;
 const HISTORY: &str = "uptime";
-/// How often the clock and the network interfaces are looked at.
+/// How often the clock is looked at.
 const LOOK: Duration = Duration::from_secs(5);
 /// A look that comes this much later than it should means that the machine slept.
 const SLEEP: Duration = Duration::from_secs(30);
@@ -73,14 +73,14 @@ impl Advert {
 
     pub(crate) fn record(&self) -> Record {
         let (config, me) = (self.config.borrow().clone(), self.shelf.me.id());
-        let addresses = config
-            .advertise
-            .into_iter()
-            .chain(self.port.addresses().into_iter().map(|address| address.to_string()));
+        let own = self.port.addresses();
+        let (mut addresses, extra) =
+            self.port.whereabouts.borrow().describe(&config.advertise, &own);
+        addresses.truncate(MAX_ADDRESSES);
         let used = self.shelf.store.used();
         Record {
             name: config.name,
-            addresses: addresses.take(MAX_ADDRESSES).collect(),
+            addresses,
             profile: self.history.profile(config.uptime_hint),
             quota: self.lending.quota(),
             used,
@@ -100,7 +100,7 @@ impl Advert {
                 .min()
                 .unwrap_or(0),
             protocol: PROTOCOL,
-            extra: Vec::new(),
+            extra,
         }
     }
 
@@ -124,22 +124,25 @@ impl Advert {
     /// `shelved` hears of every change to the hoard and the store.
     pub(crate) async fn run(mut self, roster: Roster, mut shelved: Listener) {
         let mut signed = self.shelf.ledger.changed.listen();
-        let (mut looked, mut saved, mut addresses) =
-            (crate::unix_millis(), Instant::now(), self.port.addresses());
+        let (mut looked, mut saved) = (crate::unix_millis(), Instant::now());
+        let mut whereabouts = self.port.whereabouts.subscribe();
+        // Something may have been learned since the first record was made.
+        whereabouts.mark_changed();
         loop {
             let mut changed = tokio::select! {
                 () = shelved.rung() => true,
                 () = signed.rung() => true,
                 Ok(()) = self.config.changed() => true,
+                Ok(()) = whereabouts.changed() => true,
                 () = tokio::time::sleep(LOOK) => false,
             };
-            let (now, at) = (crate::unix_millis(), self.port.addresses());
+            let now = crate::unix_millis();
             self.history.mark(now / 1000);
-            if now.abs_diff(looked) > (LOOK + SLEEP).as_millis() as u64 || at != addresses {
+            if now.abs_diff(looked) > (LOOK + SLEEP).as_millis() as u64 {
                 roster.drive(nines_gossip::Gossip::woke);
                 changed = true;
             }
-            (looked, addresses) = (now, at);
+            looked = now;
             let save = saved.elapsed() >= SAVE;
             if !changed && !save {
                 continue;
