@@ -281,6 +281,8 @@ impl Hoard {
         }
         match File::open(&path).and_then(|file| hash(&file, |_| Ok(()))) {
             Ok(tree) if tree.blob().id == blob => self.link(&original, &tree).map(drop),
+            // A real copy may have taken the link's place during the hashing.
+            _ if !path.is_symlink() => Ok(()),
             _ => self.remove(blob),
         }
     }

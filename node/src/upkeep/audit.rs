@@ -30,6 +30,10 @@ const ROUNDS_PER_COSTLY_CHECK: u32 = 144;
 /// How long an honest member may go on claiming a blob that it has dropped.
 const RETRACTION_TIME: Duration = Duration::from_secs(3);
 
+/// A member is excused one unbacked claim for this many blobs here, up to a few.
+const BLOBS_PER_EXCUSE: usize = 200;
+const MAX_EXCUSED: usize = 3;
+
 pub(crate) struct Auditor {
     survey: Survey,
     db: Db,
@@ -112,6 +116,7 @@ impl Auditor {
             let finding = spot_check(&self.survey, &download, stripe, &[member]).await?[0];
             let lied = finding == Finding::Wrong
                 || finding == Finding::Absent
+                    && !self.may_be_chance(member)
                     && since.is_some_and(|since| since.elapsed() >= RETRACTION_TIME);
             if lied || finding == Finding::Sound {
                 self.survey.watches.lock().entry(member).or_default().checked(!lied);
@@ -119,10 +124,8 @@ impl Auditor {
             match finding {
                 Finding::Sound => self.collect_receipt(blob, member).await?,
                 Finding::Absent => {
-                    drop(self.unbacked.insert(
-                        (blob, member),
-                        since.filter(|_| !lied).unwrap_or_else(Instant::now),
-                    ))
+                    let pending = since.filter(|since| since.elapsed() < RETRACTION_TIME);
+                    self.unbacked.insert((blob, member), pending.unwrap_or_else(Instant::now));
                 }
                 Finding::Wrong | Finding::Unanswered => {}
             }
@@ -135,6 +138,13 @@ impl Auditor {
             }
         }
         Ok(())
+    }
+
+    /// A filter errs about once in a million blobs, and then it errs each time that it is asked.
+    /// So among many blobs a few unbacked claims only cease to count, and make nobody a liar.
+    fn may_be_chance(&self, member: MemberId) -> bool {
+        let others = self.unbacked.keys().filter(|(_, claimant)| *claimant == member).count();
+        others < MAX_EXCUSED.min(self.survey.shelf.ledger.wishes().len() / BLOBS_PER_EXCUSE)
     }
 
     async fn collect_receipt(&self, blob: BlobId, member: MemberId) -> Result<()> {

@@ -28,7 +28,26 @@ pub(crate) struct Mender {
 }
 
 impl Mender {
-    pub(crate) async fn run(self, mut config: watch::Receiver<Config>) {
+    pub(crate) async fn run(self, config: watch::Receiver<Config>) {
+        tokio::join!(self.watch_in_place(config.clone()), self.keep_mending(config));
+    }
+
+    /// The others count on a file that is hoarded in place, so its owner's edits are looked for often.
+    async fn watch_in_place(&self, mut config: watch::Receiver<Config>) {
+        loop {
+            let (hoard, pause) = (self.survey.shelf.hoard.clone(), config.borrow().gossip_interval);
+            let check = move || {
+                let linked = hoard.copies().into_iter().filter(|(_, copy)| copy.in_place);
+                for error in linked.filter_map(|(blob, _)| hoard.check_in_place(blob).err()) {
+                    tracing::debug!("a file in place must wait: {error}");
+                }
+            };
+            blocking(check).await;
+            let _ = tokio::time::timeout(pause, config.changed()).await;
+        }
+    }
+
+    async fn keep_mending(&self, mut config: watch::Receiver<Config>) {
         let (mut doubts, mut news) =
             (self.survey.shelf.doubts.raised.listen(), self.survey.roster.changed.listen());
         loop {
@@ -51,19 +70,10 @@ impl Mender {
     /// Settles every doubt, and completes every item. Says whether nothing is left to do.
     pub(crate) async fn mend_all(&self) -> bool {
         let (shelf, mut finished) = (&self.survey.shelf, true);
-        let hoard = shelf.hoard.clone();
-        let in_place = move || {
-            hoard
-                .copies()
-                .iter()
-                .filter(|(_, copy)| copy.in_place)
-                .try_for_each(|(blob, _)| hoard.check_in_place(*blob))
-        };
         let mut note = |result: Result<()>| {
             finished &= result.is_ok();
             result.inspect_err(|error| tracing::debug!("mending must wait: {error}")).is_ok()
         };
-        note(blocking(in_place).await);
         for (blob, stripes) in shelf.doubts.take() {
             if !note(self.settle(blob, stripes.clone()).await) {
                 shelf.doubts.keep(blob, stripes);
@@ -161,6 +171,9 @@ impl Mender {
         let hoard = &self.survey.shelf.hoard;
         for blob in blobs.await?.into_iter().filter(|blob| item.hoarded && !hoard.claims(blob.id)) {
             copy_in(hoard, &Download::open(&self.survey, blob.id).await?, |_| Ok(())).await?;
+            // Rows may have come while the copy was missing, and a hoarder holds none.
+            let store = self.survey.shelf.store.clone();
+            blocking(move || store.narrow(blob.id, 0)).await?;
         }
         Ok(())
     }
