@@ -49,6 +49,8 @@ impl Run {
     async fn serve(self, home: &Home, output: &Output) -> anyhow::Result<()> {
         let (mut terminate, mut interrupt) =
             (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+        // Past a limit on file size a write must fail, as on a full disk, and not end the process.
+        let _too_large = signal(SignalKind::from_raw(rustix::process::Signal::XFSZ.as_raw()))?;
         let node = Node::start(home).await?;
         if self.background {
             let _ = rustix::process::setsid();

@@ -8,20 +8,23 @@ use std::sync::Arc;
 
 use nines_archive::Key;
 use nines_codec::{BlobId, BlobRef};
+use nines_gossip::MemberId;
 use parking_lot::Mutex;
 
 use crate::contract::{Contract, Group, Kind, Label, Terms};
 use crate::disk::catalog::{Catalog, Item};
 use crate::disk::db::Db;
 use crate::disk::hoard::Keep;
+use crate::disk::home::{Fingerprint, Home};
 use crate::error::Result;
 use crate::shelf::Shelf;
 use crate::text::link::Form;
 use crate::text::phrase::Secret;
 
-/// Names in the database. The first is unset from a loss of the database until enough holders have
-/// listed this member's contracts.
+/// Names in the database. The first has the home's fingerprint, except from a loss of the database
+/// or a copying of the home until enough holders have listed this member's contracts.
 const COMPLETE: &str = "catalog-complete";
+const HEARD: &str = "catalog-heard";
 const DOOMED: &str = "doomed";
 
 /// A handle on the catalog and what follows from it. Its calls block.
@@ -31,6 +34,7 @@ pub(crate) struct Custody {
     pub(crate) shelf: Shelf,
     pub(crate) db: Db,
     secret: Secret,
+    fingerprint: Fingerprint,
     /// How many running jobs need each blob. Every change here is made under this lock.
     pins: Arc<Mutex<BTreeMap<BlobId, usize>>>,
 }
@@ -43,40 +47,66 @@ pub(crate) struct Pins {
 
 impl Custody {
     /// Finishes whatever a crash interrupted.
-    pub(crate) fn open(catalog: Catalog, shelf: Shelf, db: Db, secret: Secret) -> Result<Self> {
-        let custody = Self { catalog, shelf, db, secret, pins: Arc::default() };
-        let Shelf { ledger, hoard, me, .. } = &custody.shelf;
-        for item in custody.catalog.items() {
+    pub(crate) fn open(home: &Home, shelf: Shelf, db: Db, secret: Secret) -> Result<Self> {
+        let (catalog, fingerprint) = (Catalog::open(home)?, home.fingerprint()?);
+        let custody = Self { catalog, shelf, db, secret, fingerprint, pins: Arc::default() };
+        match custody.resume() {
+            // The node must run even so, if only to serve and to free space.
+            Err(error) if error.is_disk_full() => tracing::warn!("{error}"),
+            result => result?,
+        }
+        Ok(custody)
+    }
+
+    fn resume(&self) -> Result<()> {
+        let Shelf { ledger, hoard, me, .. } = &self.shelf;
+        for item in self.catalog.items() {
             if item.own && !ledger.wish(item.root.id, me.id()).is_some_and(|wish| wish.is_root) {
-                custody.sign(&item, &custody.catalog.blobs(&item)?.unwrap_or(vec![item.root]))?;
+                self.sign(&item, &self.catalog.blobs(&item)?.unwrap_or(vec![item.root]))?;
             }
         }
         let unlisted = |wish: &crate::disk::ledger::Wish| {
-            wish.is_root
-                && wish.publisher == me.id()
-                && custody.catalog.item(wish.blob.id).is_none()
+            wish.is_root && wish.publisher == me.id() && self.catalog.item(wish.blob.id).is_none()
         };
         for wish in ledger.wishes().into_iter().filter(unlisted) {
-            custody.adopt(wish.blob.id)?;
+            self.adopt(wish.blob.id)?;
         }
-        custody.doom(
+        self.doom(
             hoard
                 .copies()
                 .into_iter()
                 .map(|(blob, _)| blob)
                 .filter(|&blob| !ledger.is_wanted(blob)),
         )?;
-        custody.sweep()?;
-        Ok(custody)
+        self.sweep().map(drop)
     }
 
     /// Notes that the catalog lacks nothing that the community keeps for this member.
-    pub(crate) fn mark_complete(db: &Db) -> Result<()> {
-        db.set(COMPLETE, &())
+    pub(crate) fn mark_complete(db: &Db, home: Fingerprint) -> Result<()> {
+        db.set(COMPLETE, &home)
     }
 
     pub(crate) fn is_complete(&self) -> Result<bool> {
-        Ok(self.db.get::<()>(COMPLETE)?.is_some())
+        Ok(self.db.get(COMPLETE)? == Some(self.fingerprint))
+    }
+
+    /// Adds to the members that have listed their contracts while the catalog was in doubt. It is
+    /// complete once they are `enough`, though they may never be online together.
+    pub(crate) fn note_heard(
+        &self,
+        members: Vec<MemberId>,
+        enough: impl FnOnce(&BTreeSet<MemberId>) -> bool,
+    ) -> Result<()> {
+        if self.is_complete()? {
+            return Ok(());
+        }
+        let saved = self.db.get(HEARD)?.filter(|(home, _)| *home == self.fingerprint);
+        let (_, mut heard): (Fingerprint, BTreeSet<_>) = saved.unwrap_or_default();
+        if !members.is_empty() {
+            heard.extend(members);
+            self.db.set(HEARD, &(self.fingerprint, &heard))?;
+        }
+        if enough(&heard) { Self::mark_complete(&self.db, self.fingerprint) } else { Ok(()) }
     }
 
     pub(crate) fn pins(&self) -> Pins {
@@ -174,7 +204,10 @@ impl Custody {
         self.catalog.put(
             &Item { root: contract.blob, about, target: terms.target, own: true, hoarded },
             None,
-        )
+        )?;
+        // The mender reads the root, to learn the item's blobs.
+        self.shelf.doubts.raised.ring();
+        Ok(())
     }
 
     /// Takes items off the list. Gives what was signed as a result, for the holders to hear.
@@ -211,7 +244,10 @@ impl Custody {
         let pins = self.pins.lock();
         let Shelf { ledger, hoard, me, .. } = &self.shelf;
         let doomed: BTreeSet<BlobId> = self.db.get(DOOMED)?.unwrap_or_default();
-        if doomed.is_empty() || self.catalog.has_gaps() || !self.is_complete()? {
+        if doomed.iter().all(|blob| pins.contains_key(blob))
+            || self.catalog.has_gaps()
+            || !self.is_complete()?
+        {
             return Ok(Vec::new());
         }
         let (waiting, doomed): (BTreeSet<_>, BTreeSet<_>) =

@@ -98,7 +98,7 @@ pub async fn enter(
         crate::ops::settings::sign(&roster, key, value)?;
     }
     roster.save_keepsake()?;
-    if is_new { Custody::mark_complete(&db) } else { secret.save(home) }?;
+    if is_new { Custody::mark_complete(&db, home.fingerprint()?) } else { secret.save(home) }?;
     port.release().await;
     home.finish()?;
     Ok(Membership { member, community, recovery_phrase: is_new.then(|| secret.phrase()) })

@@ -20,7 +20,7 @@ pub enum Error {
     File { doing: &'static str, path: PathBuf, cause: io::Error },
     #[error("{0}{advice}", advice = advice(.0))]
     Io(io::Error),
-    #[error("the database failed: {0}")]
+    #[error("the database failed: {0}{advice}", advice = database_advice(.0))]
     Database(#[from] rusqlite::Error),
     #[error("{0:?} is damaged; restore it from a copy, or run `nines recover` in a new home")]
     Damaged(PathBuf),
@@ -189,7 +189,10 @@ impl Error {
 }
 
 fn is_full(cause: &io::Error) -> bool {
-    matches!(cause.kind(), io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded)
+    matches!(
+        cause.kind(),
+        io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded | io::ErrorKind::FileTooLarge
+    )
 }
 
 fn advice(cause: &io::Error) -> &'static str {
@@ -197,6 +200,14 @@ fn advice(cause: &io::Error) -> &'static str {
         _ if is_full(cause) => "; free some space, and run the command again",
         io::ErrorKind::NotFound => "; check the path",
         io::ErrorKind::PermissionDenied => "; check its permissions",
+        _ => "",
+    }
+}
+
+fn database_advice(error: &rusqlite::Error) -> &'static str {
+    match error.sqlite_error_code() {
+        Some(rusqlite::ErrorCode::DiskFull) => advice(&io::ErrorKind::StorageFull.into()),
+        Some(rusqlite::ErrorCode::DatabaseCorrupt) => "; `nines stop` and `nines start` rebuild it",
         _ => "",
     }
 }

@@ -7,7 +7,6 @@ use crate::api::server;
 use crate::bell::Bell;
 use crate::config::Config;
 use crate::custody::Custody;
-use crate::disk::catalog::Catalog;
 use crate::disk::db::Db;
 use crate::disk::hoard::Hoard;
 use crate::disk::home::{Home, Lock};
@@ -54,10 +53,15 @@ impl Node {
             Hoard::open(home, shelved.clone())?,
             Store::open(home, db.clone(), &ledger, shelved.clone())?,
         );
-        let shelf =
-            Shelf { me: secret.identity(), hoard, store, ledger, doubts: Default::default() };
-        let custody =
-            Custody::open(Catalog::open(home)?, shelf.clone(), db.clone(), secret.clone())?;
+        let shelf = Shelf {
+            me: secret.identity(),
+            hoard,
+            store,
+            ledger,
+            doubts: Default::default(),
+            going: Default::default(),
+        };
+        let custody = Custody::open(home, shelf.clone(), db.clone(), secret.clone())?;
         durable::clear_temporaries(home.path())?;
 
         let (lending, shelved) = (Lending::new(config.clone()), shelved.listen());

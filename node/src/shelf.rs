@@ -1,6 +1,6 @@
 //! What this member can give of a blob, whether from its hoard or from its store.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -29,6 +29,8 @@ pub(crate) struct Shelf {
     pub(crate) store: Store,
     pub(crate) ledger: Ledger,
     pub(crate) doubts: Doubts,
+    /// The fragments that this member is asking the other holders about, in order to drop them.
+    pub(crate) going: Arc<Mutex<BTreeSet<BlobId>>>,
 }
 
 /// Stripes here that may be damaged, waiting to be checked and mended.
@@ -78,9 +80,11 @@ impl Shelf {
         blob: BlobId,
         wanted: impl Fn(nines_gossip::MemberId) -> bool,
     ) -> Result<Option<Holding>> {
+        let is_going = self.going.lock().contains(&blob);
         let (Some((size, kept, _)), Some(receipt)) = (self.rows(blob), self.receipt(blob)) else {
             return Ok(None);
         };
+        let kept = if is_going && kept == Kept::Fragment { Kept::Going } else { kept };
         let wishes = self.ledger.wishes_for(blob).into_iter().filter(|wish| wanted(wish.publisher));
         let contracts = wishes
             .take(MAX_CONTRACTS)
@@ -136,7 +140,18 @@ impl Shelf {
                 self.rows(contract.blob.id).is_some_and(|(size, ..)| size == contract.blob.size);
             contract.publisher != self.me.id() && (here || self.ledger.is_wanted(contract.blob.id))
         });
-        self.ledger.record(&contracts, Flush::Now)?;
+        if self.ledger.record(&contracts, Flush::Now).is_err() {
+            // On a full disk the room for noting a withdrawal must come from its fragment.
+            for end in contracts.iter().filter(|contract| contract.terms.is_none()) {
+                if let [only] = self.ledger.wishes_for(end.blob.id)[..]
+                    && only.publisher == end.publisher
+                    && only.sequence < end.sequence
+                {
+                    self.store.narrow(end.blob.id, 0)?;
+                }
+            }
+            self.ledger.record(&contracts, Flush::Now)?;
+        }
         let unwanted = contracts
             .iter()
             .map(|contract| contract.blob.id)

@@ -75,7 +75,7 @@ impl Found {
     }
 
     pub(crate) fn claim(&self) -> Claim {
-        if self.holding.kept == Kept::Fragment {
+        if matches!(self.holding.kept, Kept::Fragment | Kept::Going) {
             Claim::Holds(self.points.len() as u8)
         } else {
             Claim::Hoards
@@ -199,7 +199,7 @@ impl Survey {
             let (Some(index), Ok(mut found)) = (view.index(member), found) else { continue };
             match found.holding.kept {
                 Kept::Hoarded => placement.hoarders.push(index),
-                Kept::Staged => {}
+                Kept::Staged | Kept::Going => {}
                 Kept::Fragment => {
                     // Two holders of the same point count once.
                     found.points.retain(|point| index == view.me || !points.contains(point));

@@ -70,6 +70,8 @@ pub(crate) enum Kept {
     /// Whole, but only until holders have it. Nobody may drop rows on the strength of this.
     Staged,
     Hoarded,
+    /// A fragment that may be dropped any moment. Nobody may drop rows on the strength of it either.
+    Going,
 }
 
 #[derive(Serialize, Deserialize)]

@@ -127,6 +127,11 @@ impl Gossip {
         id == self.me || self.peers.get(&id).is_some_and(|peer| peer.online)
     }
 
+    /// Whether a member has been away for longer than `forget-after`.
+    pub fn is_forgotten(&self, id: MemberId) -> bool {
+        self.peers.get(&id).is_some_and(|peer| peer.forgotten)
+    }
+
     /// Where a member was last known to listen, even if it is forgotten.
     pub fn addresses(&self, id: MemberId) -> &[String] {
         match self.dossier(id) {

@@ -113,7 +113,10 @@ pub(crate) fn decoded<T: DeserializeOwned>(
 
 fn connect(path: &Path) -> Result<Db> {
     let db = Connection::open(path)?;
-    if db.pragma_query_value(None, "user_version", |row| row.get::<_, u32>(0))? > VERSION {
+    // The home has one user at a time. Knowing that, SQLite needs no index file, so it opens on a full disk.
+    db.pragma_update(None, "locking_mode", "EXCLUSIVE")?;
+    let version = db.pragma_query_value(None, "user_version", |row| row.get::<_, u32>(0))?;
+    if version > VERSION {
         return Err(Error::NewerHome(path.to_owned()));
     }
     if db.query_row("PRAGMA quick_check(1)", [], |row| row.get::<_, String>(0))? != "ok" {
@@ -121,11 +124,16 @@ fn connect(path: &Path) -> Result<Db> {
     }
     db.pragma_update(None, "journal_mode", "WAL")?;
     db.pragma_update(None, "journal_size_limit", 1 << 20)?;
-    db.execute_batch(&format!("BEGIN; {SCHEMA} PRAGMA user_version = {VERSION}; COMMIT;"))?;
+    db.execute_batch(&format!("BEGIN; {SCHEMA} COMMIT;"))?;
+    if version < VERSION {
+        db.pragma_update(None, "user_version", VERSION)?;
+    }
     Ok(Db(Arc::new(Mutex::new(db))))
 }
 
+/// Whether opening failed for what is in the file, and not for the state of the machine.
 fn is_damage(error: &Error) -> bool {
+    use ErrorCode::{DatabaseCorrupt, NotADatabase, Unknown};
     let Error::Database(error) = error else { return matches!(error, Error::Damaged(_)) };
-    matches!(error.sqlite_error_code(), Some(ErrorCode::DatabaseCorrupt | ErrorCode::NotADatabase))
+    matches!(error.sqlite_error_code(), None | Some(DatabaseCorrupt | NotADatabase | Unknown))
 }

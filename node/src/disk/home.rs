@@ -2,7 +2,7 @@
 
 use std::fs::{self, File, TryLockError};
 use std::io;
-use std::os::unix::fs::{DirBuilderExt, PermissionsExt};
+use std::os::unix::fs::{DirBuilderExt, MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
 use super::durable;
@@ -19,6 +19,10 @@ pub struct Home(PathBuf);
 pub(crate) struct Lock {
     _file: File,
 }
+
+/// Tells a home from a copy of it, which may be out of date.
+#[derive(Clone, Copy, Default, PartialEq, serde::Serialize, serde::Deserialize)]
+pub(crate) struct Fingerprint(u64, i64, i64);
 
 impl Home {
     /// Names a home, which need not exist yet.
@@ -78,6 +82,13 @@ impl Home {
     pub(crate) fn lock(&self) -> Result<Lock> {
         self.check()?;
         self.take_lock()
+    }
+
+    /// A copy either makes the database a new file, or writes over the lock, which nothing else does.
+    pub(crate) fn fingerprint(&self) -> Result<Fingerprint> {
+        let look = |name| self.join(name).metadata().on("read", &self.join(name));
+        let (db, lock) = (look("nines.db")?, look("lock")?);
+        Ok(Fingerprint(db.ino(), lock.ctime(), lock.ctime_nsec()))
     }
 
     /// Whether a node has it.

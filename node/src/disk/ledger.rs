@@ -20,6 +20,8 @@ use crate::wire;
 pub(crate) struct Ledger {
     db: Db,
     wishes: Arc<Mutex<BTreeMap<(BlobId, MemberId), Wish>>>,
+    /// Held from a change of the database until the wishes match it.
+    revising: Arc<Mutex<()>>,
     /// The blobs that this member has signed for since the replicator last asked.
     fresh: Arc<Mutex<Vec<BlobId>>>,
     /// Rings when this member has signed something.
@@ -62,6 +64,7 @@ impl Ledger {
         Ok(Self {
             db,
             wishes: Arc::new(Mutex::new(wishes)),
+            revising: Arc::default(),
             fresh: Arc::default(),
             changed: Bell::default(),
         })
@@ -153,7 +156,8 @@ impl Ledger {
         flush: Flush,
         choose: impl FnOnce(&rusqlite::Connection) -> rusqlite::Result<Vec<Contract>>,
     ) -> Result<Vec<Contract>> {
-        self.db.write(flush, |db| {
+        let _revising = self.revising.lock();
+        let contracts = self.db.write(flush, |db| {
             let mut contracts = choose(db)?;
             contracts.sort_by_key(|contract| contract.sequence);
             for contract in &contracts {
@@ -165,13 +169,18 @@ impl Ledger {
                     wish.as_ref().map(wire::encode),
                 );
                 db.prepare_cached("REPLACE INTO contracts VALUES (?, ?, ?, ?)")?.execute(row)?;
-                match wish {
-                    Some(wish) => self.wishes.lock().insert(key, wish),
-                    None => self.wishes.lock().remove(&key),
-                };
             }
             Ok(contracts)
-        })
+        })?;
+        let mut wishes = self.wishes.lock();
+        for contract in &contracts {
+            let key = (contract.blob.id, contract.publisher);
+            match Wish::of(contract) {
+                Some(wish) => wishes.insert(key, wish),
+                None => wishes.remove(&key),
+            };
+        }
+        Ok(contracts)
     }
 
     /// The wishes for the blobs that this member has signed for since the last call.
@@ -187,14 +196,13 @@ impl Ledger {
     /// Drops what others wish for a blob that this member no longer has. Withdrawals stay, so that
     /// a holder which missed one cannot bring the blob back.
     pub(crate) fn release(&self, blob: BlobId, me: MemberId) -> Result<()> {
-        self.db.write(Flush::Later, |db| {
-            let query = "DELETE FROM contracts WHERE blob = ? AND publisher != ? AND wish NOT NULL";
-            db.execute(query, (blob.as_bytes(), me.as_bytes()))?;
-            for wish in self.wishes_for(blob).iter().filter(|wish| wish.publisher != me) {
-                self.wishes.lock().remove(&(blob, wish.publisher));
-            }
-            Ok(())
-        })
+        let _revising = self.revising.lock();
+        let query = "DELETE FROM contracts WHERE blob = ? AND publisher != ? AND wish NOT NULL";
+        self.db.write(Flush::Later, |db| db.execute(query, (blob.as_bytes(), me.as_bytes())))?;
+        for wish in self.wishes_for(blob).iter().filter(|wish| wish.publisher != me) {
+            self.wishes.lock().remove(&(blob, wish.publisher));
+        }
+        Ok(())
     }
 
     /// What holders have signed for a blob.

@@ -87,17 +87,21 @@ impl Store {
                 None => store.adopt(blob, ledger)?,
             }
         }
-        indexed.into_keys().try_for_each(|blob| store.record(blob, None))?;
+        indexed.into_keys().for_each(|blob| store.record(blob, None));
         Ok(store)
     }
 
     /// Takes a fragment's word for what it is, and keeps the rows that are whole.
     fn adopt(&self, blob: BlobId, ledger: &Ledger) -> Result<()> {
-        let surveyed = File::open(self.path(blob)).and_then(|file| Shape::survey(&file));
+        // A file that cannot be opened just now is not thereby damaged.
+        let file = File::open(self.path(blob)).on("open", &self.path(blob))?;
         let mut whole_rows = 0;
-        if let Some((shape, contract)) = surveyed.ok().filter(|(shape, _)| shape.blob.id == blob) {
-            ledger.record(&[contract], Flush::Later)?;
-            whole_rows = if ledger.is_wanted(blob) { shape.points.len() } else { 0 };
+        if let Some((shape, contract)) =
+            Shape::survey(&file).ok().filter(|(shape, _)| shape.blob.id == blob)
+        {
+            let unwanted =
+                ledger.record(&[contract], Flush::Later).is_ok() && !ledger.is_wanted(blob);
+            whole_rows = if unwanted { 0 } else { shape.points.len() };
             self.state.lock().put(blob, Some(shape));
         }
         self.narrow(blob, whole_rows)
@@ -212,22 +216,19 @@ impl Store {
                 .on("shorten", &path)?,
             None => durable::remove(&path)?,
         }
-        self.record(blob, shape)
+        self.record(blob, shape);
+        Ok(())
     }
 
-    fn record(&self, blob: BlobId, shape: Option<Shape>) -> Result<()> {
+    /// The index only saves reading the files at the next start, so a full disk may leave it behind.
+    fn record(&self, blob: BlobId, shape: Option<Shape>) {
         let row = shape.as_ref().map(wire::encode);
         self.state.lock().put(blob, shape);
         self.changed.ring();
-        self.db.write(Flush::Later, |db| {
-            match row {
-                Some(row) => {
-                    db.execute("REPLACE INTO fragments VALUES (?, ?)", (blob.as_bytes(), row))
-                }
-                None => db.execute("DELETE FROM fragments WHERE blob = ?", [blob.as_bytes()]),
-            }
-            .map(drop)
-        })
+        let _ = self.db.write(Flush::Later, |db| match row {
+            Some(row) => db.execute("REPLACE INTO fragments VALUES (?, ?)", (blob.as_bytes(), row)),
+            None => db.execute("DELETE FROM fragments WHERE blob = ?", [blob.as_bytes()]),
+        });
     }
 }
 
@@ -277,7 +278,7 @@ impl Arrival {
         let path = store.path(blob);
         if store.width(blob) == 0 {
             durable::commit(file, &path)?;
-            store.record(blob, Some(new.clone()))?;
+            store.record(blob, Some(new.clone()));
             return Ok(new);
         }
         let _editing = store.editing.lock();
@@ -290,7 +291,7 @@ impl Arrival {
         }
         appended.on("widen", &path)?;
         shape.points.extend(new.points);
-        store.record(blob, Some(shape.clone()))?;
+        store.record(blob, Some(shape.clone()));
         Ok(shape)
     }
 }

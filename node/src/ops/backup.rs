@@ -15,8 +15,10 @@ use crate::api::job::Job;
 use crate::api::reply::{self, Forgotten, Notes, Recovered, Standing};
 use crate::api::{Backup, Phase};
 use crate::contract::{About, Kind};
+use crate::custody::Pins;
 use crate::disk::catalog::Item;
 use crate::disk::chunks::Chunks;
+use crate::disk::ledger::Wish;
 use crate::error::{Context, Error, Exit, Result};
 use crate::fetch::reader::Blobs;
 
@@ -54,7 +56,7 @@ impl Ops {
             (Path::new(&request.path), self.custody.key(Kind::Snapshot), Blobs::new(&self.survey));
         let open =
             |item: &Item| Archive::open(&source, item.root, key.as_ref()).map_err(Error::from);
-        let (earlier, usable) = (self.snapshot_items(), self.usable_packs());
+        let (earlier, (usable, _pins)) = (self.snapshot_items(), self.usable_packs());
         let chunks = Arc::new(Chunks::new(self.custody.db.clone(), usable));
         for item in &earlier {
             if !chunks.covers(item.root.id)? {
@@ -103,18 +105,26 @@ impl Ops {
         Ok((item, saved, contracts))
     }
 
-    /// The backup's blobs that are here, or that members who still count could rebuild.
-    fn usable_packs(&self) -> HashSet<BlobId> {
-        let (view, shelf) = (self.survey.view(), &self.survey.shelf);
-        let own =
-            shelf.ledger.wishes().into_iter().filter(|wish| {
-                wish.publisher == shelf.me.id() && wish.group == self.custody.backups()
-            });
-        let lives = |blob: &BlobId| {
-            shelf.hoard.claims(*blob)
-                || view.community.survives_loss_of(&view.placement(*blob), view.me)
-        };
-        own.map(|wish| wish.blob.id).filter(lives).collect()
+    /// The backup's blobs that are here, or that members who still count could rebuild. They are
+    /// pinned, since an earlier `forget` may still be waiting to take them.
+    fn usable_packs(&self) -> (HashSet<BlobId>, Pins) {
+        let (view, shelf, mut pins) = (self.survey.view(), &self.survey.shelf, self.custody.pins());
+        let mut usable = HashSet::new();
+        for blob in self.backup_wishes().map(|wish| wish.blob.id) {
+            pins.add(blob);
+            let lives = shelf.hoard.claims(blob)
+                || view.community.survives_loss_of(&view.placement(blob), view.me);
+            usable.extend(
+                (lives && shelf.ledger.wish(blob, shelf.me.id()).is_some()).then_some(blob),
+            );
+        }
+        (usable, pins)
+    }
+
+    fn backup_wishes(&self) -> impl Iterator<Item = Wish> {
+        let (me, backups) = (self.survey.roster.me(), self.custody.backups());
+        let wishes = self.survey.shelf.ledger.wishes().into_iter();
+        wishes.filter(move |wish| wish.publisher == me && wish.group == backups)
     }
 
     /// Oldest first.
@@ -161,10 +171,7 @@ impl Ops {
         }
         // Packs that an interrupted backup left go too.
         self.blocking(|ops| {
-            let (ledger, me) = (&ops.survey.shelf.ledger, ops.survey.roster.me());
-            let packs = ledger.wishes().into_iter().filter(|wish| {
-                wish.publisher == me && wish.group == ops.custody.backups() && !wish.is_root
-            });
+            let packs = ops.backup_wishes().filter(|wish| !wish.is_root);
             ops.custody.doom(packs.map(|wish| wish.blob.id))
         })
         .await?;

@@ -217,9 +217,10 @@ impl Ops {
             reason =
                 Some(format!("{} fragments here have nowhere else to go", shelf.store.count()));
         }
-        for item in self.custody.catalog.items().iter().filter(|item| item.own) {
+        for item in self.custody.catalog.items().iter() {
             let standing = self.standing(&view, item)?;
-            if !standing.survives && shelf.hoard.claims(item.root.id) {
+            let blobs = self.custody.catalog.blobs(item)?.unwrap_or(vec![item.root]);
+            if !standing.survives && blobs.iter().any(|blob| shelf.hoard.claims(blob.id)) {
                 moving |= standing.state == State::Spreading;
                 reason = Some(format!(
                     "{:?} is only on this machine",

@@ -23,7 +23,7 @@ use crate::wire::{Answer, Refusal};
 /// Pushes coming in at a time. Each holds up to two segments' runs.
 const MAX_ARRIVALS: usize = 16;
 /// Bytes of the disk that the store leaves free, so that the node itself can go on working.
-const DISK_RESERVE: u64 = 16 << 20;
+pub(crate) const DISK_RESERVE: u64 = 16 << 20;
 /// How long a sender may pause, as it does while the slowest of its targets catches up.
 const SENDER_PAUSE: Duration = Duration::from_secs(120);
 

@@ -3,20 +3,22 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
+use futures_util::future::join_all;
 use nines_gossip::MemberId;
 use nines_policy::{HandOver, Placement, Width};
 
 use super::Replicator;
 use super::chores::{Chore, Task};
 use super::push::{self, MAX_TARGETS, Target};
-use crate::contract::Group;
+use crate::contract::{Contract, Group};
 use crate::disk::blocking;
 use crate::disk::hoard::Keep;
 use crate::disk::ledger::Wish;
 use crate::error::{Error, Result};
 use crate::net::stream::Fault;
+use crate::roster::Peer;
 use crate::survey::View;
-use crate::wire::Refusal;
+use crate::wire::{Refusal, Request};
 
 /// The pause before a member that was busy, or whose stream broke, is tried again.
 const RETRY_PAUSE: Duration = Duration::from_millis(300);
@@ -25,8 +27,8 @@ const MAX_RETRIES: u32 = 5;
 
 pub(super) enum Step {
     Push(Vec<Target>),
-    /// Keep this many rows, if the other holders confirm that it is harmless.
-    Narrow(usize),
+    /// Drop the surplus rows, if the other holders confirm that it is harmless.
+    Narrow,
     /// Drop the fragment, if the other holders confirm that they can do without it.
     Drop,
     /// Drop the staged copy, if the holders confirm that they can do without it.
@@ -105,7 +107,7 @@ impl Replicator {
             Task::Spread => view.community.spread(&view.request(wish, &placement, &refused)),
             Task::Narrow => {
                 let surplus = view.community.surplus(view.me, &view.blob(wish, &placement));
-                return (surplus > 0).then(|| Step::Narrow(placement.width(view.me) - surplus));
+                return (surplus > 0).then_some(Step::Narrow);
             }
             Task::HandOver => {
                 match view.community.hand_over(&view.request(wish, &placement, &refused)) {
@@ -132,7 +134,9 @@ impl Replicator {
     pub(super) async fn take(&self, step: Step, wish: Wish) -> Done {
         let done = match step {
             Step::Push(targets) => self.push(wish, targets).await,
-            step => self.let_go(step, wish).await.map(|()| Done::Finished),
+            Step::Narrow => self.narrow(wish).await.map(|()| Done::Finished),
+            Step::Drop => self.drop_fragment(wish).await.map(|()| Done::Finished),
+            Step::Unstage => self.unstage(wish).await.map(|()| Done::Finished),
         };
         done.unwrap_or_else(|error| {
             tracing::debug!("{} must wait: {error}", wish.blob.id);
@@ -140,11 +144,14 @@ impl Replicator {
         })
     }
 
-    async fn push(&self, wish: Wish, mut targets: Vec<Target>) -> Result<Done> {
+    async fn contract(&self, wish: Wish) -> Result<Contract> {
         let ledger = self.survey.shelf.ledger.clone();
         let contract = blocking(move || ledger.contract(wish.blob.id, wish.publisher)).await?;
-        let contract =
-            contract.filter(|contract| contract.terms.is_some()).ok_or(Error::Cancelled)?;
+        contract.filter(|contract| contract.terms.is_some()).ok_or(Error::Cancelled)
+    }
+
+    async fn push(&self, wish: Wish, mut targets: Vec<Target>) -> Result<Done> {
+        let contract = self.contract(wish).await?;
         let (asked, mut refusers) = (targets.len(), Vec::new());
         for tries in 1.. {
             let failures = push::push(&self.survey, &self.courtesy, &contract, &targets).await?;
@@ -169,26 +176,54 @@ impl Replicator {
         Ok(Done::Pushed { placed: refusers.len() < asked, refusers })
     }
 
-    /// Drops data, on the word of the members that confirm their part and of no filter.
-    async fn let_go(&self, step: Step, wish: Wish) -> Result<()> {
+    // What follows drops data, on the word of the members that confirm their part and of no filter.
+
+    async fn narrow(&self, wish: Wish) -> Result<()> {
         let (view, id) = (self.survey.view(), wish.blob.id);
         let confirmed = self.survey.confirm(&view, id).await;
-        let (blob, shelf) = (view.blob(&wish, &confirmed), self.survey.shelf.clone());
-        let (refused, _) = self.refusals.of(&view, id);
-        match step {
-            Step::Narrow(keep) if view.community.may_drop(view.me, &blob, keep) => {
-                blocking(move || shelf.narrow(id, keep)).await
-            }
-            Step::Drop
-                if view.community.hand_over(&view.request(&wish, &confirmed, &refused))
-                    == HandOver::Drop =>
-            {
-                blocking(move || shelf.narrow(id, 0)).await
-            }
-            Step::Unstage if view.community.assess(&confirmed, blob.target).available() => {
-                blocking(move || shelf.hoard.unstage(id)).await
-            }
-            _ => Ok(()),
+        // A filter shows a staged copy as a hoarder, though it is about to go.
+        let lasting = Placement { hoarders: confirmed.hoarders.clone(), ..view.placement(id) };
+        let width = lasting.width(view.me);
+        let keep = width - view.community.surplus(view.me, &view.blob(&wish, &lasting));
+        if keep == width || !view.community.may_drop(view.me, &view.blob(&wish, &confirmed), keep) {
+            return Ok(());
         }
+        let shelf = self.survey.shelf.clone();
+        blocking(move || shelf.narrow(id, keep)).await
+    }
+
+    /// The fragment is marked before anyone is asked, so that of two members that decide at the
+    /// same moment at least one does not rely on the other.
+    async fn drop_fragment(&self, wish: Wish) -> Result<()> {
+        let (view, id, shelf) = (self.survey.view(), wish.blob.id, self.survey.shelf.clone());
+        shelf.going.lock().insert(id);
+        let confirmed = self.survey.confirm(&view, id).await;
+        let (refused, _) = self.refusals.of(&view, id);
+        let step = view.community.hand_over(&view.request(&wish, &confirmed, &refused));
+        blocking(move || {
+            let dropped = if step == HandOver::Drop { shelf.narrow(id, 0) } else { Ok(()) };
+            shelf.going.lock().remove(&id);
+            dropped
+        })
+        .await
+    }
+
+    /// A holder may have the rows under an earlier contract, whose withdrawal is on its way to it.
+    /// So it counts only once it has the present one.
+    async fn unstage(&self, wish: Wish) -> Result<()> {
+        let (view, id, shelf) = (self.survey.view(), wish.blob.id, self.survey.shelf.clone());
+        let notice = Request::Notify { contracts: vec![self.contract(wish).await?] };
+        let holders = view.members_of(&view.placement(id)).filter(|peer| peer.is_online());
+        let notify = async |peer: &Peer| {
+            self.survey.net.ask::<()>(peer.id, &notice).await.ok().and(view.index(peer.id))
+        };
+        let told = join_all(holders.map(notify)).await;
+        let mut confirmed = self.survey.confirm(&view, id).await;
+        confirmed.hoarders.retain(|&member| told.contains(&Some(member)));
+        confirmed.holders.retain(|&(member, _)| told.contains(&Some(member)));
+        if !view.community.assess(&confirmed, view.target(wish.target)).available() {
+            return Ok(());
+        }
+        blocking(move || shelf.hoard.unstage(id)).await
     }
 }

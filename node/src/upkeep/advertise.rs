@@ -12,6 +12,7 @@ use crate::config::Config;
 use crate::disk::hoard::Keep;
 use crate::disk::{blocking, durable, home::Home};
 use crate::net::Port;
+use crate::replicate::intake::DISK_RESERVE;
 use crate::replicate::lending::Lending;
 use crate::roster::Roster;
 use crate::shelf::Shelf;
@@ -82,7 +83,7 @@ impl Advert {
             name: config.name,
             addresses,
             profile: self.history.profile(config.uptime_hint),
-            quota: self.lending.quota(),
+            quota: self.lending.quota().min(if self.is_disk_full() { used } else { u64::MAX }),
             used,
             published: self
                 .shelf
@@ -104,6 +105,11 @@ impl Advert {
         }
     }
 
+    /// While it is, this member shows no free space, so the others wait and then try again at once.
+    fn is_disk_full(&self) -> bool {
+        durable::free_space(self.home.path()).is_ok_and(|free| free < DISK_RESERVE)
+    }
+
     pub(crate) fn holdings(&mut self) -> Holdings {
         let Shelf { hoard, store, .. } = &self.shelf;
         let whole = hoard
@@ -123,7 +129,7 @@ impl Advert {
 
     /// `shelved` hears of every change to the hoard and the store.
     pub(crate) async fn run(mut self, roster: Roster, mut shelved: Listener) {
-        let mut signed = self.shelf.ledger.changed.listen();
+        let (mut signed, mut was_full) = (self.shelf.ledger.changed.listen(), self.is_disk_full());
         let (mut looked, mut saved) = (crate::unix_millis(), Instant::now());
         let mut whereabouts = self.port.whereabouts.subscribe();
         // Something may have been learned since the first record was made.
@@ -143,6 +149,8 @@ impl Advert {
                 changed = true;
             }
             looked = now;
+            let is_full = self.is_disk_full();
+            changed |= std::mem::replace(&mut was_full, is_full) != is_full;
             let save = saved.elapsed() >= SAVE;
             if !changed && !save {
                 continue;

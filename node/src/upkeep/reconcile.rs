@@ -65,9 +65,7 @@ impl Reconciler {
                 peers.iter().filter(|peer| peer.is_online() && !compared.contains_key(&peer.id));
             let heard = self.compare_all(due.cloned().collect()).await;
             compared.extend(heard.iter().map(|&member| (member, Instant::now())));
-            if let Err(error) =
-                self.finish_recovery(&peers, |member| compared.contains_key(&member)).await
-            {
+            if let Err(error) = self.finish_recovery(heard).await {
                 tracing::warn!("{error}");
             }
             tokio::time::sleep(Duration::from_millis(200)).await;
@@ -91,7 +89,7 @@ impl Reconciler {
         let peers = self.others();
         let heard =
             self.compare_all(peers.iter().filter(|peer| peer.is_online()).cloned().collect()).await;
-        self.finish_recovery(&peers, |member| heard.contains(&member)).await
+        self.finish_recovery(heard).await
     }
 
     /// Gives the members whose lists now agree with this one's.
@@ -112,22 +110,21 @@ impl Reconciler {
     }
 
     /// A safe item survives the loss of `tolerate` members, so all but that many name every one.
-    async fn finish_recovery(
-        &self,
-        peers: &[Peer],
-        heard: impl Fn(MemberId) -> bool,
-    ) -> Result<()> {
-        let (custody, roster) = (self.custody.clone(), &self.survey.roster);
-        let heard_count = peers.iter().filter(|peer| heard(peer.id)).count();
-        let unheard = roster.charter().members().count().saturating_sub(1 + heard_count);
-        let enough = unheard == 0
-            || heard_count > 0
-                && unheard <= roster.settings().tolerate.into()
-                && peers.iter().all(|peer| heard(peer.id) || !peer.is_online());
+    async fn finish_recovery(&self, just_heard: Vec<MemberId>) -> Result<()> {
+        let (custody, roster) = (self.custody.clone(), self.survey.roster.clone());
+        let enough = move |heard: &BTreeSet<MemberId>| {
+            roster.read(|gossip| {
+                let is_due = |member: &MemberId| *member != gossip.id() && !heard.contains(member);
+                let unheard: Vec<_> = gossip.charter().members().filter(is_due).collect();
+                let awaited = unheard.iter().filter(|&&member| !gossip.is_forgotten(member));
+                unheard.is_empty()
+                    || !heard.is_empty()
+                        && awaited.count() <= gossip.charter().settings().tolerate.into()
+                        && !unheard.iter().any(|&member| gossip.is_online(member))
+            })
+        };
         let withdrawals = blocking(move || {
-            if enough && !custody.is_complete()? {
-                Custody::mark_complete(&custody.db)?;
-            }
+            custody.note_heard(just_heard, enough)?;
             custody.sweep()
         });
         self.announce(withdrawals.await?).await;
@@ -262,6 +259,8 @@ impl Reconciler {
             .map(|contract| contract.blob.id)
             .collect();
         if told {
+            // Its filter still shows them, and a new publish of the same bytes must not rely on that.
+            ended.iter().for_each(|&blob| self.survey.saw(blob, holder, None));
             return ledger.file_receipts(
                 holder,
                 &ended.into_iter().map(|blob| (blob, None)).collect::<Vec<_>>(),
