@@ -1,9 +1,15 @@
 //! Runs the real binary: real nodes, real QUIC, real disks.
 
+mod backup;
 mod bad_holders;
 mod cluster;
 mod commands;
+mod disk_faults;
+mod hazards;
 mod membership;
+mod partners;
 mod plan;
+mod repair;
 mod round_trip;
 mod scarce_space;
+mod soak;
