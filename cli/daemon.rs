@@ -52,6 +52,8 @@ impl Run {
         // Past a limit on file size a write must fail, as on a full disk, and not end the process.
         let _too_large = signal(SignalKind::from_raw(rustix::process::Signal::XFSZ.as_raw()))?;
         let node = Node::start(home).await?;
+        let page = nines_web::Server::start(home, node.page()).await;
+        tokio::spawn(page.follow_settings());
         if self.background {
             let _ = rustix::process::setsid();
             // Closing standard error tells `start` that the node is up.
@@ -112,7 +114,8 @@ pub(crate) fn start(session: &Session) -> anyhow::Result<()> {
     session.output.emit(&status, || format!("The node {verb}, on {}.", status.listen))
 }
 
-pub(crate) fn stop(session: &Session) -> anyhow::Result<()> {
+/// Stops the node, and says whether it was running.
+pub(crate) fn halt(session: &Session) -> anyhow::Result<bool> {
     let stopped = match session.ask::<()>(Request::Stop) {
         Err(Error::NotRunning(_)) => false,
         other => other.map(|()| true)?,
@@ -120,6 +123,11 @@ pub(crate) fn stop(session: &Session) -> anyhow::Result<()> {
     if stopped {
         wait_until_stopped(&session.home)?;
     }
+    Ok(stopped)
+}
+
+pub(crate) fn stop(session: &Session) -> anyhow::Result<()> {
+    let stopped = halt(session)?;
     let text = if stopped {
         "The node has stopped. `nines start` starts it again."
     } else {

@@ -187,20 +187,14 @@ pub(crate) fn verdict(standing: &Standing) -> String {
 pub(crate) fn status(session: &Session, link: OsString) -> anyhow::Result<()> {
     let file: File = session.ask(Request::Locate { link })?;
     session.output.emit(&file, || {
-        let Standing { hoarders, holders, .. } = &file.standing;
-        let whole = hoarders.iter().map(|id| {
-            [String::new(), id[..SHORT_ID].to_owned(), "whole".to_owned(), String::new()]
-        });
-        let rows = holders.iter().map(|holder| {
+        let Standing { copies, holders, .. } = &file.standing;
+        let whole = copies.iter().map(|hoarder| (hoarder, "whole".to_owned()));
+        let rows = holders.iter().map(|holder| (holder, holder.width.to_string()));
+        let rows = whole.chain(rows).map(|(holder, rows)| {
             let state = if holder.online { "online" } else { "offline" };
-            [
-                holder.name.clone(),
-                holder.member[..SHORT_ID].to_owned(),
-                holder.width.to_string(),
-                state.to_owned(),
-            ]
+            [holder.name.clone(), holder.member[..SHORT_ID].to_owned(), rows, state.to_owned()]
         });
-        let places = table(["MEMBER", "ID", "ROWS", "STATE"], whole.chain(rows));
+        let places = table(["MEMBER", "ID", "ROWS", "STATE"], rows);
         format!(
             "{} ({}): {}\n{}\n\n{places}",
             text(&file.name),
@@ -229,7 +223,7 @@ pub(crate) fn list(session: &Session) -> anyhow::Result<()> {
 }
 
 pub(crate) fn contents(session: &Session, of: Subject) -> anyhow::Result<()> {
-    let entries: Vec<Entry> = session.ask(Request::Contents { of, deep: true })?;
+    let entries: Vec<Entry> = session.ask(Request::Contents { of, depth: api::Depth::All })?;
     let row = |entry: &Entry| match entry.kind {
         EntryKind::File => [size(entry.size), entry.path.clone()],
         EntryKind::Folder => ["folder".to_owned(), format!("{}/", entry.path)],

@@ -4,13 +4,16 @@ mod backup;
 mod community;
 mod daemon;
 mod demo;
+mod doctor;
 mod files;
 mod log;
 mod output;
 mod plan;
+mod service;
 mod session;
 mod setup;
 mod simulate;
+mod web;
 
 use std::ffi::OsString;
 use std::io::{self, Write};
@@ -105,6 +108,13 @@ enum Command {
     /// Read or change settings
     #[command(subcommand)]
     Config(community::Config),
+    /// Open this node's page in the browser
+    Web(web::Web),
+    /// Check the home, disk, clock and network, and say what to do about each finding
+    Doctor,
+    /// Have the node start at login, or no longer
+    #[command(subcommand)]
+    Service(service::Service),
     /// Run the node in the foreground
     Run(daemon::Run),
     /// Start the node in the background
@@ -153,6 +163,9 @@ fn run(Cli { home, json, command }: Cli) -> anyhow::Result<()> {
         Command::Members { action } => community::members(&session()?, action),
         Command::Leave(leave) => leave.run(&session()?),
         Command::Config(config) => config.run(&session()?),
+        Command::Web(web) => web.run(&session()?),
+        Command::Doctor => doctor::run(&session()?),
+        Command::Service(service) => service.run(&session()?),
         Command::Run(run) => run.run(&find_home(home)?, output),
         Command::Start => daemon::start(&session()?),
         Command::Stop => daemon::stop(&session()?),

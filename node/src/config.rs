@@ -49,7 +49,8 @@ const INTERVALS: std::ops::RangeInclusive<Duration> =
 #[derive(Clone, Debug, PartialEq)]
 pub struct Config {
     pub(crate) name: String,
-    pub(crate) listen: SocketAddr,
+    /// The UDP address.
+    pub listen: SocketAddr,
     pub(crate) quota: u64,
     pub(crate) uptime_hint: f64,
     pub(crate) upload_limit: Option<u64>,

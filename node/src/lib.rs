@@ -19,6 +19,7 @@ mod fetch;
 mod net;
 mod node;
 mod ops;
+mod page;
 mod replicate;
 mod roster;
 mod segment;
@@ -35,6 +36,7 @@ pub use enter::{Entrance, enter};
 pub use error::{Error, Exit};
 pub use node::Node;
 pub use ops::settings::configure_stopped;
+pub use page::{Page, Served};
 
 /// The wall clock, which may jump. Nothing is ordered by it alone.
 fn unix_millis() -> u64 {

@@ -16,6 +16,7 @@ use crate::disk::{blocking, durable};
 use crate::error::{Error, Result};
 use crate::net::{Net, Port};
 use crate::ops::Ops;
+use crate::page::Page;
 use crate::replicate::Replicator;
 use crate::replicate::intake::Intake;
 use crate::replicate::lending::Lending;
@@ -99,9 +100,10 @@ impl Node {
         Ok(Self { ops, workers, _lock: lock })
     }
 
-    /// Tells `status` where the page is served.
-    pub fn set_page(&self, url: Option<String>) {
-        self.ops.page.send_replace(url);
+    /// The handle for whoever serves the page.
+    pub fn page(&self) -> Page {
+        let Ops { home, config, page, .. } = self.ops.clone();
+        Page { home, changes: config.subscribe(), config, served: page }
     }
 
     /// Runs until `signal` or a `stop` comes, and then stops cleanly.

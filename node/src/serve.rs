@@ -62,6 +62,7 @@ impl Server {
     ) -> Result<(), Fault> {
         match request {
             Request::Ping => stream.grant(&()).await,
+            Request::Clock => stream.grant(&crate::unix_millis()).await,
             Request::Have { blob } => {
                 let holding = self.on_disk(move |shelf| shelf.holding(blob, |_| true)).await?;
                 stream.grant(&holding.ok_or(Refusal::Missing)?).await

@@ -45,6 +45,8 @@ pub(crate) enum Request {
     Introduce { to: MemberId },
     /// Asks the member to dial one that the asker sees at `address`. Answered with `()` at once.
     Punch { member: MemberId, address: SocketAddr },
+    /// Answered with the member's wall clock, as a `u64` of milliseconds since 1970.
+    Clock,
 }
 
 /// What waits for an offline member with its synchro-peers.

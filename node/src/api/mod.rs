@@ -7,6 +7,7 @@ mod client;
 pub(crate) mod job;
 pub mod reply;
 pub(crate) mod server;
+pub mod shown;
 
 use std::ffi::OsString;
 use std::io;
@@ -55,8 +56,14 @@ pub enum Request {
     Locate { link: OsString },
     /// Gives a list of [`reply::File`]: what this node publishes or hoards.
     List,
-    /// Gives a list of [`reply::Entry`]: all that lies under a path, or only what is directly in it.
-    Contents { of: Subject, deep: bool },
+    /// Gives a [`reply::Overview`].
+    Overview(Glance),
+    /// Gives a list of [`reply::Week`], for those of these ids that are members.
+    Weeks { members: Vec<String> },
+    /// Calls some members. Gives a list of [`reply::Probe`].
+    Probe,
+    /// Gives a list of [`reply::Entry`].
+    Contents { of: Subject, depth: Depth },
     /// Gives the [`reply::File`] as it was.
     Unpublish { link: OsString },
     /// Gives a [`reply::Verified`].
@@ -69,6 +76,25 @@ pub enum Request {
     Forget { snapshot: Option<String>, keep: Retention, dry_run: bool },
     /// Gives a [`reply::Recovered`] once the members that are online have listed this one's contracts.
     CatchUp,
+}
+
+/// Which files an overview lists.
+#[derive(Default, Serialize, Deserialize)]
+pub struct Glance {
+    /// A part of their names, in any letter case.
+    pub name: String,
+    pub skip: usize,
+    pub take: usize,
+    /// How long to wait for a new count of all states. After that, the last findings do.
+    pub patience: Duration,
+}
+
+/// How much of a folder to list. A file is always listed as itself.
+#[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Depth {
+    Itself,
+    Children,
+    All,
 }
 
 /// Something to read, perhaps with `/a/path` after it.

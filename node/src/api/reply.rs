@@ -13,7 +13,7 @@ pub struct Membership {
     pub recovery_phrase: Option<String>,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize)]
 pub struct Status {
     pub member: String,
     pub name: String,
@@ -33,7 +33,7 @@ pub struct Status {
     pub pid: u32,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize)]
 pub struct Store {
     pub used: u64,
     pub quota: u64,
@@ -41,7 +41,7 @@ pub struct Store {
 }
 
 /// UDP bytes since the node started.
-#[derive(Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize)]
 pub struct Traffic {
     pub sent: u64,
     pub received: u64,
@@ -117,6 +117,8 @@ pub struct Standing {
     /// Whether it would outlive this machine.
     pub survives: bool,
     pub hoarders: Vec<String>,
+    /// The hoarders again, each with its name and whether it is online.
+    pub copies: Vec<Holder>,
     /// Of several blobs, the holders of the least available.
     pub holders: Vec<Holder>,
 }
@@ -145,10 +147,63 @@ pub struct File {
     pub files: u64,
     pub private: bool,
     pub tags: Vec<String>,
+    /// Whether this node publishes or hoards it.
+    pub listed: bool,
     #[serde(flatten)]
     pub standing: Standing,
     #[serde(flatten)]
     pub notes: Notes,
+}
+
+/// How everything that a node publishes, hoards or backs up stands.
+#[derive(Serialize, Deserialize)]
+pub struct Overview {
+    pub files: Tally,
+    pub snapshots: Tally,
+    /// What would help whatever is worst off.
+    pub reason: Option<String>,
+    /// How many files have the name that was asked for.
+    pub matching: usize,
+    /// Some of those: the worst off first, and then the newest.
+    pub listed: Vec<File>,
+    /// The newest snapshot of each path.
+    pub backups: Vec<Snapshot>,
+}
+
+/// How many items are in each state.
+#[derive(Default, Serialize, Deserialize)]
+pub struct Tally {
+    pub safe: usize,
+    pub spreading: usize,
+    pub limited: usize,
+    pub unavailable: usize,
+    /// Not judged yet.
+    pub unchecked: usize,
+    pub size: u64,
+    pub least_nines: Option<f64>,
+}
+
+/// When a member says that it is usually online.
+#[derive(Serialize, Deserialize)]
+pub struct Week {
+    pub member: String,
+    /// Its uptime in each hour, from Monday at 00:00 UTC.
+    pub hours: Vec<f32>,
+    /// The days of history behind them.
+    pub days: u64,
+}
+
+/// What came of calling a member.
+#[derive(Serialize, Deserialize)]
+pub struct Probe {
+    pub member: String,
+    pub name: String,
+    /// How long the call took.
+    pub seconds: f64,
+    /// Seconds that its clock is ahead of this machine's, if it answered.
+    pub clock_ahead: Option<f64>,
+    /// Otherwise the rest of a sentence that starts with its name.
+    pub fault: Option<String>,
 }
 
 /// The paths that a command left out.
@@ -187,6 +242,16 @@ pub struct Entry {
     pub path: String,
     pub size: u64,
     pub kind: EntryKind,
+    /// The path as it is, if it is not UTF-8.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub bytes: Option<Vec<u8>>,
+}
+
+impl Entry {
+    pub(crate) fn new(path: &[u8], size: u64, kind: EntryKind) -> Self {
+        let bytes = str::from_utf8(path).is_err().then(|| path.to_vec());
+        Self { path: String::from_utf8_lossy(path).into(), size, kind, bytes }
+    }
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]

@@ -220,7 +220,7 @@ fn moment(unix_millis: u64) -> SystemTime {
     UNIX_EPOCH + Duration::from_millis(unix_millis)
 }
 
-fn snapshot(item: &Item, standing: Standing) -> reply::Snapshot {
+pub(super) fn snapshot(item: &Item, standing: Standing) -> reply::Snapshot {
     reply::Snapshot {
         snapshot: item.root.id.to_string(),
         time: humantime::format_rfc3339_millis(moment(item.about.time)).to_string(),

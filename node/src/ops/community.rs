@@ -33,7 +33,8 @@ impl Ops {
         let (roster, store, port) =
             (&self.survey.roster, &self.survey.shelf.store, self.survey.net.port());
         let removed = !roster.is_member(roster.me());
-        let mut warnings = self.schedule_warnings();
+        let (mut warnings, page) = (self.schedule_warnings(), self.page.borrow().clone());
+        warnings.extend(page.warning);
         warnings.extend(removed.then(|| Error::Removed.to_string()));
         warnings.extend(
             roster.has_twin().then(|| {
@@ -50,7 +51,7 @@ impl Ops {
             name: config.name,
             community: roster.charter().community().to_string(),
             listen: port.local().to_string(),
-            web: self.page.borrow().clone(),
+            web: page.url,
             members: view.peers.len(),
             online: view.peers.iter().filter(|peer| peer.is_online()).count(),
             store: Store { used: store.used(), quota: config.quota, fragments: store.count() },

@@ -2,6 +2,8 @@
 
 mod backup;
 mod community;
+mod overview;
+mod probe;
 mod publish;
 mod report;
 mod retrieve;
@@ -24,6 +26,7 @@ use crate::config::Config;
 use crate::custody::Custody;
 use crate::disk::home::Home;
 use crate::error::Result;
+use crate::page::Served;
 use crate::replicate::Replicator;
 use crate::survey::Survey;
 use crate::upkeep::mend::Mender;
@@ -41,8 +44,8 @@ pub(crate) struct Ops {
     pub(crate) custody: Custody,
     pub(crate) replicator: Replicator,
     pub(crate) stop: CancellationToken,
-    /// The URL of the page, once it is served.
-    pub(crate) page: watch::Sender<Option<String>>,
+    pub(crate) page: watch::Sender<Served>,
+    census: overview::Census,
     transfers: Arc<Semaphore>,
     /// Held by a backup and by `forget`, since a snapshot in the making relies on older packs.
     snapshots: Arc<Mutex<()>>,
@@ -65,6 +68,7 @@ impl Ops {
             replicator,
             stop: CancellationToken::new(),
             page: Default::default(),
+            census: Default::default(),
             transfers,
             snapshots: Arc::default(),
             rescheduled: Bell::default(),
@@ -107,7 +111,12 @@ impl Ops {
             Request::Fetch(fetch) => json(self.fetch(fetch, &job).await),
             Request::Locate { link } => json(self.locate(link).await),
             Request::List => json(self.blocking(Self::list).await),
-            Request::Contents { of, deep } => json(self.contents(of, deep).await),
+            Request::Overview(glance) => json(self.overview(glance).await),
+            Request::Weeks { members } => {
+                json(Ok(self.blocking(move |ops| ops.weeks(&members)).await))
+            }
+            Request::Probe => json(Ok(self.probe().await)),
+            Request::Contents { of, depth } => json(self.contents(of, depth).await),
             Request::Unpublish { link } => json(self.unpublish(&link).await),
             Request::Verify { link: None } => json(self.verify_disk(&job).await),
             Request::Verify { link: Some(link) } => json(self.verify_holders(link, &job).await),

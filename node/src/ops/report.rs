@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use futures_util::StreamExt;
 use nines_codec::BlobRef;
-use nines_policy::{Outlook, Placement, Reason};
+use nines_policy::{Outlook, Reason, Width};
 use tokio::time::Instant;
 
 use super::Ops;
@@ -102,7 +102,8 @@ impl Ops {
                 .iter()
                 .map(|&index| view.peers[index].id.to_string())
                 .collect(),
-            holders: holders(view, &weakest),
+            copies: holders(view, weakest.hoarders.iter().map(|&index| (index, Width::FULL))),
+            holders: holders(view, weakest.holders.iter().copied()),
         };
         let hoard = &self.survey.shelf.hoard;
         let out_of_reach = |alike: &&Alike| {
@@ -220,8 +221,8 @@ fn extremes(alike: &Alike) -> impl Iterator<Item = &Wish> {
         .chain(alike.wishes.iter().max_by_key(size).filter(|_| alike.wishes.len() > 1))
 }
 
-fn holders(view: &View, placement: &Placement) -> Vec<Holder> {
-    let holder = |&(index, width): &(usize, nines_policy::Width)| {
+fn holders(view: &View, sources: impl Iterator<Item = (usize, Width)>) -> Vec<Holder> {
+    let holder = |(index, width): (usize, Width)| {
         let peer = &view.peers[index];
         Holder {
             member: peer.id.to_string(),
@@ -230,7 +231,7 @@ fn holders(view: &View, placement: &Placement) -> Vec<Holder> {
             online: peer.is_online(),
         }
     };
-    let mut holders: Vec<_> = placement.holders.iter().map(holder).collect();
+    let mut holders: Vec<_> = sources.map(holder).collect();
     holders.sort_by(|a, b| (b.width, &a.name).cmp(&(a.width, &b.name)));
     holders
 }
@@ -244,6 +245,7 @@ pub(super) fn file(item: &Item, standing: Standing) -> reply::File {
         files: item.about.files,
         private: matches!(item.about.kind, Kind::Published(Form::Private(_))),
         tags: item.about.tags.clone(),
+        listed: item.own || item.hoarded,
         standing,
         notes: Notes::default(),
     }

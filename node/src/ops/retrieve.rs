@@ -13,7 +13,7 @@ use super::Ops;
 use super::subject::Opened;
 use crate::api::job::Job;
 use crate::api::reply::{self, Fetched, Notes};
-use crate::api::{Destination, Fetch, Phase, Subject};
+use crate::api::{Depth, Destination, Fetch, Phase, Subject};
 use crate::contract::Kind;
 use crate::disk::blocking;
 use crate::disk::catalog::Item;
@@ -160,16 +160,16 @@ impl Ops {
         .await
     }
 
-    pub(super) async fn contents(&self, subject: Subject, deep: bool) -> Result<Vec<reply::Entry>> {
+    pub(super) async fn contents(
+        &self,
+        subject: Subject,
+        depth: Depth,
+    ) -> Result<Vec<reply::Entry>> {
         let opened = self.open(&subject).await?;
         if opened.is_plain() {
             opened.check_whole()?;
-            let path = String::from_utf8_lossy(&opened.item.about.name).into();
-            return Ok(vec![reply::Entry {
-                path,
-                size: opened.item.root.size,
-                kind: reply::EntryKind::File,
-            }]);
+            let Item { about, root, .. } = &opened.item;
+            return Ok(vec![reply::Entry::new(&about.name, root.size, reply::EntryKind::File)]);
         }
         let path = opened.path.clone();
         self.with_archive(&opened, move |_, archive| {
@@ -184,16 +184,16 @@ impl Ops {
                     EntryKind::Folder => reply::EntryKind::Folder,
                     EntryKind::Symlink => reply::EntryKind::Symlink,
                 };
-                reply::Entry { path: path.to_string_lossy().into(), size: entry.size(), kind }
+                reply::Entry::new(path.as_os_str().as_bytes(), entry.size(), kind)
             };
             let top = archive.entry(&path)?;
             Ok(match top.kind() {
-                EntryKind::Folder if deep => archive
+                EntryKind::Folder if depth == Depth::All => archive
                     .entries(&path)?
                     .skip(1)
                     .map(|entry| entry.map(describe))
                     .collect::<Result<_, _>>()?,
-                EntryKind::Folder => archive
+                EntryKind::Folder if depth == Depth::Children => archive
                     .children(&path)?
                     .map(|entry| entry.map(describe))
                     .collect::<Result<_, _>>()?,

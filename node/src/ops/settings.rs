@@ -16,24 +16,30 @@ use crate::upkeep::advertise;
 
 /// In the database: the community settings in `config.toml`, as they were when last acted on.
 const PROPOSED: &str = "proposed";
+/// How long `config set web` waits for the page to be at its new address.
+const PAGE_MOVE_TIME: std::time::Duration = std::time::Duration::from_secs(5);
 
 impl Ops {
     pub(super) async fn configure(
         &self,
         change: Option<(String, String)>,
     ) -> Result<BTreeMap<String, Value>> {
-        self.blocking(move |ops| {
-            if let Some((key, value)) = change {
+        if let Some((key, value)) = change {
+            let (moves_page, mut page) = (key == "web", self.page.subscribe());
+            self.blocking(move |ops| {
                 // A port that is taken must not get into the file, or the node could not start again.
                 if key == "listen" {
                     ops.listen_on(Config::check(&[(&key, &value)])?.listen)?;
                 }
                 set(&ops.home, &ops.survey.roster, &key, &value)?;
-                ops.apply(Config::load(&ops.home)?)?;
+                ops.apply(Config::load(&ops.home)?)
+            })
+            .await?;
+            if moves_page {
+                let _ = tokio::time::timeout(PAGE_MOVE_TIME, page.changed()).await;
             }
-            Ok(ops.config.borrow().values(&ops.survey.roster.settings()))
-        })
-        .await
+        }
+        Ok(self.config.borrow().values(&self.survey.roster.settings()))
     }
 
     fn listen_on(&self, address: std::net::SocketAddr) -> Result<()> {

@@ -1,0 +1,53 @@
+//! `web`: opens the node's page.
+
+use std::process::{Command, Stdio};
+
+use anyhow::{Context, bail};
+use clap::Args;
+use nines_node::api::Request;
+use nines_node::api::reply::Status;
+
+use crate::session::Session;
+
+#[derive(Args)]
+pub(crate) struct Web {
+    /// Only print the page's URL, which holds the node's token
+    #[arg(long)]
+    print: bool,
+}
+
+impl Web {
+    pub(crate) fn run(self, session: &Session) -> anyhow::Result<()> {
+        let status: Status = session.ask(Request::Status)?;
+        let Some(url) = status.web else {
+            match status.warnings.iter().find(|warning| warning.starts_with("the page")) {
+                Some(warning) => bail!("{warning}"),
+                None => bail!("the page is off; `nines config set web 127.0.0.1:0` turns it on"),
+            }
+        };
+        session.output.emit(&serde_json::json!({ "web": url }), || url.clone())?;
+        if self.print || session.output.json {
+            return Ok(());
+        }
+        let ticket = nines_web::ticket(&session.home, &url).context("cannot write in the home")?;
+        session.output.say(match open(&ticket) {
+            true => "Opening the page. Keep this URL to yourself: it controls the node.",
+            false => "Open this URL in a browser on this machine. Keep it to yourself: it controls the node.",
+        });
+        Ok(())
+    }
+}
+
+/// Starts the user's browser, if there seems to be one.
+fn open(url: &str) -> bool {
+    let set = |name| std::env::var_os(name).filter(|value| !value.is_empty());
+    let usual = match cfg!(target_os = "macos") {
+        true => Some("open".into()),
+        false => set("DISPLAY").or(set("WAYLAND_DISPLAY")).map(|_| "xdg-open".into()),
+    };
+    set("BROWSER").into_iter().chain(usual).any(|browser| {
+        let mut command = Command::new(browser);
+        command.arg(url).stdin(Stdio::null()).stdout(Stdio::null()).stderr(Stdio::null());
+        command.spawn().is_ok()
+    })
+}

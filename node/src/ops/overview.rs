@@ -1,0 +1,149 @@
+//! How everything stands at a glance, for a caller that asks again every few seconds.
+//!
+//! Judging an item probes every member's filter, which is too slow to do for a large catalog at
+//! each call. So a census counts states in the background, and only what is listed is judged anew.
+
+use std::collections::{BTreeMap, HashMap};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use nines_codec::BlobId;
+use parking_lot::Mutex;
+use tokio::sync::watch;
+
+use super::Ops;
+use crate::api::Glance;
+use crate::api::reply::{Overview, State, Tally};
+use crate::disk::catalog::Item;
+use crate::error::Result;
+
+/// A count that takes less than this is repeated at every call.
+const CHEAP: Duration = Duration::from_millis(100);
+/// A dearer one rests this many times its length, so that an open page takes a tenth of a core.
+const REST: u32 = 9;
+/// Findings that nobody has asked for in this long are not shown again.
+const STALE: Duration = Duration::from_secs(300);
+/// Files, and backups, in one reply.
+const MAX_LISTED: usize = 200;
+
+/// The state of each item when it was last judged.
+#[derive(Clone, Default)]
+pub(super) struct Census {
+    findings: Arc<Mutex<Findings>>,
+    counting: watch::Sender<bool>,
+}
+
+#[derive(Default)]
+struct Findings {
+    by_root: HashMap<BlobId, (State, f64)>,
+    /// When the next count may begin.
+    due: Option<Instant>,
+}
+
+impl Ops {
+    pub(super) async fn overview(&self, glance: Glance) -> Result<Overview> {
+        let Census { findings, counting } = &self.census;
+        let is_due = findings.lock().due.is_none_or(|due| due <= Instant::now());
+        if is_due && !counting.send_replace(true) {
+            findings.lock().forget_if_stale();
+            let ops = self.clone();
+            tokio::task::spawn_blocking(move || ops.count());
+            let mut counting = counting.subscribe();
+            let _ = tokio::time::timeout(glance.patience, counting.wait_for(|busy| !busy)).await;
+        }
+        self.blocking(move |ops| ops.summarise(&glance)).await
+    }
+
+    fn count(&self) {
+        let (Census { findings, counting }, began) = (&self.census, Instant::now());
+        let (view, catalog) = (self.survey.view(), &self.custody.catalog);
+        for item in catalog.items().iter().rev() {
+            // One that was withdrawn meanwhile cannot be read.
+            if let Ok(standing) = self.standing(&view, item) {
+                findings.lock().by_root.insert(item.root.id, (standing.state, standing.nines));
+            }
+        }
+        let (mut findings, cost) = (findings.lock(), began.elapsed());
+        findings.by_root.retain(|&root, _| catalog.item(root).is_some());
+        findings.due = Some(Instant::now() + REST * cost.saturating_sub(CHEAP));
+        counting.send_replace(false);
+    }
+
+    fn summarise(&self, glance: &Glance) -> Result<Overview> {
+        let (view, items) = (self.survey.view(), self.custody.catalog.items());
+        let (mut files, snapshots): (Vec<_>, Vec<_>) =
+            items.iter().rev().partition(|item| item.link().is_some());
+        let mut found = self.census.findings.lock().by_root.clone();
+        let state = |item: &Item| found.get(&item.root.id).map(|&(state, _)| state);
+        files.sort_by_cached_key(|item| urgency(state(item)));
+        let worst = files.iter().chain(&snapshots).min_by_key(|item| urgency(state(item)));
+        let reason = worst.map(|item| self.standing(&view, item)).transpose()?;
+
+        let wanted = glance.name.to_lowercase();
+        let fits = |item: &&Item| {
+            wanted.is_empty()
+                || String::from_utf8_lossy(&item.about.name).to_lowercase().contains(&wanted)
+        };
+        let matching: Vec<_> = files.iter().copied().filter(fits).collect();
+        let newest: BTreeMap<_, _> =
+            snapshots.iter().rev().map(|&item| (&item.about.name, item)).collect();
+        let mut judge = |item: &Item| {
+            let standing = self.standing(&view, item)?;
+            let finding = (standing.state, standing.nines);
+            self.census.findings.lock().by_root.insert(item.root.id, finding);
+            found.insert(item.root.id, finding);
+            Result::<_>::Ok(standing)
+        };
+        let take = glance.take.min(MAX_LISTED);
+        let listed = matching.iter().skip(glance.skip).take(take);
+        let listed = listed.map(|item| Ok(super::report::file(item, judge(item)?)));
+        let listed = listed.collect::<Result<_>>()?;
+        let backups = newest.into_values().take(take);
+        let backups = backups.map(|item| Ok(super::backup::snapshot(item, judge(item)?)));
+        let backups = backups.collect::<Result<_>>()?;
+        Ok(Overview {
+            files: tally(&files, &found),
+            snapshots: tally(&snapshots, &found),
+            reason: reason.and_then(|standing| standing.reason),
+            matching: matching.len(),
+            listed,
+            backups,
+        })
+    }
+}
+
+impl Findings {
+    fn forget_if_stale(&mut self) {
+        if self.due.is_some_and(|due| due.elapsed() > STALE) {
+            self.by_root.clear();
+        }
+    }
+}
+
+/// What the user should see first comes first. An item not yet judged is most likely new.
+fn urgency(state: Option<State>) -> u8 {
+    match state {
+        Some(State::Unavailable) => 0,
+        Some(State::Limited) => 1,
+        Some(State::Spreading) | None => 2,
+        Some(State::Safe) => 3,
+    }
+}
+
+fn tally(items: &[&Item], found: &HashMap<BlobId, (State, f64)>) -> Tally {
+    let mut tally = Tally::default();
+    for item in items {
+        let finding = found.get(&item.root.id);
+        *match finding.map(|&(state, _)| state) {
+            Some(State::Safe) => &mut tally.safe,
+            Some(State::Spreading) => &mut tally.spreading,
+            Some(State::Limited) => &mut tally.limited,
+            Some(State::Unavailable) => &mut tally.unavailable,
+            None => &mut tally.unchecked,
+        } += 1;
+        tally.size += item.about.size;
+        let nines = finding.map(|&(_, nines)| nines);
+        tally.least_nines = tally.least_nines.into_iter().chain(nines).reduce(f64::min);
+    }
+    tally
+}

@@ -1,0 +1,97 @@
+//! The view inside a snapshot or a published folder.
+
+use std::ffi::OsString;
+use std::os::unix::ffi::OsStringExt;
+
+use askama::Template;
+use nines_node::api::reply::{Entry, EntryKind};
+use nines_node::api::{Depth, Request, Subject, shown};
+
+use super::{Pager, View, Visit};
+use crate::download::describe;
+use crate::failure::Result;
+use crate::params::encoded;
+
+#[derive(Template)]
+#[template(path = "browse.html")]
+struct Browse {
+    is_snapshot: bool,
+    /// The folders from the top down to this one.
+    trail: Vec<Row>,
+    name: String,
+    /// This folder, as a parameter of the API.
+    subject: String,
+    rows: Vec<Row>,
+    pager: Pager,
+}
+
+struct Row {
+    name: String,
+    /// Opens a folder, or downloads a file. A symlink has none.
+    url: String,
+    kind: EntryKind,
+    size: String,
+}
+
+/// A snapshot or a link, as the visit names it.
+struct Top {
+    key: &'static str,
+    name: Vec<u8>,
+}
+
+impl Top {
+    fn with(&self, path: &[u8]) -> Vec<u8> {
+        [&self.name[..], path].join(&b'/')
+    }
+
+    fn subject(&self, path: &[u8]) -> Subject {
+        let name = OsString::from_vec(self.with(path));
+        if self.key == "link" { Subject::Link(name) } else { Subject::Snapshot(name) }
+    }
+
+    fn parameter(&self, path: &[u8]) -> String {
+        format!("{}={}", self.key, encoded(self.with(path)))
+    }
+
+    fn row(&self, path: &[u8], kind: EntryKind, size: u64) -> Row {
+        let url = match kind {
+            EntryKind::Folder => {
+                format!("browse?{}={}&path={}", self.key, encoded(&self.name), encoded(path))
+            }
+            EntryKind::File => format!("api/v1/download?{}", self.parameter(path)),
+            EntryKind::Symlink => String::new(),
+        };
+        let name = path.rsplit(|&byte| byte == b'/').next().unwrap_or(path);
+        Row { name: String::from_utf8_lossy(name).into(), url, kind, size: shown::size(size) }
+    }
+}
+
+pub(super) async fn show(Visit { client, params, .. }: Visit) -> Result<View> {
+    let key = if params.bytes("snapshot").is_some() { "snapshot" } else { "link" };
+    let top = Top { key, name: params.required(key)?.into_vec() };
+    let path = params.bytes("path").unwrap_or_default();
+    let whole = describe(&client, top.subject(b"")).await?;
+    let contents = Request::Contents { of: top.subject(path), depth: Depth::Children };
+    let mut entries: Vec<Entry> = client.ask(&contents).await?;
+    entries.sort_by_key(|entry| entry.kind != EntryKind::Folder);
+
+    let ends = (0..path.len()).filter(|&at| path[at] == b'/').chain([path.len()]);
+    let folders =
+        ends.filter(|&end| end > 0).map(|end| top.row(&path[..end], EntryKind::Folder, 0));
+    let first = Row { name: whole.path.clone(), ..top.row(b"", EntryKind::Folder, 0) };
+    let mut trail: Vec<_> = [first].into_iter().chain(folders).collect();
+    let name = trail.pop().map(|last| last.name).unwrap_or_default();
+
+    let pager = Pager::new("browse", &[key, "path"], &params, entries.len())?;
+    let row = |entry: &Entry| match whole.kind {
+        EntryKind::Folder => {
+            top.row(entry.bytes.as_deref().unwrap_or(entry.path.as_bytes()), entry.kind, entry.size)
+        }
+        // The backup of a single file.
+        _ => Row { name: entry.path.clone(), ..top.row(b"", entry.kind, entry.size) },
+    };
+    let rows = pager.cut(&entries).map(row).collect();
+    let (is_snapshot, subject) = (key == "snapshot", top.parameter(path));
+    let browse = Browse { is_snapshot, trail, name, subject, rows, pager };
+    Ok(View::new(&browse.name, &browse))
+}
