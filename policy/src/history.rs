@@ -15,10 +15,10 @@ const MAX_GAP: u64 = 300;
 const ABSENCES_KEPT: usize = 32;
 /// The hint weighs as much as this many hours of history: half after a day, an eighth after a week.
 const HINT_HOURS: f64 = 24.0;
-/// An hour of the day on working days (or weekends) leans on the overall uptime by this many hours.
+/// An hour of the day, and a day of the week, lean on the overall uptime by this many hours.
 const OVERALL_HOURS: f64 = 1.0;
-/// One hour of the week leans on that same hour of similar days by this many hours.
-const SIMILAR_HOURS: f64 = 2.0;
+/// One hour of the week leans on what its hour and its day suggest by this many hours.
+const PATTERN_HOURS: f64 = 2.0;
 
 /// When this node was up. Store it with serde: the encoding starts with a version.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -60,11 +60,6 @@ impl Tally {
     fn leaning_on(self, uptime: f64, hours: f64) -> f64 {
         (self.up + uptime * hours) / (self.seen + hours)
     }
-}
-
-/// Groups the slots by hour of the day, with Saturday and Sunday apart from the other days.
-fn similar(slot: usize) -> usize {
-    slot % 24 + if slot >= 5 * 24 { 24 } else { 0 }
 }
 
 impl History {
@@ -122,21 +117,26 @@ impl History {
     /// and after each absence.
     pub fn profile(&self, hint: f64) -> Profile {
         let days = self.hours.len().saturating_sub(1) / 24;
-        let (mut all, mut groups) = (Tally::default(), [Tally::default(); 48]);
         let mut slots = [Tally::default(); HOURS_PER_WEEK];
         for &hour in self.hours.iter().take(24 * days) {
-            let slot = usize::from(hour.slot) % HOURS_PER_WEEK;
-            all.add(hour);
-            groups[similar(slot)].add(hour);
-            slots[slot].add(hour);
+            slots[usize::from(hour.slot) % HOURS_PER_WEEK].add(hour);
         }
+        let pool = |first: usize, step: usize, count: usize| {
+            let pooled = (0..count).map(|n| slots[(first + n * step) % HOURS_PER_WEEK]);
+            pooled.fold(Tally::default(), |a, b| Tally { up: a.up + b.up, seen: a.seen + b.seen })
+        };
+        let all = pool(0, 1, HOURS_PER_WEEK);
         if all.seen == 0.0 {
             return Profile::flat(hint);
         }
         let overall = all.up / all.seen;
         let profile = Profile::weekly(&std::array::from_fn(|slot| {
-            let usual = groups[similar(slot)].leaning_on(overall, OVERALL_HOURS);
-            let seen = slots[slot].leaning_on(usual, SIMILAR_HOURS);
+            // A slot is seen once a week, so it borrows from the same hour of other days and from
+            // the day around it. That finds a weekend wherever it falls in UTC.
+            let hour = pool(slot, 24, 7).leaning_on(overall, OVERALL_HOURS);
+            let day = pool(slot + HOURS_PER_WEEK - 12, 1, 24).leaning_on(overall, OVERALL_HOURS);
+            let pattern = (hour * day / overall.max(f64::MIN_POSITIVE)).min(1.0);
+            let seen = slots[slot].leaning_on(pattern, PATTERN_HOURS);
             Tally { up: seen * all.seen, seen: all.seen }.leaning_on(hint, HINT_HOURS)
         }));
         let away: f64 = self.absences.iter().copied().map(f64::from).sum();

@@ -22,7 +22,7 @@
 //!   placement that they confirm.
 //! - **Once in [`SPREAD_INTERVAL`]** for a safe blob, and for a few blobs a round: the node whose
 //!   turn it is pushes [`Community::spread`], and each holder drops its [`Community::surplus`],
-//!   worked out on a confirmed placement.
+//!   again only if [`Community::may_drop`] agrees on the confirmed placement.
 //! - **To leave, or to meet a lower quota:** advertise the new quota, then
 //!   [`Community::hand_over`] for each fragment.
 //! - **For a status:** [`Community::assess`], or [`Community::assess_all`] for a folder or a

@@ -14,8 +14,8 @@ const SPREAD_GAIN: f64 = 1.1;
 /// The longest wait before a refused blob is offered again, in rounds: about five hours.
 const MAX_BACKOFF_ROUNDS: u32 = 32;
 
-/// How many estimation rounds a blob rests after this many attempts in a row that placed nothing
-/// and were refused. The list of members that refused is forgotten then too.
+/// How many estimation rounds a blob rests after this many attempts in a row that placed nothing.
+/// The list of members that refused is forgotten then too.
 pub fn backoff_rounds(failures: u32) -> u32 {
     2u32.saturating_pow(failures.saturating_sub(1)).min(MAX_BACKOFF_ROUNDS)
 }
@@ -70,13 +70,21 @@ impl Community {
     /// before it rebuild the blob after `tolerate` losses. Of all rows that ever go, one stands
     /// first, and the rows before that one are all still there.
     ///
-    /// Before dropping anything, call this with only the members that have confirmed their part.
+    /// Only members that are online are relied on, since the others cannot be asked. Before
+    /// dropping anything, call this with just those that have confirmed their part.
     pub fn may_drop(&self, me: usize, blob: &Blob<'_>, keep: usize) -> bool {
         let placement = blob.placement;
-        if placement.hoarders.iter().any(|&hoarder| self.peers[hoarder].counts) {
+        let active = |member: usize| self.peers[member].online && self.peers[member].counts;
+        if placement.hoarders.iter().copied().any(active) {
             return true;
         }
-        let before = placement.narrowed(|member, _| self.rows_before(blob.key, me, keep, member));
+        if placement.holders.iter().map(|held| held.1.get()).sum::<usize>() <= ROWS_NEEDED {
+            return false;
+        }
+        let mut before = placement.narrowed(|member, _| {
+            if active(member) { self.rows_before(blob.key, me, keep, member) } else { 0 }
+        });
+        before.hoarders.clear();
         self.losses_of(before.sources()) >= Some(self.tolerate())
             && (self.fatal_site(&before).is_none() || self.fatal_site(placement).is_some())
     }
