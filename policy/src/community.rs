@@ -71,10 +71,14 @@ pub(crate) struct Peer {
     pub(crate) awaited: bool,
     pub(crate) quota: u64,
     pub(crate) used: u64,
+    /// Whether it said that it holds more than its quota, and so is handing fragments over.
+    pub(crate) shedding: bool,
     pub(crate) published: u64,
     pub(crate) site: Option<usize>,
     /// The bytes that it can move in a backup window.
     pub(crate) window_bytes: f64,
+    /// The rows of each of the others' blobs that would together fill its store.
+    pub(crate) ration: f32,
 }
 
 impl Peer {
@@ -104,7 +108,8 @@ impl Community {
     pub fn new(members: &[Member], settings: Settings) -> Self {
         let total =
             |bytes: fn(&Member) -> u64| members.iter().map(|m| bytes(m) as f64).sum::<f64>();
-        let tight = total(|m| m.quota) < AMPLE_EXCESS * total(|m| m.published);
+        let all_published = total(|m| m.published);
+        let tight = total(|m| m.quota) < AMPLE_EXCESS * all_published;
         let steady = settings.policy == Policy::Steady;
         let mut sites = BTreeMap::new();
         let mut peers = Vec::with_capacity(members.len());
@@ -126,9 +131,11 @@ impl Community {
                 awaited: steady && tight && habits_known && trust == 1.0 && absent < BRIEF,
                 quota,
                 used,
+                shedding: used > quota,
                 published,
                 site: member.site.as_deref().map(|site| *sites.entry(site).or_insert(next_site)),
                 window_bytes: price::window_bytes(uptime, member.bandwidth),
+                ration: price::ration(quota, all_published - published as f64),
             });
         }
         let worths = peers.iter().map(|peer| price::worths(peer.uptime)).collect();

@@ -39,7 +39,7 @@ impl Tickets {
 }
 
 /// Fragments to draw from, each with the running total of the tickets up to it.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug)]
 pub(crate) struct Drum(Vec<(f64, usize)>);
 
 impl Drum {
@@ -52,13 +52,16 @@ impl Drum {
         Self(chances.map(running).collect())
     }
 
-    pub(crate) fn len(&self) -> usize {
-        self.0.len()
+    /// How many fragments at the front pass `test`, given that none behind them does.
+    pub(crate) fn front(&self, test: impl Fn(usize) -> bool) -> usize {
+        self.0.partition_point(|entry| test(entry.1))
     }
 
-    pub(crate) fn draw(&self, rng: &mut impl Rng) -> Option<usize> {
-        let ticket = rng.random::<f64>() * self.0.last()?.0;
-        Some(self.0[self.0.partition_point(|entry| entry.0 < ticket)].1)
+    /// Draws one of the first `count` fragments.
+    pub(crate) fn draw(&self, count: usize, rng: &mut impl Rng) -> Option<usize> {
+        let front = &self.0[..count];
+        let ticket = rng.random::<f64>() * front.last()?.0;
+        Some(front[front.partition_point(|entry| entry.0 < ticket)].1)
     }
 }
 
@@ -91,7 +94,7 @@ mod tests {
         let drum = Drum::new(stored().map(|nines| tickets.chance(nines)).into_iter().enumerate());
         let mut rng = rand_chacha::ChaCha8Rng::seed_from_u64(1);
         let mut drawn = [0.0; 3];
-        (0..100_000).for_each(|_| drawn[drum.draw(&mut rng).unwrap()] += 1e-5);
+        (0..100_000).for_each(|_| drawn[drum.draw(3, &mut rng).unwrap()] += 1e-5);
         for (drawn, expected) in drawn.into_iter().zip([0.737f64, 0.196, 0.067]) {
             assert!((drawn - expected).abs() < 0.005, "{drawn} for {expected}");
         }

@@ -125,10 +125,15 @@ impl Community {
             let margin = if placement.width(request.me) > 0 { REPAIR_MARGIN } else { 0.0 };
             self.cheapest(request, base, Nines::new(target.get() + margin))
         });
-        let wanted = wanted.as_ref().unwrap_or(base);
-        let mut pushes = additions(placement, wanted);
+        let mut pushes = additions(placement, wanted.as_ref().unwrap_or(base));
         let waiting = pushes.iter().any(|push| !self.peers[push.0].online);
         pushes.retain(|push| self.peers[push.0].online);
+        if waiting && assessment.losses < Some(self.tolerate()) {
+            // The nines can wait for a better member, but surviving a loss cannot.
+            let mut now = placement.clone();
+            pushes.iter().for_each(|&(member, rows)| now.add(member, rows));
+            pushes = additions(placement, &self.grow(request, &now, Nines::ZERO, Style::Gentle));
+        }
         let outlook = if !pushes.is_empty() {
             Outlook::Spreading
         } else if assessment.safe {

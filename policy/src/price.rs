@@ -6,6 +6,8 @@ use crate::{ROWS_NEEDED, community::Peer};
 const TILT: f64 = 0.9;
 /// A full store costs e to this power times an empty one.
 pub(crate) const STEEPNESS: f32 = 4.0;
+/// Beyond the ration, this much of the price's slope remains, so emptier stores still come first.
+const BEYOND_SLOPE: f32 = 0.1;
 /// Seconds in which a member should be able to move all it stores: a working day.
 const WINDOW_SECONDS: f64 = 8.0 * 3600.0;
 /// Past this many windows of load the price stops rising, so that it stays finite.
@@ -33,4 +35,15 @@ pub(crate) fn window_bytes(uptime: f64, bandwidth: Option<u64>) -> f64 {
 pub(crate) fn price(peer: &Peer, more: u64) -> f32 {
     let room = (peer.quota as f64).min(peer.window_bytes).max(1.0);
     STEEPNESS * ((peer.used as f64 + more as f64) / room).min(MAX_WINDOWS) as f32
+}
+
+/// How many rows of each blob a store can afford, when the others publish `published` bytes.
+pub(crate) fn ration(quota: u64, published: f64) -> f32 {
+    (ROWS_NEEDED as f64 * quota as f64 / published.max(1.0)) as f32
+}
+
+/// The price of a row beyond a store's ration. Later blobs will need that space, so it costs
+/// nearly as much as in a full store, however empty this one is now.
+pub(crate) fn beyond_ration(price: f32) -> f32 {
+    price.max(STEEPNESS + BEYOND_SLOPE * (price - STEEPNESS))
 }

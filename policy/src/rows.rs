@@ -16,6 +16,8 @@ const JITTER: f32 = 0.05;
 const WAITING: f32 = 0.35;
 /// Space that must be won by eviction costs this much more than the dearest free space.
 const EVICTION: f32 = 0.5;
+/// Each refusal shows that eviction is less likely to succeed.
+const REFUSAL: f32 = 0.2;
 /// A member at the publisher's site is this much better: its traffic stays local.
 const NEARBY: f32 = 0.15;
 /// Puts one class of rows before or after all others, whatever their worth and price.
@@ -121,7 +123,8 @@ impl<'a> Rows<'a> {
                 && peers.len() > ROWS_NEEDED + community.tolerate() + 1,
             spread_worths: (style == Style::Spread).then(|| price::worths(SPREAD_UPTIME)),
             eviction_price: slow.map(|peer| price::price(peer, 0)).fold(STEEPNESS, f32::max)
-                + EVICTION,
+                + EVICTION
+                + REFUSAL * request.refused.len() as f32,
             best: BinaryHeap::new(),
             rest: Vec::new(),
             cutoff: f32::INFINITY,
@@ -149,13 +152,13 @@ impl<'a> Rows<'a> {
         }
         let bytes = blob.row_bytes.saturating_mul(u64::from(planned) + 1);
         let fits = bytes <= peer.free();
-        if !fits && (self.style == Style::Gentle || peer.used > peer.quota) {
+        if !fits && (self.style == Style::Gentle || peer.shedding) {
             return None;
         }
         if peer.quota == 0 || blob.row_bytes.saturating_mul(u64::from(width) + 1) > peer.quota {
             return None;
         }
-        let luck = (mix(self.request.seed, peer.key) >> 40) as f32 / (1 << 24) as f32;
+        let luck = chance(self.request.seed, peer.key);
         let candidate = |score| Candidate { score, member: member as u32, width, planned };
         if self.random {
             return (width == 0).then(|| candidate(luck + f32::from(fits)));
@@ -164,7 +167,10 @@ impl<'a> Rows<'a> {
         let mut score = worths.unwrap_or(&self.community.worths[member])[usize::from(width)];
         score += JITTER * luck - if peer.online { 0.0 } else { WAITING };
         if fits {
-            score -= price::price(peer, bytes);
+            // A ration of 1.3 is one row of every blob, and a second of three blobs in ten.
+            let rationed = f32::from(width) + chance(!blob.key, peer.key) < peer.ration;
+            let price = price::price(peer, bytes);
+            score -= if rationed { price } else { price::beyond_ration(price) };
             score += if self.partners.contains(&member) { TIER } else { 0.0 };
         } else {
             // Widening through eviction trades a first row for a later one, which is worth less.
@@ -227,6 +233,11 @@ impl<'a> Rows<'a> {
         }
         placement
     }
+}
+
+/// A number from 0 to 1 that depends only on the two keys.
+fn chance(a: u64, b: u64) -> f32 {
+    (mix(a, b) >> 40) as i32 as f32 / (1 << 24) as f32
 }
 
 fn widen(placement: &mut Placement, member: usize, place: usize) {

@@ -9,9 +9,13 @@ use crate::{
 
 /// Draws in a row that find no victim before an offer is rejected. It bounds the work per offer.
 const MAX_MISSES: usize = 128;
+/// Among few candidates, this many draws each find even the one with the fewest tickets.
+const MISSES_PER_CANDIDATE: usize = 24;
 /// A publisher crowds another if the other's share, in rows of each blob, is this many times its
 /// own. Among publishers that ask about alike for what they lend, need alone decides.
 const CROWDING: f64 = 1.25;
+/// Figures within this share of each other are equal but for rounding.
+const TIE: f64 = 1e-6;
 /// A store this full may be evicting at the same moment as this one.
 const NEARLY_FULL: f64 = 0.9;
 
@@ -28,6 +32,7 @@ pub struct Eviction {
 
 #[derive(Clone, Copy, Debug)]
 struct Entry {
+    key: u64,
     nines: f64,
     row_bytes: u64,
     publisher: Option<u32>,
@@ -42,8 +47,8 @@ struct Entry {
 enum Fate {
     /// There is no row, or it must not go.
     Kept,
-    /// It stays safe.
-    Safe,
+    /// It can spare the row: it stays safe.
+    Spare,
     /// It is left this well off, by [`Community::wealth`], and with this many rows.
     Needy { wealth: f32, rows: u16 },
 }
@@ -64,8 +69,8 @@ pub struct Store {
     me: usize,
     entries: Vec<Entry>,
     tickets: Tickets,
-    /// Every fragment, for policy `classic`.
-    drum: Drum,
+    /// Filled when first needed. Under `steady` the most available fragments are at the front.
+    drum: Option<Drum>,
     /// For each member, how many rows of each of its blobs it is entitled to.
     shares: Vec<f64>,
     /// The extremes among the stored blobs, which turn most hopeless offers away at once.
@@ -86,6 +91,7 @@ impl Store {
             (best, least_target) = (best.max(nines.get()), least_target.min(blob.target.get()));
             let publisher = blob.publisher.map(|publisher| publisher as u32);
             Entry {
+                key: blob.key,
                 nines: nines.get(),
                 row_bytes: blob.row_bytes,
                 publisher,
@@ -95,15 +101,12 @@ impl Store {
         };
         let entries: Vec<Entry> = stored.into_iter().map(entry).collect();
         let tickets = Tickets::deal(entries.iter().map(|entry| entry.nines));
-        let (drum, shares) = match community.settings.policy {
-            Policy::Steady => (Drum::default(), shares(community, &entries)),
-            Policy::Classic => {
-                let chances = entries.iter().map(|entry| tickets.chance(entry.nines));
-                (Drum::new(chances.enumerate()), Vec::new())
-            }
+        let shares = match community.settings.policy {
+            Policy::Steady => shares(community, &entries),
+            Policy::Classic => Vec::new(),
         };
         let mut store =
-            Self { me, entries, tickets, drum, shares, best, least_target, least_share: 0.0 };
+            Self { me, entries, tickets, drum: None, shares, best, least_target, least_share: 0.0 };
         store.least_share = store.entries.iter().map(|e| store.share(e)).fold(f64::MAX, f64::min);
         store
     }
@@ -125,29 +128,28 @@ impl Store {
         if lacking == 0 {
             return Some(Vec::new());
         }
-        let (claim, drum) = match community.settings.policy {
+        let claim = match community.settings.policy {
+            Policy::Steady => Some(self.claim(community, offer, rows)?),
             Policy::Classic
                 if community.estimate(offer.placement).get() > self.tickets.threshold =>
             {
                 return None;
             }
-            Policy::Classic => (None, None),
-            Policy::Steady => {
-                let claim = self.claim(community, offer, rows)?;
-                let drum = self.candidates(community, &claim, lacking)?;
-                (Some(claim), Some(drum))
-            }
+            Policy::Classic => None,
         };
+        let candidates = self.candidates(community, claim.as_ref());
         let mut evictions: Vec<Eviction> = Vec::new();
         let (mut freed, mut misses) = (0u64, 0);
-        while freed < lacking && misses < MAX_MISSES {
-            let Some(fragment) = drum.as_ref().unwrap_or(&self.drum).draw(rng) else { break };
-            let victim = stored(fragment);
-            if victim.key == offer.key || !self.yields(community, fragment, &victim, claim.as_ref())
+        let patience = MAX_MISSES.min(MISSES_PER_CANDIDATE * candidates);
+        while freed < lacking && misses < patience {
+            let Some(fragment) = self.drum.as_ref()?.draw(candidates, rng) else { break };
+            if self.entries[fragment].key == offer.key
+                || !self.yields(community, fragment, || stored(fragment), claim.as_ref())
             {
                 misses += 1;
                 continue;
             }
+            let victim = stored(fragment);
             let entry = &mut self.entries[fragment];
             (entry.dropped, entry.next) = (entry.dropped + 1, None);
             (freed, misses) = (freed.saturating_add(entry.row_bytes), 0);
@@ -207,57 +209,62 @@ impl Store {
             Allocation::Proportional if is > self.tickets.threshold => f64::INFINITY,
             // The gain of the one is weighed against the loss of the other.
             Allocation::Greedy => above,
-            Allocation::Proportional | Allocation::Uniform => above.max(becomes * (1.0 - 1e-6)),
+            Allocation::Proportional | Allocation::Uniform => above.max(becomes * (1.0 - TIE)),
         };
         let share = offer.publisher.and_then(|member| self.shares.get(member)).map_or(0.0, |&s| s);
         Some(Claim { wealth, share, entitled: placement.rows() as f64 <= share })
     }
 
-    /// The fragments that might yield to `claim`, if together they might free enough.
-    fn candidates(&self, community: &Community, claim: &Claim, lacking: u64) -> Option<Drum> {
+    /// How many fragments, from the front of the drum, might yield to `claim`.
+    fn candidates(&mut self, community: &Community, claim: Option<&Claim>) -> usize {
+        let crowded = |claim: &Claim| claim.entitled && claim.share > CROWDING * self.least_share;
         let by_nines = community.settings.allocation == Allocation::Proportional;
-        let bar = if by_nines { claim.wealth.min(self.least_target) } else { 0.0 };
-        let crowded = |share: f64| claim.entitled && claim.share > CROWDING * share;
-        if self.best < bar && !crowded(self.least_share) {
-            return None;
-        }
-        let mut bytes = 0u64;
-        let hopeful = |(_, entry): &(usize, &Entry)| match entry.next {
-            Some(Fate::Kept) => false,
-            Some(Fate::Safe) => true,
-            Some(Fate::Needy { wealth, .. }) if f64::from(wealth) >= claim.wealth => true,
-            None if entry.nines >= bar => true,
-            _ => crowded(self.share(entry)),
+        let bar = match claim {
+            // Losing a row costs nines, so a victim must now be above where it has to stay.
+            Some(claim) if by_nines && !crowded(claim) => {
+                (claim.wealth + 2.0 * TIE * (1.0 + claim.wealth)).min(self.least_target)
+            }
+            _ => 0.0,
         };
-        let drum = Drum::new(self.entries.iter().enumerate().filter(hopeful).map(|(at, entry)| {
-            bytes = bytes.saturating_add(entry.row_bytes);
-            (at, self.tickets.chance(entry.nines))
-        }));
-        (drum.len() > 0 && bytes.saturating_mul(ROWS_NEEDED as u64) >= lacking).then_some(drum)
+        if self.best < bar {
+            return 0;
+        }
+        let Self { entries, tickets, drum, .. } = self;
+        let drum = drum.get_or_insert_with(|| {
+            let mut order: Vec<_> = entries.iter().map(|entry| entry.nines).enumerate().collect();
+            if claim.is_some() {
+                order.sort_unstable_by(|a, b| b.1.total_cmp(&a.1));
+            }
+            Drum::new(order.into_iter().map(|(at, nines)| (at, tickets.chance(nines))))
+        });
+        drum.front(|at| entries[at].nines >= bar)
     }
 
     /// Whether a drawn fragment gives up a row.
-    fn yields(
+    fn yields<'a>(
         &mut self,
         community: &Community,
         fragment: usize,
-        victim: &Blob<'_>,
+        victim: impl Fn() -> Blob<'a>,
         claim: Option<&Claim>,
     ) -> bool {
         let (me, entry) = (self.me, self.entries[fragment]);
-        let keep = || victim.placement.width(me).checked_sub(usize::from(entry.dropped) + 1);
-        let Some(claim) = claim else {
-            return keep().is_some_and(|keep| community.may_drop(me, victim, keep));
-        };
-        let fate = entry.next.unwrap_or_else(|| match keep() {
-            Some(keep) if community.may_drop(me, victim, keep) => fate(community, me, victim, keep),
-            _ => Fate::Kept,
+        let fate = entry.next.unwrap_or_else(|| {
+            let victim = victim();
+            let keep = victim.placement.width(me).checked_sub(usize::from(entry.dropped) + 1);
+            match keep.filter(|&keep| community.may_drop(me, &victim, keep)) {
+                None => Fate::Kept,
+                // Under `classic` nothing more is asked of a victim.
+                Some(_) if claim.is_none() => Fate::Spare,
+                Some(keep) => fate(community, me, &victim, keep),
+            }
         });
         self.entries[fragment].next = Some(fate);
+        let Some(claim) = claim else { return matches!(fate, Fate::Spare) };
         let share = self.share(&entry);
         match fate {
             Fate::Kept => false,
-            Fate::Safe => true,
+            Fate::Spare => true,
             Fate::Needy { rows, .. }
                 if share > CROWDING * claim.share && f64::from(rows) < share =>
             {
@@ -289,7 +296,7 @@ fn fate(community: &Community, me: usize, victim: &Blob<'_>, keep: usize) -> Fat
     });
     let assessment = community.assess(&left, victim.target);
     if assessment.safe {
-        return Fate::Safe;
+        return Fate::Spare;
     }
     let wealth = community.priority(&Blob { placement: &left, ..*victim }, &assessment);
     let rows = victim.placement.rows().saturating_sub(dropped);

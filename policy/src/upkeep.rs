@@ -144,8 +144,7 @@ impl Community {
         let (me, key) = (request.me, request.blob.key);
         // Of two members that shed at once, the one ranked first does not rely on the other.
         let shedding = |member: usize| {
-            self.peers[member].used > self.peers[member].quota
-                && self.rank(key, member) > self.rank(key, me)
+            self.peers[member].shedding && self.rank(key, member) > self.rank(key, me)
         };
         let stays = |member, rows| if member == me || shedding(member) { 0 } else { rows };
         let rest = request.blob.placement.narrowed(stays);

@@ -71,7 +71,11 @@ fn where_space_is_tight_a_member_due_back_is_waited_for() {
     assert_eq!(publish(&members).1, Outlook::Safe);
     members.iter_mut().for_each(|member| member.published = member.quota / 6);
     let (placement, outlook) = publish(&members);
-    assert_eq!((widths(&placement), outlook), (vec![1; 33], Outlook::Limited(Reason::Online)));
+    assert_eq!((placement.rows(), outlook), (placement.holders.len(), Outlook::Limited(Reason::Online)));
+
+    // The nines can wait, but surviving a loss cannot.
+    members[4..].iter_mut().for_each(|member| member.absent = Some(hour));
+    assert_eq!(community(&members).assess(&publish(&members).0, TARGET).losses, Some(2));
 }
 
 #[test]
@@ -159,4 +163,23 @@ fn classic_gives_one_row_each_unless_the_group_is_too_small() {
     };
     assert_eq!(publish(&[1.0 / 3.0; 100]), [1; 59]);
     assert_eq!(publish(&[0.5; 2]), [10]);
+}
+
+#[test]
+fn an_empty_store_is_not_widened_while_later_blobs_will_need_its_space() {
+    let mut members = members(&[1.0 / 3.0; 100]);
+    for member in &mut members {
+        member.published = member.quota / 6;
+        member.used = if member.key < 90 { member.quota / 2 } else { 0 };
+    }
+    assert_eq!(widths(&publish(&members).0), [1; 59]);
+}
+
+#[test]
+fn a_push_that_evicted_does_not_rule_its_target_out() {
+    let mut members = members(&[0.9; 15]);
+    members.iter_mut().for_each(|member| member.used = member.quota);
+    let mut community = community(&members);
+    (1..15).for_each(|member| community.set_used(member, community.used(member) + ROW_BYTES));
+    assert_eq!(widths(&settle(&community, placed(&[0], [])).0), [1; 14]);
 }
