@@ -71,7 +71,10 @@ fn where_space_is_tight_a_member_due_back_is_waited_for() {
     assert_eq!(publish(&members).1, Outlook::Safe);
     members.iter_mut().for_each(|member| member.published = member.quota / 6);
     let (placement, outlook) = publish(&members);
-    assert_eq!((placement.rows(), outlook), (placement.holders.len(), Outlook::Limited(Reason::Online)));
+    assert_eq!(
+        (placement.rows(), outlook),
+        (placement.holders.len(), Outlook::Limited(Reason::Online))
+    );
 
     // The nines can wait, but surviving a loss cannot.
     members[4..].iter_mut().for_each(|member| member.absent = Some(hour));

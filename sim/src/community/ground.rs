@@ -1,0 +1,276 @@
+//! What is really so in a simulated community, beside what gossip last told of it.
+
+use std::time::Duration;
+
+use nines_policy::{
+    Blob, Community, Member, Nines, Placement, ROWS_NEEDED, Settings, Store, Width,
+};
+use rand::Rng;
+
+use super::{
+    DAY, ROUND,
+    population::{Content, Machine, Population},
+};
+
+/// Rounds between estimates of a file whose rows have not moved: three hours. Only a long absence
+/// or a new profile can change it, and both are slow.
+const REVISIT_ROUNDS: u64 = 18;
+
+pub(crate) struct File {
+    pub(crate) content: Content,
+    key: u64,
+    row_bytes: u64,
+    pub(crate) published: bool,
+    pub(crate) truth: Placement,
+    /// The placement as of the last round, and what follows from it.
+    pub(super) known: Placement,
+    pub(crate) nines: Nines,
+    pub(super) safe: bool,
+    pub(super) priority: f64,
+    moved: bool,
+}
+
+impl File {
+    #[inline]
+    pub(super) fn blob<'a>(&self, placement: &'a Placement, target: Nines) -> Blob<'a> {
+        let publisher = Some(self.content.publisher);
+        Blob { key: self.key, row_bytes: self.row_bytes, target, publisher, placement }
+    }
+}
+
+pub(crate) struct Node {
+    pub(crate) machine: Machine,
+    pub(crate) used: u64,
+    /// The files that it hoards or backs up.
+    pub(super) own: Vec<usize>,
+    /// The files that it holds a fragment of. One that is gone keeps its place, with `false`,
+    /// until the next table is built.
+    holds: Vec<(u32, bool)>,
+    store: Option<Store>,
+    /// The first of its sessions that is not over.
+    session: usize,
+    learned_at: u64,
+}
+
+pub(crate) struct Ground {
+    pub(crate) nodes: Vec<Node>,
+    pub(crate) files: Vec<File>,
+    pub(super) online: Vec<bool>,
+    /// What the members last advertised, and the view that each of them builds from it.
+    members: Vec<Member>,
+    pub(super) view: Community,
+    pub(super) target: Nines,
+    /// The bytes moved so far.
+    pub(super) sent: u64,
+}
+
+impl Ground {
+    pub(super) fn new(population: Population, settings: Settings, rng: &mut impl Rng) -> Self {
+        let mut members = Vec::new();
+        let mut nodes = Vec::new();
+        for mut machine in population.machines {
+            machine.learn(population.start);
+            let member = Member::new(rng.random(), machine.profile.clone(), machine.quota);
+            members.push(Member { bandwidth: machine.bandwidth, ..member });
+            let (own, holds, learned_at) = (Vec::new(), Vec::new(), population.start);
+            nodes.push(Node { machine, used: 0, own, holds, store: None, session: 0, learned_at });
+        }
+        let mut files = Vec::new();
+        for content in population.contents {
+            let others = content.hoarders.iter().filter(|&&hoarder| hoarder != content.publisher);
+            others.chain([&content.publisher]).for_each(|&node| nodes[node].own.push(files.len()));
+            let truth = Placement { hoarders: content.hoarders.clone(), holders: Vec::new() };
+            files.push(File {
+                key: rng.random(),
+                row_bytes: content.row_bytes(),
+                content,
+                published: false,
+                known: truth.clone(),
+                truth,
+                nines: Nines::ZERO,
+                safe: false,
+                priority: 0.0,
+                moved: true,
+            });
+        }
+        let (online, view) = (vec![false; nodes.len()], Community::new(&members, settings));
+        let mut ground =
+            Self { nodes, files, online, members, view, target: settings.target, sent: 0 };
+        if population.model {
+            (0..ground.nodes.len()).for_each(|node| ground.publish(node));
+        }
+        ground
+    }
+
+    fn publish(&mut self, node: usize) {
+        for &file in &self.nodes[node].own {
+            let file = &mut self.files[file];
+            if !file.published && file.content.publisher == node {
+                file.published = true;
+                self.members[node].published += file.content.size;
+            }
+        }
+    }
+
+    /// Switches machines on and off as their sessions say. Nodes find that out at once.
+    pub(super) fn advance(&mut self, now: u64) {
+        for at in 0..self.nodes.len() {
+            let node = &mut self.nodes[at];
+            let sessions = &node.machine.sessions;
+            while sessions.get(node.session).is_some_and(|session| session.1 <= now) {
+                node.session += 1;
+            }
+            let online = sessions.get(node.session).is_some_and(|session| session.0 <= now);
+            let changed = online != std::mem::replace(&mut self.online[at], online);
+            if online && (changed || now >= node.learned_at + DAY) {
+                node.machine.learn(now);
+                node.learned_at = now;
+                self.members[at].profile.clone_from(&node.machine.profile);
+                self.publish(at);
+            }
+            if changed {
+                self.view.set_online(at, online);
+            }
+        }
+    }
+
+    /// A round of gossip: everyone learns what has happened, and estimates again.
+    pub(super) fn refresh(&mut self, now: u64, start: u64, everything: bool) {
+        for (at, (node, member)) in self.nodes.iter_mut().zip(&mut self.members).enumerate() {
+            node.store = None;
+            member.used = node.used;
+            let last = node.session.checked_sub(1).map(|last| node.machine.sessions[last].1);
+            // One that was never seen is as good as forgotten, unless it advertises its habits.
+            let known = !member.profile.offline_spell().is_zero();
+            let absent = last.or(known.then_some(start)).map_or(u64::MAX, |last| now - last);
+            member.absent = (!self.online[at]).then_some(Duration::from_secs(absent));
+        }
+        self.view = Community::new(&self.members, *self.view.settings());
+        let turn = now / ROUND % REVISIT_ROUNDS;
+        for (at, file) in self.files.iter_mut().enumerate().filter(|(_, file)| file.published) {
+            if file.moved {
+                file.known.holders.clone_from(&file.truth.holders);
+            }
+            if std::mem::take(&mut file.moved) || at as u64 % REVISIT_ROUNDS == turn || everything {
+                let assessment = self.view.assess(&file.known, self.target);
+                (file.nines, file.safe) = (assessment.nines, assessment.safe);
+                file.priority =
+                    self.view.priority(&file.blob(&file.known, self.target), &assessment);
+            }
+        }
+    }
+
+    /// Whether a fetch of `file` would succeed now.
+    pub(super) fn available(&self, file: &File) -> bool {
+        let mut rows = 0;
+        file.truth.hoarders.iter().any(|&hoarder| self.online[hoarder])
+            || file.truth.holders.iter().any(|&(holder, width)| {
+                rows += width.get() * usize::from(self.online[holder]);
+                rows >= ROWS_NEEDED
+            })
+    }
+
+    /// The bytes that `node` must free to take these rows.
+    pub(super) fn lacking(&self, node: usize, file: usize, rows: Width) -> u64 {
+        let node = &self.nodes[node];
+        (node.used + rows.get() as u64 * self.files[file].row_bytes)
+            .saturating_sub(node.machine.quota)
+    }
+
+    /// Stores rows for which there is room.
+    pub(super) fn store(&mut self, node: usize, file: usize, rows: Width) {
+        let (holder, stored) = (&mut self.nodes[node], &mut self.files[file]);
+        let held = stored.truth.width(node);
+        let added = rows.get().min(ROWS_NEEDED - held);
+        if held == 0 {
+            holder.holds.push((file as u32, true));
+            stored.truth.holders.push((node, rows));
+        } else {
+            stored.truth.set_width(node, held + added);
+        }
+        stored.moved = true;
+        holder.used += added as u64 * stored.row_bytes;
+        self.sent += added as u64 * stored.row_bytes;
+    }
+
+    /// Drops rows of the fragment at `place` in the list of `node`, if its other holders confirm
+    /// that they may go.
+    fn drop_confirmed(&mut self, node: usize, place: usize, rows: usize) -> bool {
+        let holder = &mut self.nodes[node];
+        let (file, true) = holder.holds[place] else { return false };
+        let file = &mut self.files[file as usize];
+        let Some(keep) = file.truth.width(node).checked_sub(rows) else { return false };
+        if !self.view.may_drop(node, &file.blob(&file.truth, self.target), keep) {
+            return false;
+        }
+        file.truth.set_width(node, keep);
+        file.moved = true;
+        holder.used -= rows as u64 * file.row_bytes;
+        holder.holds[place].1 = keep > 0;
+        true
+    }
+
+    /// Offers rows to `node`, which judges them on what it knew at the last round and on the
+    /// placement that comes with the offer.
+    pub(super) fn offer(
+        &mut self,
+        node: usize,
+        (file, placement): (usize, &Placement),
+        rows: Width,
+        rng: &mut impl Rng,
+    ) -> bool {
+        let lacking = self.lacking(node, file, rows);
+        if lacking > 0 {
+            let Self { nodes, files, view, target, .. } = self;
+            let Node { holds, store, .. } = &mut nodes[node];
+            let known = |&(file, _): &(u32, bool)| {
+                let file = &files[file as usize];
+                (file.blob(&file.known, *target), file.nines)
+            };
+            let store = store.get_or_insert_with(|| {
+                holds.retain(|held| held.1);
+                Store::new(view, node, holds.iter().map(known))
+            });
+            let offer = (&files[file].blob(placement, *target), rows);
+            let Some(evictions) = store.admit(view, offer, lacking, |at| known(&holds[at]).0, rng)
+            else {
+                return false;
+            };
+            if !evictions
+                .iter()
+                .all(|victim| self.drop_confirmed(node, victim.fragment, victim.rows))
+            {
+                return false;
+            }
+        }
+        self.store(node, file, rows);
+        true
+    }
+
+    /// Has the holders of `file` that are online give up their surplus.
+    pub(super) fn trim(&mut self, file: usize) {
+        let known = self.files[file].known.clone();
+        for &(node, _) in &known.holders {
+            let blob = self.files[file].blob(&known, self.target);
+            let surplus = if self.online[node] { self.view.surplus(node, &blob) } else { 0 };
+            if surplus > 0
+                && let Some(place) =
+                    self.nodes[node].holds.iter().position(|held| *held == (file as u32, true))
+            {
+                self.drop_confirmed(node, place, surplus);
+                self.nodes[node].store = None;
+            }
+        }
+    }
+
+    /// Drops one fragment of `node`, drawn by lot, with no thought for its file.
+    pub(super) fn drop_any(&mut self, node: usize, rng: &mut impl Rng) {
+        let holder = &mut self.nodes[node];
+        if let (file, true) = holder.holds.swap_remove(rng.random_range(0..holder.holds.len())) {
+            let file = &mut self.files[file as usize];
+            holder.used -= file.truth.width(node) as u64 * file.row_bytes;
+            file.truth.set_width(node, 0);
+            file.moved = true;
+        }
+    }
+}
