@@ -9,6 +9,7 @@ mod files;
 mod log;
 mod output;
 mod plan;
+mod search;
 mod service;
 mod session;
 mod setup;
@@ -67,6 +68,8 @@ enum Command {
     Publish(files::Publish),
     /// Fetch and verify a file, a folder, or a part of a folder
     Fetch(files::Fetch),
+    /// Find files by their names, tags and text
+    Search(search::Search),
     /// Show this node, or where a file is and how available
     Status {
         /// A link or an id
@@ -132,6 +135,13 @@ enum Command {
     /// Print the man page
     #[command(hide = true)]
     Man,
+    /// Print the text of the document on standard input; the node runs this, to keep parsers apart
+    #[command(hide = true)]
+    ReadDocument {
+        len: usize,
+        #[arg(long)]
+        pdf: bool,
+    },
 }
 
 fn run(Cli { home, json, command }: Cli) -> anyhow::Result<()> {
@@ -145,6 +155,7 @@ fn run(Cli { home, json, command }: Cli) -> anyhow::Result<()> {
         Command::Recover(recover) => recover.run(&session()?),
         Command::Publish(publish) => publish.run(&session()?),
         Command::Fetch(fetch) => fetch.run(&session()?),
+        Command::Search(search) => search.run(&session()?),
         Command::Status { link: None } => community::status(&session()?),
         Command::Status { link: Some(link) } => files::status(&session()?, link),
         Command::List { link: None } => files::list(&session()?),
@@ -176,6 +187,7 @@ fn run(Cli { home, json, command }: Cli) -> anyhow::Result<()> {
             clap_complete::generate(shell, &mut arguments(), "nines", &mut script);
             Ok(io::stdout().write_all(&script)?)
         }
+        Command::ReadDocument { len, pdf } => Ok(nines_node::read_document(len, pdf)?),
         Command::Man => Ok(clap_mangen::Man::new(arguments()).render(&mut io::stdout())?),
     }
 }

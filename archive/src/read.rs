@@ -135,6 +135,43 @@ impl<'a> Archive<'a> {
         }
     }
 
+    /// Visits each file after the first `skip`, with its first piece, which is all of a small file.
+    /// That is empty for one that is a blob of its own or starts with a hole. Packs are read in
+    /// order, so for many files this is far quicker than [`Archive::read`].
+    pub fn skim(
+        &self,
+        mut skip: u64,
+        mut visit: impl FnMut(&Entry, &[u8]) -> io::Result<()>,
+    ) -> Result<()> {
+        let mut records = self.records(Path::new("")).peekable();
+        while records.peek().is_some() {
+            let mut files = Vec::new();
+            while files.len() < EXTENTS_AHEAD
+                && let Some(record) = records.next()
+            {
+                let Record::Entry(entry) = record? else { continue };
+                let first = match records.peek() {
+                    Some(Ok(Record::Extent(extent))) if extent.offset == 0 => Some(*extent),
+                    _ => None,
+                };
+                match (entry.contents(), skip) {
+                    (None, _) => {}
+                    (Some(_), 0) => files.push((entry, first)),
+                    (Some(_), _) => skip -= 1,
+                }
+            }
+            let places = files.iter().filter_map(|(_, first)| first.map(|extent| extent.place));
+            let mut pieces = Gather::new(self.source, places);
+            for (file, first) in &files {
+                let piece = first.and_then(|extent| Some((extent, pieces.next()?)));
+                let start =
+                    piece.map(|(extent, stored)| self.chunk(&extent, stored?)).transpose()?;
+                visit(file, &start.unwrap_or_default())?;
+            }
+        }
+        Ok(())
+    }
+
     /// Tells `index` of every chunk and page of this snapshot, as after the loss of a machine.
     pub fn refill(&self, index: &dyn ChunkIndex) -> Result<()> {
         let mut records = self.records(Path::new(""));

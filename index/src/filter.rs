@@ -14,6 +14,9 @@ use bloomfilter::reexports::siphasher::sip::SipHasher13;
 pub const MAX_FILTER_BYTES: usize = 8 << 20;
 /// The smallest filter that is not empty, in bytes. Smaller ones would be resized all the time.
 const MIN_FILTER_BYTES: usize = 512;
+/// The share of its bits that a filter has set when it has all the keys that it has room for.
+const FULL_PERCENT: usize = 46;
+
 const VERSION: u8 = 1;
 const SEED: &[u8; 32] = b"nines filter 1/a nines filter1/b";
 /// How the bits follow the header of an encoded filter.
@@ -148,6 +151,27 @@ impl Filter {
     /// The bits from `64 * index` on.
     pub(crate) fn word(&self, index: usize) -> u64 {
         u64::from_le_bytes(self.bits.as_chunks().0[index])
+    }
+
+    /// This filter with more keys, unless they would fill it past what it was sized for. The largest
+    /// filter cannot grow, so it then stays as it is.
+    pub(crate) fn with<const K: usize>(
+        &self,
+        keys: impl Iterator<Item = Hashed<K>>,
+    ) -> Option<Self> {
+        let (mask, mut bits) = (self.size().checked_sub(1)?, self.bits.to_vec());
+        for at in keys.flat_map(|key| key.0) {
+            bits[(at as usize >> 3) & mask] |= 1 << (at & 7);
+        }
+        match 100 * ones(&bits) <= FULL_PERCENT * 8 * bits.len() {
+            true => Some(Self::new(bits.into())),
+            false => (self.size() == MAX_FILTER_BYTES).then(|| self.clone()),
+        }
+    }
+
+    /// Matches every key.
+    pub(crate) fn full() -> Self {
+        Self::new([u8::MAX].into())
     }
 
     #[inline]

@@ -28,6 +28,22 @@ impl Words {
         Self(self.0.rebuilt::<BITS_SET_PER_WORD>(ROOM_PER_WORD_BITS, terms.len(), keys))
     }
 
+    /// As [`Words::rebuilt`], for `count` terms that are too many to hold in memory. It leaves room
+    /// for [`Words::with`].
+    pub fn refilled(&self, count: usize, terms: &mut dyn Iterator<Item = String>) -> Self {
+        Self(self.0.rebuilt::<BITS_SET_PER_WORD>(ROOM_PER_WORD_BITS, count + count / 4, terms))
+    }
+
+    /// This filter with more terms, unless it would be so full that it should be refilled.
+    pub fn with(&self, terms: &mut dyn Iterator<Item = &str>) -> Option<Self> {
+        self.0.with(terms.map(|term| WordProbe::new(term).0)).map(Self)
+    }
+
+    /// Stands for a member whose terms are not known: it has every term. It is never sent.
+    pub fn all() -> Self {
+        Self(Filter::full())
+    }
+
     /// Whether the member may have the probe's term.
     pub fn contains(&self, probe: &WordProbe) -> bool {
         self.0.contains(&probe.0)

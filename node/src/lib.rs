@@ -22,6 +22,7 @@ mod ops;
 mod page;
 mod replicate;
 mod roster;
+mod search;
 mod segment;
 mod serve;
 mod shelf;
@@ -37,6 +38,7 @@ pub use error::{Error, Exit};
 pub use node::Node;
 pub use ops::settings::configure_stopped;
 pub use page::{Page, Served};
+pub use search::read_document;
 
 /// The wall clock, which may jump. Nothing is ordered by it alone.
 fn unix_millis() -> u64 {

@@ -21,6 +21,7 @@ use crate::replicate::Replicator;
 use crate::replicate::intake::Intake;
 use crate::replicate::lending::Lending;
 use crate::roster::Roster;
+use crate::search::{Finder, Index};
 use crate::serve::Server;
 use crate::shelf::Shelf;
 use crate::survey::Survey;
@@ -63,6 +64,7 @@ impl Node {
             going: Default::default(),
         };
         let custody = Custody::open(home, shelf.clone(), db.clone(), secret.clone())?;
+        let index = Index::open(home, shelf.store.clone())?;
         durable::clear_temporaries(home.path())?;
 
         let (lending, shelved) = (Lending::new(config.clone()), shelved.listen());
@@ -75,21 +77,26 @@ impl Node {
         let on_letter = move |body: &[u8]| {
             wire::decode(body).map_or(Ok(()), |Letter::Contracts(contracts)| reader.heed(contracts))
         };
+        let setup = nines_gossip::Setup { words: index.words(), ..setup };
         let roster = Roster::open(home, db.clone(), setup, Box::new(on_letter))?;
         let (net, requests, networking) = Net::new(port, roster.clone());
         let survey = Survey::new(roster.clone(), shelf.clone(), net.clone());
         let replicator = Replicator::new(survey.clone(), config.subscribe(), lending.clone());
         let intake = Intake::new(survey.clone(), lending, replicator.courtesy.clone());
-        let ops = Ops::new(home.clone(), config.clone(), custody, replicator.clone());
+        let finder = Finder::new(replicator.clone(), custody.catalog.clone(), index);
+        let ops =
+            Ops::new(home.clone(), config.clone(), custody, replicator.clone(), finder.clone());
         ops.apply(settings)?;
 
         let mut workers = JoinSet::new();
         workers.spawn(networking);
         workers.spawn(roster.clone().run(net.clone()));
-        workers
-            .spawn(Server::new(shelf.clone(), intake, roster.clone(), net.clone()).run(requests));
+        let members =
+            Server::new(shelf.clone(), intake, roster.clone(), net.clone(), finder.clone());
+        workers.spawn(members.run(requests));
         workers.spawn(advert.run(roster.clone(), shelved));
         workers.spawn(replicator.run());
+        workers.spawn(finder.run());
         workers.spawn(ops.reconciler().run(config.subscribe()));
         workers.spawn(ops.mender().run(config.subscribe()));
         workers.spawn(Auditor::open(survey, db.clone())?.run(config.subscribe()));

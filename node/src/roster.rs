@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use nines_gossip::{Charter, Event, Gossip, MemberId, Output, Setup, Standing, Welcome};
-use nines_index::Holdings;
+use nines_index::{Holdings, Words};
 use nines_policy::Settings;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
@@ -52,6 +52,7 @@ pub(crate) struct Peer {
     pub(crate) id: MemberId,
     pub(crate) record: Arc<nines_gossip::Record>,
     pub(crate) holdings: Holdings,
+    pub(crate) words: Words,
     pub(crate) admin: bool,
     /// How long it has been offline.
     pub(crate) absent: Option<Duration>,
@@ -64,6 +65,7 @@ impl Peer {
             id: member.id,
             record: member.record,
             holdings: member.holdings,
+            words: member.words,
             admin: member.admin,
             absent,
         }

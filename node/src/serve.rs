@@ -14,6 +14,7 @@ use crate::net::stream::{Fault, Stream};
 use crate::net::{Incoming, Net, tree};
 use crate::replicate::intake::Intake;
 use crate::roster::Roster;
+use crate::search::Finder;
 use crate::segment::Segment;
 use crate::shelf::Shelf;
 use crate::upkeep::reconcile;
@@ -30,15 +31,22 @@ pub(crate) struct Server {
     intake: Intake,
     roster: Roster,
     net: Net,
+    finder: Finder,
     rows: Arc<Semaphore>,
     readers: Arc<Semaphore>,
 }
 
 impl Server {
-    pub(crate) fn new(shelf: Shelf, intake: Intake, roster: Roster, net: Net) -> Self {
+    pub(crate) fn new(
+        shelf: Shelf,
+        intake: Intake,
+        roster: Roster,
+        net: Net,
+        finder: Finder,
+    ) -> Self {
         let (rows, readers) =
             (Semaphore::new(ROWS_IN_FLIGHT).into(), Semaphore::new(DISK_READERS).into());
-        Self { shelf, intake, roster, net, rows, readers }
+        Self { shelf, intake, roster, net, finder, rows, readers }
     }
 
     pub(crate) async fn run(self, mut requests: mpsc::Receiver<Incoming>) {
@@ -91,6 +99,12 @@ impl Server {
                 stream
                     .grant(&Proof { points, hash: blake3::keyed_hash(&nonce, &runs).into() })
                     .await
+            }
+            Request::Search { question } => self.finder.answer(&question, stream).await,
+            Request::Deal { contract } => self.finder.take(contract, stream).await,
+            Request::Dealt { deck, keepers } => {
+                self.finder.take_tip(deck, &keepers);
+                stream.grant(&()).await
             }
             Request::Suspect { blob, stripe } => {
                 let (size, ..) = self.shelf.rows(blob).ok_or(Refusal::Missing)?;

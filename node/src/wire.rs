@@ -12,6 +12,7 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use crate::contract::{Contract, Receipt};
+use crate::search::DeckId;
 
 /// Contracts in one message.
 pub(crate) const PAGE_LEN: usize = 100;
@@ -47,6 +48,16 @@ pub(crate) enum Request {
     Punch { member: MemberId, address: SocketAddr },
     /// Answered with the member's wall clock, as a `u64` of milliseconds since 1970.
     Clock,
+    /// A search's question. Answered with `()`, and then the answer as bytes.
+    Search {
+        #[serde(with = "serde_bytes")]
+        question: Vec<u8>,
+    },
+    /// Offers the deck of cards of a contract's item. Answered with an `Option<u32>`: the sheet that
+    /// the member wants next. The sender gives its length and its bytes, and is answered so again.
+    Deal { contract: Contract },
+    /// These members have a deck that their filters may not show yet. Answered with `()`.
+    Dealt { deck: DeckId, keepers: Vec<MemberId> },
 }
 
 /// What waits for an offline member with its synchro-peers.

@@ -76,6 +76,8 @@ pub enum Request {
     Forget { snapshot: Option<String>, keep: Retention, dry_run: bool },
     /// Gives a [`reply::Recovered`] once the members that are online have listed this one's contracts.
     CatchUp,
+    /// Gives a [`reply::Found`]: the best files, or `all` that have every word, up to any `limit`.
+    Search { query: String, limit: Option<usize>, all: bool },
 }
 
 /// Which files an overview lists.
@@ -172,6 +174,7 @@ pub enum Phase {
     Fetching,
     Checking,
     Leaving,
+    Indexing,
 }
 
 /// A frame from the node. The client's frames after its request are input, ended by an empty one.

@@ -236,6 +236,29 @@ pub struct Fetched {
     pub notes: Notes,
 }
 
+/// What a search found, the best first.
+#[derive(Serialize, Deserialize)]
+pub struct Found {
+    pub results: Vec<Hit>,
+    /// How many members were asked, this one included.
+    pub asked: usize,
+    /// Whether all of them answered in full.
+    pub complete: bool,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Hit {
+    /// What `fetch` takes to get just this.
+    pub link: String,
+    pub name: String,
+    /// Its place in a published folder. Empty for what was published itself.
+    pub path: String,
+    pub folder: bool,
+    pub size: u64,
+    pub score: f64,
+    pub nines: f64,
+}
+
 /// Something in a folder or a snapshot.
 #[derive(Serialize, Deserialize)]
 pub struct Entry {

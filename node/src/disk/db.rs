@@ -132,7 +132,7 @@ fn connect(path: &Path) -> Result<Db> {
 }
 
 /// Whether opening failed for what is in the file, and not for the state of the machine.
-fn is_damage(error: &Error) -> bool {
+pub(crate) fn is_damage(error: &Error) -> bool {
     use ErrorCode::{DatabaseCorrupt, NotADatabase, Unknown};
     let Error::Database(error) = error else { return matches!(error, Error::Damaged(_)) };
     matches!(error.sqlite_error_code(), None | Some(DatabaseCorrupt | NotADatabase | Unknown))

@@ -39,6 +39,8 @@ pub(crate) struct Store {
 struct State {
     fragments: BTreeMap<BlobId, Shape>,
     used: u64,
+    /// The part of `used` that is others' cards.
+    cards: u64,
     /// Blobs with rows on their way in, and the bytes set aside for them.
     arriving: BTreeSet<BlobId>,
     reserved: u64,
@@ -133,9 +135,26 @@ impl Store {
         self.state.lock().fragments.len()
     }
 
-    /// Bytes in all fragment files.
+    /// Bytes in all fragment files, and what others' cards take.
     pub(crate) fn used(&self) -> u64 {
         self.state.lock().used
+    }
+
+    /// Takes room for cards, if there is any. Rows matter more, so cards get at most half the quota.
+    pub(crate) fn charge_cards(&self, bytes: u64, quota: u64) -> bool {
+        let mut state = self.state.lock();
+        let fits = state.used + state.reserved + bytes <= quota && state.cards + bytes <= quota / 2;
+        if fits {
+            (state.used, state.cards) = (state.used + bytes, state.cards + bytes);
+            self.changed.ring();
+        }
+        fits
+    }
+
+    pub(crate) fn refund_cards(&self, bytes: u64) {
+        let mut state = self.state.lock();
+        (state.used, state.cards) = (state.used - bytes, state.cards - bytes);
+        self.changed.ring();
     }
 
     pub(crate) fn free_disk(&self) -> Result<u64> {

@@ -184,6 +184,7 @@ impl Ops {
                 (false, _) => tokio::time::sleep(Duration::from_millis(200)).await,
             }
         }
+        self.finder.hand_over().await;
         self.blocking(|ops| ops.survey.roster.commit(nines_gossip::Gossip::leave)).await??;
         // A member that has heard the news shuts this one out.
         let others = || {

@@ -28,6 +28,7 @@ use crate::disk::home::Home;
 use crate::error::Result;
 use crate::page::Served;
 use crate::replicate::Replicator;
+use crate::search::Finder;
 use crate::survey::Survey;
 use crate::upkeep::mend::Mender;
 use crate::upkeep::reconcile::Reconciler;
@@ -43,6 +44,7 @@ pub(crate) struct Ops {
     pub(crate) survey: Survey,
     pub(crate) custody: Custody,
     pub(crate) replicator: Replicator,
+    finder: Finder,
     pub(crate) stop: CancellationToken,
     pub(crate) page: watch::Sender<Served>,
     census: overview::Census,
@@ -58,6 +60,7 @@ impl Ops {
         config: watch::Sender<Config>,
         custody: Custody,
         replicator: Replicator,
+        finder: Finder,
     ) -> Self {
         let (survey, transfers) = (replicator.survey.clone(), Semaphore::new(MAX_TRANSFERS).into());
         Self {
@@ -66,6 +69,7 @@ impl Ops {
             survey,
             custody,
             replicator,
+            finder,
             stop: CancellationToken::new(),
             page: Default::default(),
             census: Default::default(),
@@ -124,6 +128,9 @@ impl Ops {
             Request::Snapshots => json(self.blocking(Self::snapshots).await),
             Request::Forget { snapshot, keep, dry_run } => {
                 json(self.forget(snapshot, keep, dry_run).await)
+            }
+            Request::Search { query, limit, all } => {
+                json(self.finder.search(query, limit, all).await)
             }
             Request::CatchUp => json(self.catch_up().await),
         }

@@ -6,6 +6,7 @@ use std::io::{self, BufWriter};
 use std::os::unix::ffi::OsStringExt;
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
+use std::time::Duration;
 
 use nines_archive::{Key, SaveOptions};
 use nines_codec::{BlobRef, MAX_BLOB_LEN};
@@ -14,7 +15,7 @@ use nines_policy::Settings;
 use super::Ops;
 use super::sink::HoardSink;
 use crate::api::job::Job;
-use crate::api::reply::{self, Notes};
+use crate::api::reply::{self, Notes, State};
 use crate::api::{Phase, Publish};
 use crate::contract::{About, Contract, Kind};
 use crate::custody::Pins;
@@ -51,7 +52,19 @@ impl Ops {
         // Members that have these bytes already must hear that this one wants them too.
         self.reconciler().announce(contracts).await;
         let standing = self.settle(&item, wait, started, job).await?;
-        Ok(reply::File { notes, ..super::report::file(&item, standing) })
+        let file = reply::File { notes, ..super::report::file(&item, standing) };
+        if wait.until_placed && file.standing.state != State::Spreading {
+            let left =
+                wait.timeout.map_or(Duration::MAX, |all| all.saturating_sub(started.elapsed()));
+            let findable = tokio::time::timeout(left, self.finder.make_findable(item.root.id, job));
+            findable.await.map_err(|_| {
+                Error::TimedOut(format!(
+                    "; {} is placed, and the node goes on indexing it",
+                    file.link
+                ))
+            })??;
+        }
+        Ok(file)
     }
 
     fn store_and_list(&self, request: Publish, job: &Job) -> Result<(Item, Vec<Contract>, Notes)> {

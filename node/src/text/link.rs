@@ -5,12 +5,15 @@ use std::fmt;
 use std::os::unix::ffi::OsStrExt;
 
 use nines_codec::BlobId;
+use percent_encoding::{AsciiSet, CONTROLS, percent_decode, percent_encode};
 use serde::{Deserialize, Serialize};
 
 use super::Unreadable;
 use crate::error::{Error, Result};
 
 const PREFIX: &str = "nines:";
+/// After a link, it says that the path is percent-encoded.
+const ESCAPED: char = '%';
 
 /// Names something published. It has no `Debug`, so that a key cannot slip into a log.
 #[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
@@ -39,6 +42,24 @@ pub(crate) struct Pasted {
     pub(crate) path: Vec<u8>,
 }
 
+impl Link {
+    /// The link to a part of a folder, or with an empty `path` to the whole. A path that would not
+    /// survive being shown and pasted is escaped.
+    pub(crate) fn to_part(self, path: &[u8]) -> String {
+        const UNSAFE: &AsciiSet = &CONTROLS.add(b'%').add(b' ');
+        let is_hidden = |c: char| {
+            c.is_control() || matches!(c, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
+        };
+        match str::from_utf8(path) {
+            Ok("") => self.to_string(),
+            Ok(path) if !path.contains(is_hidden) && path.trim_end() == path => {
+                format!("{self}/{path}")
+            }
+            _ => format!("{self}{ESCAPED}/{}", percent_encode(path, UNSAFE)),
+        }
+    }
+}
+
 impl fmt::Display for Link {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(&super::spell(PREFIX, self))
@@ -62,7 +83,16 @@ impl Pasted {
     }
 }
 
-/// Splits `HEAD/sub/path`. The path is taken byte for byte, less a quote that closes the whole.
+/// Whether a text has a link in it, even one that is cut or mistyped.
+pub(crate) fn appears_in(text: &str) -> bool {
+    /// Letters and digits in a row that no word has, and every link does.
+    const RUN: usize = 32;
+    let spelled = |rest: &str| rest.bytes().take_while(u8::is_ascii_alphanumeric).count() >= RUN;
+    text.to_ascii_lowercase().split(PREFIX).skip(1).any(spelled)
+}
+
+/// Splits `HEAD/sub/path`. The path is taken byte for byte, less a quote that closes the whole,
+/// unless it is escaped as `HEAD%/sub/path`.
 pub(crate) fn split_path(text: &OsStr) -> (String, Vec<u8>) {
     let mut parts = text.as_bytes().splitn(2, |&byte| byte == b'/');
     let head = String::from_utf8_lossy(parts.next().unwrap_or_default()).into_owned();
@@ -70,6 +100,10 @@ pub(crate) fn split_path(text: &OsStr) -> (String, Vec<u8>) {
     if let Some(quote @ (b'"' | b'\'')) = head.trim_start().bytes().next() {
         path = path.trim_ascii_end().strip_suffix(&[quote]).unwrap_or(path);
     }
+    let (head, path) = match head.strip_suffix(ESCAPED) {
+        Some(head) => (head.to_owned(), percent_decode(path).collect()),
+        None => (head, path.to_vec()),
+    };
     let names = path.split(|&byte| byte == b'/').filter(|name| !name.is_empty());
     (head, names.collect::<Vec<_>>().join(&b'/'))
 }

@@ -1,0 +1,94 @@
+//! Carries a deck from one member to another, a sheet at a time. A deal that is cut off resumes.
+
+use std::time::Duration;
+
+use nines_gossip::MemberId;
+
+use super::deck::{DeckId, MAX_SHEET_LEN, Sheet};
+use super::index::Deck;
+use super::{Finder, indexer};
+use crate::contract::Contract;
+use crate::disk::blocking;
+use crate::error::{Error, Result};
+use crate::net::stream::{Fault, Stream};
+use crate::text::link::Form;
+use crate::wire::{Refusal, Request};
+
+/// How long a keeper may take over one sheet, as it does when its filter must be built again.
+const SHEET_TIME: Duration = Duration::from_secs(120);
+/// Bytes of the disk that cards leave free, so that the node itself can go on working.
+const DISK_RESERVE: u64 = 32 << 20;
+
+impl Finder {
+    /// Gives a member the sheets that it lacks of a deck.
+    pub(super) async fn offer(&self, member: MemberId, deck: DeckId) -> Result<()> {
+        let (index, blame) = (self.index.clone(), self.survey.blame(member));
+        let deck = index.deck(deck).ok_or(Error::Cancelled)?;
+        let request = Request::Deal { contract: blocking(move || index.contract(&deck)).await? };
+        let (mut wanted, mut stream): (Option<u32>, _) =
+            self.survey.net.open(member, &request).await.map_err(&blame)?;
+        stream.run_in_background();
+        stream.allow(SHEET_TIME);
+        while let Some(number) = wanted {
+            self.replicator.courtesy.give_way().await;
+            let index = self.index.clone();
+            let sheet = blocking(move || index.sheet(&deck, number)).await?;
+            let sent = async {
+                stream.send(&(sheet.len() as u32)).await?;
+                stream.write(sheet.into()).await?;
+                let next: Option<u32> = stream.answer().await?;
+                next.is_none_or(|next| next > number).then_some(next).ok_or(Fault::Garbled)
+            };
+            wanted = sent.await.map_err(&blame)?;
+        }
+        Ok(())
+    }
+
+    /// Takes the deck of an item that has rows here.
+    pub(crate) async fn take(&self, contract: Contract, stream: &mut Stream) -> Result<(), Fault> {
+        let (finder, offered, id) = (self.clone(), contract.clone(), DeckId::of(&contract));
+        let form = blocking(move || finder.screen(offered)).await?;
+        let mut deck = self.index.deck(id);
+        while deck.is_none_or(|deck| !deck.complete) {
+            let number = deck.map_or(0, |deck| deck.sheets);
+            stream.grant(&Some(number)).await?;
+            let len = stream.receive::<u32>(size_of::<u64>()).await? as usize;
+            let mut sheet = vec![0; (len <= MAX_SHEET_LEN).then_some(len).ok_or(Refusal::Invalid)?];
+            stream.read(&mut sheet, &0.into()).await?;
+            self.replicator.courtesy.give_way().await;
+            let _seat = self.taking.acquire().await;
+            let (finder, contract) = (self.clone(), contract.clone());
+            deck = Some(blocking(move || finder.keep(&contract, form, number, sheet)).await?);
+        }
+        self.advertise();
+        stream.grant(&None::<u32>).await
+    }
+
+    fn screen(&self, contract: Contract) -> Result<Form, Refusal> {
+        let (shelf, roster, id) = (&self.survey.shelf, &self.survey.roster, DeckId::of(&contract));
+        let valid = id.publisher != roster.me() && roster.was_admitted(id.publisher);
+        let (form, _) = indexer::public(&contract).filter(|_| valid).ok_or(Refusal::Invalid)?;
+        if shelf.ledger.wish(id.root, id.publisher).is_none_or(|wish| wish.sequence < id.sequence) {
+            shelf.heed(vec![contract])?;
+        }
+        let is_wanted = shelf.rows(id.root).is_some() && self.is_in_force(id);
+        (is_wanted && !self.index.is_outdated(id)).then_some(form).ok_or(Refusal::Missing)
+    }
+
+    fn keep(
+        &self,
+        contract: &Contract,
+        form: Form,
+        number: u32,
+        sheet: Vec<u8>,
+    ) -> Result<Deck, Refusal> {
+        let id = DeckId::of(contract);
+        let sheet = Sheet::open(sheet, id).filter(|sheet| sheet.number == number);
+        let sheet = sheet.ok_or(Refusal::Invalid)?;
+        self.is_in_force(id).then_some(()).ok_or(Refusal::Missing)?;
+        let fits = self.survey.shelf.store.free_disk()? >= DISK_RESERVE + sheet.cost();
+        fits.then_some(()).ok_or(Refusal::Full)?;
+        let quota = self.replicator.lending.quota();
+        self.index.add(contract, form, &sheet, Some(quota))?.ok_or(Refusal::Full)
+    }
+}

@@ -1,0 +1,239 @@
+//! The indexer: reads each public item of this member's into a deck, and yields to all other work.
+
+use std::io::{self, Write};
+use std::os::unix::ffi::OsStrExt;
+use std::time::{Duration, Instant};
+
+use nines_archive::Archive;
+use nines_codec::BlobId;
+use nines_index::{Card, SNIFF_BYTES};
+use tokio::runtime::Handle;
+use tokio::sync::oneshot;
+
+use super::deck::{DeckId, Draft};
+use super::{Finder, document};
+use crate::api::Phase;
+use crate::api::job::Job;
+use crate::contract::{About, Contract, Kind, Label};
+use crate::disk::blocking;
+use crate::disk::catalog::Item;
+use crate::error::{Error, Result};
+use crate::fetch::reader::Blobs;
+use crate::text::link::Form;
+
+/// An item up to these bytes and files is indexed in moments.
+const SMALL_LEN: u64 = 16 << 20;
+const SMALL_FILES: u64 = 1000;
+/// How long the indexer works before it gives way to a fetch again.
+const TURN: Duration = Duration::from_millis(100);
+/// How often a waiting `publish` looks at the indexer's progress.
+const LOOK: Duration = Duration::from_millis(100);
+
+/// Where the indexer is with an item.
+#[derive(Clone, Copy)]
+pub(super) enum Reading {
+    /// It has passed files of this many bytes.
+    At(u64),
+    /// It gave up on this deck at that time, and tries again a round later.
+    Failed(DeckId, Instant),
+}
+
+/// The form and the description of a contract's item, if it is public.
+pub(super) fn public(contract: &Contract) -> Option<(Form, &About)> {
+    let Label::Public(about) = contract.label()? else { return None };
+    match about.kind {
+        Kind::Published(form @ (Form::File | Form::Folder)) => Some((form, about)),
+        _ => None,
+    }
+}
+
+impl Finder {
+    /// Indexes the items that are `small`, or the others, as they are published.
+    pub(super) async fn index_items(&self, small: bool) {
+        let (mut signed, mut dropped) =
+            (self.survey.shelf.ledger.changed.listen(), self.index.changed().listen());
+        loop {
+            let (finder, began) = (self.clone(), Instant::now());
+            let round = self.replicator.config.borrow().estimate_interval;
+            let unread = blocking(move || finder.unread(small, round)).await;
+            let listing = began.elapsed();
+            for deck in unread {
+                let indexed = self.index_in_background(deck).await;
+                match indexed {
+                    Ok(()) | Err(Error::Cancelled) => drop(self.reading.lock().remove(&deck.root)),
+                    Err(error) => self.give_up(deck, &error),
+                }
+            }
+            tokio::time::sleep(4 * listing).await;
+            tokio::select! {
+                () = signed.rung() => {}
+                () = dropped.rung() => {}
+                () = tokio::time::sleep(round) => {}
+            }
+        }
+    }
+
+    fn give_up(&self, deck: DeckId, error: &Error) {
+        self.reading.lock().insert(deck.root, Reading::Failed(deck, Instant::now()));
+        tracing::warn!("search does not find all of {} yet: {error}", deck.root);
+    }
+
+    /// The deck that an item of this member's should have, if it is public.
+    fn own_deck(&self, item: &Item) -> Option<DeckId> {
+        let wish = self.survey.shelf.ledger.wish(item.root.id, self.survey.roster.me())?;
+        let is_public = matches!(item.about.kind, Kind::Published(Form::File | Form::Folder));
+        let deck =
+            DeckId { root: item.root.id, publisher: wish.publisher, sequence: wish.sequence };
+        (item.own && is_public && wish.is_root).then_some(deck)
+    }
+
+    fn is_complete(&self, deck: DeckId) -> bool {
+        self.index.deck(deck).is_some_and(|deck| deck.complete)
+    }
+
+    fn failed_at(&self, deck: DeckId) -> Option<Instant> {
+        match self.reading.lock().get(&deck.root) {
+            Some(&Reading::Failed(failed, time)) if failed == deck => Some(time),
+            _ => None,
+        }
+    }
+
+    fn unread(&self, small: bool, round: Duration) -> Vec<DeckId> {
+        let is_small = |about: &About| about.size <= SMALL_LEN && about.files <= SMALL_FILES;
+        let items = self.catalog.items().into_iter().filter(|item| is_small(&item.about) == small);
+        let rested = |deck| self.failed_at(deck).is_none_or(|time| time.elapsed() >= round);
+        let decks = items.filter_map(|item| self.own_deck(&item));
+        decks.filter(|&deck| !self.is_complete(deck) && rested(deck)).collect()
+    }
+
+    /// A thread cannot get its priority back, so this one is not from the runtime's pool.
+    async fn index_in_background(&self, deck: DeckId) -> Result<()> {
+        let (finder, blobs, runtime) = (self.clone(), Blobs::new(&self.survey), Handle::current());
+        let (done, outcome) = oneshot::channel();
+        std::thread::Builder::new().name("indexer".into()).spawn(move || {
+            // Elsewhere this would slow the whole process.
+            #[cfg(target_os = "linux")]
+            let _ = rustix::process::nice(10);
+            let _ = done.send(finder.index_item(deck, &blobs, runtime));
+        })?;
+        outcome.await.map_err(io::Error::other)?
+    }
+
+    /// Makes the cards that the deck still lacks: the item's own, and then one for each file in it.
+    fn index_item(&self, id: DeckId, blobs: &Blobs, runtime: Handle) -> Result<()> {
+        let contract = self.survey.shelf.ledger.contract(id.root, id.publisher)?;
+        let contract = contract.filter(|contract| DeckId::of(contract) == id);
+        let contract = contract.as_ref().ok_or(Error::Cancelled)?;
+        let (form, about) = public(contract).ok_or(io::Error::from(io::ErrorKind::InvalidData))?;
+        let (sheets, cards) = self.index.deck(id).map_or((0, 0), |deck| (deck.sheets, deck.cards));
+        let (draft, turn) = (Draft::default(), Instant::now());
+        let mut scribe = Scribe { finder: self, runtime, contract, form, sheets, draft, turn };
+        let (name, root) = (String::from_utf8_lossy(&about.name), contract.blob);
+        if form == Form::File {
+            let bytes = |range, mut to: &mut dyn Write| {
+                Ok(io::copy(&mut blobs.reader(root, range), &mut to).map(drop)?)
+            };
+            scribe.add(card(b"", &name, root.size, &about.tags, &[], &bytes)?, 0)?;
+            return scribe.close(true);
+        }
+        if cards == 0 {
+            let own = Card::new(b"", &name, about.size, &about.tags, "");
+            scribe.add(own.map_err(io::Error::other)?, 0)?;
+        }
+        let (archive, mut done) = (Archive::open(blobs, root, None)?, 0);
+        archive.skim(cards.saturating_sub(1), |file, start| {
+            let name = file.path().file_name().unwrap_or_default().to_string_lossy();
+            let bytes = |range, to: &mut dyn Write| Ok(archive.read(file, range, to)?);
+            let path = file.path().as_os_str().as_bytes();
+            done += file.size();
+            Ok(scribe.add(card(path, &name, file.size(), &about.tags, start, &bytes)?, done)?)
+        })?;
+        scribe.close(true)
+    }
+
+    /// Waits until an item of this member's has its whole deck. It gives `None` for one that is not
+    /// public, has been withdrawn, or cannot be read.
+    pub(super) async fn indexed(&self, root: BlobId, job: &Job) -> Result<Option<DeckId>> {
+        let mut changed = self.index.changed().listen();
+        loop {
+            let Some(item) = self.catalog.item(root) else { return Ok(None) };
+            let deck = self.own_deck(&item).filter(|&deck| self.failed_at(deck).is_none());
+            if deck.is_none_or(|deck| self.is_complete(deck)) {
+                return Ok(deck);
+            }
+            if let Some(&Reading::At(done)) = self.reading.lock().get(&root) {
+                job.report(Phase::Indexing, done, Some(item.about.size))?;
+            }
+            let _ = tokio::time::timeout(LOOK, changed.rung()).await;
+        }
+    }
+}
+
+/// The card of a file of which some `start` is at hand.
+fn card(
+    path: &[u8],
+    name: &str,
+    size: u64,
+    tags: &[String],
+    start: &[u8],
+    bytes: document::Bytes,
+) -> Result<Card> {
+    let (mut sniffed, enough) = (Vec::new(), 0..size.min(SNIFF_BYTES as u64));
+    let start = if (start.len() as u64) < enough.end {
+        bytes(enough, &mut sniffed)?;
+        &sniffed
+    } else {
+        start
+    };
+    let text = document::text(name, size, start, bytes)?;
+    Ok(Card::new(path, name, size, tags, &text).map_err(io::Error::other)?)
+}
+
+/// Writes the cards of one deck on sheets.
+struct Scribe<'a> {
+    finder: &'a Finder,
+    runtime: Handle,
+    contract: &'a Contract,
+    form: Form,
+    sheets: u32,
+    draft: Draft,
+    turn: Instant,
+}
+
+impl Scribe<'_> {
+    fn add(&mut self, card: Card, done: u64) -> Result<()> {
+        if self.draft.is_full() {
+            self.close(false)?;
+        }
+        self.draft.push(card);
+        if self.turn.elapsed() > TURN {
+            self.finder.reading.lock().insert(self.contract.blob.id, Reading::At(done));
+            self.give_way()?;
+            self.turn = Instant::now();
+        }
+        Ok(())
+    }
+
+    /// It fails if the node is stopping, or the contract has been changed or withdrawn.
+    fn give_way(&self) -> Result<()> {
+        let (courtesy, (go, gone)) = (self.finder.replicator.courtesy.clone(), oneshot::channel());
+        self.runtime.spawn(async move {
+            courtesy.give_way().await;
+            go.send(())
+        });
+        gone.blocking_recv().map_err(|_| Error::Cancelled)?;
+        let Contract { blob, publisher, sequence, .. } = *self.contract;
+        let wish = self.finder.survey.shelf.ledger.wish(blob.id, publisher);
+        wish.filter(|wish| wish.sequence == sequence).map(drop).ok_or(Error::Cancelled)
+    }
+
+    fn close(&mut self, last: bool) -> Result<()> {
+        let (Finder { index, survey, .. }, id) = (self.finder, DeckId::of(self.contract));
+        let sheet =
+            std::mem::take(&mut self.draft).sign(&survey.shelf.me, id, self.sheets, last)?;
+        self.sheets += 1;
+        // The index may have started afresh meanwhile.
+        let deck = index.add(self.contract, self.form, &sheet, None)?;
+        deck.filter(|deck| deck.sheets == self.sheets).map(drop).ok_or(Error::Cancelled)
+    }
+}

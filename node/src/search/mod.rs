@@ -1,0 +1,75 @@
+//! Search: makes this member's public files findable, keeps others' cards, and asks and answers.
+//!
+//! The `indexer` reads what this member publishes, with `document`, into a `deck` of cards. The
+//! `dealer` has enough holders keep that deck, by the rule in `keepers`, and `dealing` carries it to
+//! them. Everyone puts the decks that they keep in their `index`, which `query` reads.
+
+mod dealer;
+mod dealing;
+mod deck;
+mod document;
+mod index;
+mod indexer;
+mod keepers;
+mod query;
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Instant;
+
+pub(crate) use deck::DeckId;
+pub use document::read_document;
+pub(crate) use index::Index;
+use nines_codec::BlobId;
+use nines_gossip::MemberId;
+use parking_lot::Mutex;
+use tokio::sync::Semaphore;
+
+use crate::disk::catalog::Catalog;
+use crate::replicate::Replicator;
+use crate::survey::Survey;
+
+/// Sheets being taken in at a time, and questions being answered. Each may take some megabytes.
+const AT_ONCE: usize = 2;
+
+/// A handle on search.
+#[derive(Clone)]
+pub(crate) struct Finder {
+    survey: Survey,
+    replicator: Replicator,
+    catalog: Catalog,
+    index: Index,
+    /// How far the indexer is with the items that it has begun and not finished.
+    reading: Arc<Mutex<BTreeMap<BlobId, indexer::Reading>>>,
+    deals: dealer::Deals,
+    /// The deck that each member was last said to have taken, which its filter may not show yet.
+    tips: Arc<Mutex<BTreeMap<MemberId, (DeckId, Instant)>>>,
+    taking: Arc<Semaphore>,
+    answering: Arc<Semaphore>,
+}
+
+impl Finder {
+    pub(crate) fn new(replicator: Replicator, catalog: Catalog, index: Index) -> Self {
+        Self {
+            survey: replicator.survey.clone(),
+            replicator,
+            catalog,
+            index,
+            reading: Arc::default(),
+            deals: Default::default(),
+            tips: Arc::default(),
+            taking: Semaphore::new(AT_ONCE).into(),
+            answering: Semaphore::new(AT_ONCE).into(),
+        }
+    }
+
+    /// Small items have an indexer of their own, so that they never wait for a large one.
+    pub(crate) async fn run(self) {
+        tokio::join!(self.index_items(true), self.index_items(false), self.tend_decks());
+    }
+
+    /// Gossips the words filter, if it has changed.
+    fn advertise(&self) {
+        self.survey.roster.drive(|gossip, now| gossip.set_words(now, &self.index.words()));
+    }
+}

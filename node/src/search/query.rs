@@ -1,0 +1,184 @@
+//! Asks the members a user's query, and answers theirs.
+
+use std::time::{Duration, Instant};
+
+use futures_util::future::join_all;
+use futures_util::stream::{FuturesUnordered, StreamExt};
+use nines_gossip::MemberId;
+use nines_index::{Answer, File, Mode, Question, Search, Words};
+use serde_bytes::{ByteBuf, Bytes};
+
+use super::Finder;
+use super::deck::DeckId;
+use crate::api::reply::{Found, Hit};
+use crate::disk::blocking;
+use crate::error::{Error, Result};
+use crate::net::stream::{Fault, Stream};
+use crate::survey::View;
+use crate::text::link::{self, Form, Link};
+use crate::wire::{self, Refusal, Request};
+
+/// How long a member may take to answer. Its cards are with others too, so once something has been
+/// found it is not waited for as long.
+const PATIENCE: Duration = Duration::from_secs(8);
+const PATIENCE_WITH_RESULTS: Duration = Duration::from_secs(2);
+/// Members that are told of a new deck directly, and keepers that they are told of. In a larger
+/// community the rest hear by gossip.
+const MAX_TIPPED: usize = 64;
+/// How long `publish --wait` waits for them to take note.
+const TIP_TIME: Duration = Duration::from_secs(1);
+/// How long a tip outweighs a filter that does not bear it out.
+const TIP_LIFE: Duration = Duration::from_secs(60);
+
+impl Finder {
+    /// Finds the `limit` best files for a query, or with `all` those that have all its words.
+    pub(crate) async fn search(
+        &self,
+        query: String,
+        limit: Option<usize>,
+        all: bool,
+    ) -> Result<Found> {
+        // The words of a query go out to other members, and a link may carry a key.
+        if link::appears_in(&query) {
+            return Err(Error::Usage(
+                "that is a link; give it to `nines status` or `nines fetch`".into(),
+            ));
+        }
+        let (limit, finder) = (limit.unwrap_or(usize::MAX), self.clone());
+        let (view, members, mut search) = blocking(move || {
+            let view = finder.survey.view();
+            let (members, filters) = finder.filters(&view);
+            let mode = if all { Mode::All } else { Mode::Best(limit) };
+            let search = Search::new(&query, mode, &filters.iter().collect::<Vec<_>>());
+            search
+                .map(|search| (view, members, search))
+                .map_err(|why| Error::Usage(why.to_string()))
+        })
+        .await?;
+        let (found_some, mut waiting) =
+            (tokio::sync::watch::Sender::new(false), FuturesUnordered::new());
+        loop {
+            for (place, question) in search.ask() {
+                let (member, found_some) = (members[place], found_some.subscribe());
+                waiting.push(async move {
+                    (place, self.await_answer(member, question, found_some).await)
+                });
+            }
+            match waiting.next().await {
+                Some((place, Some(answer))) => search.answered(place, answer),
+                Some((place, None)) => search.failed(place),
+                None => break,
+            }
+            if !*found_some.borrow() && !search.results().is_empty() {
+                found_some.send_replace(true);
+            }
+        }
+        Ok(blocking(move || found(&view, &search, limit)).await)
+    }
+
+    /// The members that are online with their filters, this one first.
+    fn filters(&self, view: &View) -> (Vec<MemberId>, Vec<Words>) {
+        let (mut tips, me) = (self.tips.lock(), self.survey.roster.me());
+        tips.retain(|&member, (deck, time)| {
+            let is_behind = |index: usize| !deck.probe().is_in(&view.peers[index].words);
+            time.elapsed() < TIP_LIFE && view.index(member).is_some_and(is_behind)
+        });
+        let others = view.peers.iter().filter(|peer| peer.is_online() && peer.id != me);
+        let others = others.map(|peer| match tips.contains_key(&peer.id) {
+            true => (peer.id, Words::all()),
+            false => (peer.id, peer.words.clone()),
+        });
+        [(me, self.index.words())].into_iter().chain(others).unzip()
+    }
+
+    /// A question that is given up on still runs its course, which finds out if the member is gone.
+    async fn await_answer(
+        &self,
+        member: MemberId,
+        question: Question,
+        mut found_some: tokio::sync::watch::Receiver<bool>,
+    ) -> Option<Answer> {
+        if member == self.survey.roster.me() {
+            return self.look_up(question).await.ok();
+        }
+        let net = self.survey.net.clone();
+        let asking = tokio::spawn(async move {
+            let request = Request::Search { question: question.encode() };
+            let ((), mut stream) = net.open(member, &request).await.ok()?;
+            let answer: ByteBuf =
+                stream.receive(Answer::MAX_BYTES + size_of::<u64>()).await.ok()?;
+            Answer::decode(&answer).ok()
+        });
+        let dispensable = async {
+            tokio::time::sleep(PATIENCE_WITH_RESULTS).await;
+            drop(found_some.wait_for(|&found| found).await);
+        };
+        tokio::select! {
+            biased;
+            answer = tokio::time::timeout(PATIENCE, asking) => answer.ok()?.ok()?,
+            () = dispensable => None,
+        }
+    }
+
+    async fn look_up(&self, question: Question) -> Result<Answer, Refusal> {
+        let (_seat, finder) = (self.answering.acquire().await, self.clone());
+        Ok(blocking(move || finder.index.answer(&question, |deck| finder.is_in_force(deck)))
+            .await?)
+    }
+
+    pub(crate) async fn answer(&self, question: &[u8], stream: &mut Stream) -> Result<(), Fault> {
+        let question = Question::decode(question).map_err(|_| Refusal::Unknown)?;
+        let answer = tokio::time::timeout(PATIENCE, self.look_up(question)).await;
+        let answer = answer.map_err(|_| Refusal::Busy)??.encode();
+        stream.grant(&()).await?;
+        stream.send(&Bytes::new(&answer)).await
+    }
+
+    /// Tells members who has just taken a deck. Gossip may hold a new filter back for a second.
+    pub(super) async fn tip_off(&self, deck: DeckId, mut keepers: Vec<MemberId>) {
+        let (roster, net) = (&self.survey.roster, &self.survey.net);
+        keepers.insert(0, roster.me());
+        keepers.truncate(MAX_TIPPED);
+        self.take_tip(deck, &keepers);
+        let others = roster.peers().into_iter().filter(|p| p.is_online() && p.id != roster.me());
+        let tell = |peer: crate::roster::Peer| {
+            let (net, request) = (net.clone(), Request::Dealt { deck, keepers: keepers.clone() });
+            tokio::spawn(async move { net.ask::<()>(peer.id, &request).await })
+        };
+        let _ = tokio::time::timeout(TIP_TIME, join_all(others.take(MAX_TIPPED).map(tell))).await;
+    }
+
+    /// Has searches ask these members, whatever the words, until their filters show the deck.
+    pub(crate) fn take_tip(&self, deck: DeckId, keepers: &[MemberId]) {
+        for &keeper in keepers.iter().take(MAX_TIPPED) {
+            if self.survey.roster.is_member(keeper) {
+                self.tips.lock().insert(keeper, (deck, Instant::now()));
+            }
+        }
+    }
+}
+
+/// A folder's blobs go to the same holders, so its root's nines stand for any file in it.
+fn found(view: &View, search: &Search, limit: usize) -> Found {
+    let mut nines = std::collections::BTreeMap::new();
+    let hit = |(file, score): (&File, f64)| {
+        let link: Link = wire::decode(&file.item)?;
+        let estimate = || view.community.estimate(&view.placement(link.root)).get();
+        (link.form == Form::Folder || link.form == Form::File && file.path.is_empty()).then(|| {
+            Hit {
+                link: link.to_part(&file.path),
+                name: file.name.clone(),
+                path: String::from_utf8_lossy(&file.path).into(),
+                folder: link.form == Form::Folder && file.path.is_empty(),
+                size: file.size,
+                score,
+                nines: *nines.entry(link.root).or_insert_with(estimate),
+            }
+        })
+    };
+    Found {
+        results: search.results().into_iter().filter_map(hit).take(limit).collect(),
+        asked: search.asked(),
+        complete: search.is_complete(),
+    }
+}
