@@ -305,9 +305,9 @@ fn a_repeated_backup_catches_up_after_downtime_and_reports_an_empty_source() {
 
     fs::remove_file(&file).unwrap();
     let warnings = || cluster[0].json(&["status"])["warnings"].to_string();
-    wait_until("the failure shows", || warnings().contains("empty"));
+    wait_until("the failure shows", || warnings().contains("is it mounted"));
     let kept = cluster[0].snapshots();
-    cluster[0].refuses(&["backup", &tree], 1, "empty");
+    cluster[0].refuses(&["backup", &tree], 1, "is it mounted");
     fs::remove_dir(&tree).unwrap();
     cluster[0].refuses(&["backup", &tree], 1, "check the path");
     cluster[0].attempt(&["backup", &tree, "--every", "off"]);

@@ -4,8 +4,8 @@ use serde_json::Value;
 
 use crate::cluster::{Cluster, list, text, wait_until};
 
-/// How many of eight small files end up safe, beside a large one that was there first and would
-/// take all the space.
+/// How many of twelve small files end up safe, where there is room for just one copy of them and of
+/// three large ones.
 fn small_files_made_safe(allocation: &str) -> (usize, Cluster, Value) {
     let setting = format!("allocation={allocation}");
     let mut cluster = Cluster::new(0, &["quota=1MB", "estimate-interval=500ms"]);
@@ -17,14 +17,14 @@ fn small_files_made_safe(allocation: &str) -> (usize, Cluster, Value) {
     let publish = |name: String, len| {
         cluster[0].attempt(&["publish", &cluster.file(&name, len), "--wait"]);
     };
-    (0..2).for_each(|nth| publish(format!("large{nth}"), 1_000_000));
-    (0..8).for_each(|nth| publish(format!("small{nth}"), 60_000));
+    (0..3).for_each(|nth| publish(format!("large{nth}"), 900_000));
+    (0..12).for_each(|nth| publish(format!("small{nth}"), 20_000));
     let mut files = Value::Null;
     wait_until("nothing is spreading", || {
         files = cluster[0].json(&["list"]);
         list(&files).iter().all(|file| file["state"] != "spreading")
     });
-    let is_safe = |file: &&Value| file["state"] == "safe" && file["size"] == 60_000;
+    let is_safe = |file: &&Value| file["state"] == "safe" && file["size"] == 20_000;
     (list(&files).iter().filter(is_safe).count(), cluster, files)
 }
 

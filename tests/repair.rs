@@ -223,7 +223,7 @@ fn the_last_holders_cannot_all_let_go_at_once() {
 
 #[test]
 fn a_home_restored_from_an_old_copy_catches_up_and_is_heard_again() {
-    let mut cluster = Cluster::new(4, &[]);
+    let mut cluster = Cluster::new(3, &[]);
     cluster[1].stop();
     copy(&cluster[1].home, &cluster.path("old"));
     cluster[1].start();

@@ -95,6 +95,7 @@ impl Net {
         {
             // Reading to the end spares the sender a packet that asks it to stop.
             let _ = tokio::time::timeout(STALL, message.read_chunk(1, true)).await;
+            self.answer_on(from, connection);
             let roster = self.0.roster.clone();
             blocking(move || roster.hear(from, &bytes)).await;
         }

@@ -254,6 +254,18 @@ impl Net {
         tokio::spawn(self.clone().tend(member, connection));
     }
 
+    /// Has the member's next messages go where it last spoke from. Two nodes with one key then both
+    /// get their answers, and find out about each other.
+    fn answer_on(&self, member: MemberId, connection: &Connection) {
+        let address = connection.remote_address();
+        if let Some(own) = self.0.connections.lock().get_mut(&member)
+            && !is_tunnel(address)
+            && own.last().is_some_and(|newest| newest.remote_address() != address)
+        {
+            own.sort_by_key(|other| other.stable_id() == connection.stable_id());
+        }
+    }
+
     /// Sees to a connection until it ends, and then to what its end means.
     async fn tend(self, member: MemberId, connection: Connection) {
         let upkeep = async {

@@ -67,6 +67,22 @@ fn by_index(view: &View, widths: &Widths) -> Placement {
     Placement { hoarders: Vec::new(), holders: holders.collect() }
 }
 
+/// The first of the planned pushes, which count against the members' space at once.
+fn targets(
+    view: &mut View,
+    wish: &Wish,
+    placement: &Placement,
+    pushes: Vec<(usize, Width)>,
+) -> Vec<Target> {
+    let row_bytes = view.blob(wish, placement).row_bytes;
+    let target = |(member, rows): (usize, Width)| {
+        view.community
+            .set_used(member, view.community.used(member) + row_bytes * rows.get() as u64);
+        Target { member: view.peers[member].id, width: placement.width(member), rows: rows.get() }
+    };
+    pushes.into_iter().take(MAX_TARGETS).map(target).collect()
+}
+
 impl Replicator {
     pub(super) fn next_step(
         &self,
@@ -77,7 +93,7 @@ impl Replicator {
         let wish = &chore.wish;
         let placement = view.placement(wish.blob.id);
         let (refused, _) = self.refusals.of(view, wish.blob.id);
-        let mut pushes = match &chore.task {
+        let pushes = match &chore.task {
             Task::Place { lead } => {
                 let key = (wish.group, by_id(view, &placement));
                 let follow = lead
@@ -117,25 +133,14 @@ impl Replicator {
                 }
             }
         };
-        pushes.truncate(MAX_TARGETS);
-        let row_bytes = view.blob(wish, &placement).row_bytes;
-        let target = |(member, rows): (usize, Width)| {
-            view.community
-                .set_used(member, view.community.used(member) + row_bytes * rows.get() as u64);
-            Target {
-                member: view.peers[member].id,
-                width: placement.width(member),
-                rows: rows.get(),
-            }
-        };
-        (!pushes.is_empty()).then(|| Step::Push(pushes.into_iter().map(target).collect()))
+        (!pushes.is_empty()).then(|| Step::Push(targets(view, wish, &placement, pushes)))
     }
 
     pub(super) async fn take(&self, step: Step, wish: Wish) -> Done {
         let done = match step {
             Step::Push(targets) => self.push(wish, targets).await,
             Step::Narrow => self.narrow(wish).await.map(|()| Done::Finished),
-            Step::Drop => self.drop_fragment(wish).await.map(|()| Done::Finished),
+            Step::Drop => self.drop_fragment(wish).await,
             Step::Unstage => self.unstage(wish).await.map(|()| Done::Finished),
         };
         done.unwrap_or_else(|error| {
@@ -194,18 +199,30 @@ impl Replicator {
 
     /// The fragment is marked before anyone is asked, so that of two members that decide at the
     /// same moment at least one does not rely on the other.
-    async fn drop_fragment(&self, wish: Wish) -> Result<()> {
-        let (view, id, shelf) = (self.survey.view(), wish.blob.id, self.survey.shelf.clone());
+    async fn drop_fragment(&self, wish: Wish) -> Result<Done> {
+        let (mut view, id, shelf) = (self.survey.view(), wish.blob.id, self.survey.shelf.clone());
         shelf.going.lock().insert(id);
         let confirmed = self.survey.confirm(&view, id).await;
+        // Members that are offline count towards safety, but those here must be able to rebuild it.
+        let mut placement = confirmed.clone();
+        if view.community.survives_loss_of(&confirmed, view.me) {
+            let (hinted, is_away) =
+                (view.placement(id), |member: usize| !view.peers[member].is_online());
+            placement.hoarders.extend(hinted.hoarders.iter().filter(|&&member| is_away(member)));
+            placement.holders.extend(hinted.holders.iter().filter(|holder| is_away(holder.0)));
+        }
         let (refused, _) = self.refusals.of(&view, id);
-        let step = view.community.hand_over(&view.request(&wish, &confirmed, &refused));
+        let step = view.community.hand_over(&view.request(&wish, &placement, &refused));
+        let is_spare = step == HandOver::Drop;
         blocking(move || {
-            let dropped = if step == HandOver::Drop { shelf.narrow(id, 0) } else { Ok(()) };
+            let dropped = if is_spare { shelf.narrow(id, 0) } else { Ok(()) };
             shelf.going.lock().remove(&id);
             dropped
         })
-        .await
+        .await?;
+        let HandOver::Push(pushes) = step else { return Ok(Done::Finished) };
+        let hinted = view.placement(id);
+        self.push(wish, targets(&mut view, &wish, &hinted, pushes)).await
     }
 
     /// A holder may have the rows under an earlier contract, whose withdrawal is on its way to it.
