@@ -26,8 +26,10 @@ use crate::wire::{Holding, Kept, Refusal, Request};
 const ASKED_AT_ONCE: usize = 128;
 /// A filter that changes this long after a sighting has had time to include it.
 const FILTER_LAG: Duration = Duration::from_secs(5);
-/// How long a sighting outweighs a filter that does not change.
+/// How long a sighting outweighs a filter that does not change. One of rows that the filter lacks
+/// is short-lived, since they may have come and gone between two versions of the filter.
 const SIGHTING_LIFE: Duration = Duration::from_secs(3600);
+const HOPEFUL_SIGHTING_LIFE: Duration = Duration::from_secs(60);
 
 /// A handle on what this node knows of the others' holdings.
 #[derive(Clone)]
@@ -44,6 +46,7 @@ struct Sighting {
     member: MemberId,
     claim: Option<Claim>,
     time: Instant,
+    life: Duration,
     /// Its filter at the time.
     filter: Holdings,
 }
@@ -64,6 +67,21 @@ pub(crate) struct View {
     indices: HashMap<MemberId, usize>,
     census: Census,
     survey: Survey,
+}
+
+impl Sighting {
+    fn is_current(&self) -> bool {
+        self.time.elapsed() < self.life
+    }
+}
+
+/// Orders claims by how much they claim.
+fn rows(claim: Option<Claim>) -> u8 {
+    match claim {
+        Some(Claim::Hoards) => u8::MAX,
+        Some(Claim::Holds(rows)) => rows,
+        None => 0,
+    }
 }
 
 impl Found {
@@ -121,8 +139,11 @@ impl Survey {
         let mut sightings = self.sightings.lock();
         let own = sightings.entry(blob).or_default();
         own.retain(|sighting| sighting.member != member);
-        if filter.claim(&BlobProbe::new(blob.as_bytes())) != claim {
-            own.push(Sighting { member, claim, time: Instant::now(), filter });
+        let hinted = filter.claim(&BlobProbe::new(blob.as_bytes()));
+        if hinted != claim {
+            let life =
+                if rows(claim) > rows(hinted) { HOPEFUL_SIGHTING_LIFE } else { SIGHTING_LIFE };
+            own.push(Sighting { member, claim, time: Instant::now(), life, filter });
         } else if own.is_empty() {
             sightings.remove(&blob);
         }
@@ -138,12 +159,10 @@ impl Survey {
                 else {
                     return false;
                 };
-                if sighting.time.elapsed() < FILTER_LAG {
-                    sighting.filter = filter.clone();
+                if *filter != sighting.filter {
+                    sighting.life = FILTER_LAG;
                 }
-                filter.claim(&probe) != sighting.claim
-                    && *filter == sighting.filter
-                    && sighting.time.elapsed() < SIGHTING_LIFE
+                filter.claim(&probe) != sighting.claim && sighting.is_current()
             });
             !sightings.is_empty()
         });
@@ -242,7 +261,8 @@ impl View {
         for (index, peer) in self.peers.iter().enumerate() {
             let claimed = claims.next_if(|(at, _)| *at == index).map(|(_, claim)| claim);
             let claim = if index != self.me {
-                seen.iter().find(|seen| seen.member == peer.id).map_or(claimed, |seen| seen.claim)
+                let current = seen.iter().find(|seen| seen.member == peer.id && seen.is_current());
+                current.map_or(claimed, |seen| seen.claim)
             } else if shelf.hoard.copy(blob).is_some_and(|copy| copy.keep == Keep::Hoarded) {
                 Some(Claim::Hoards)
             } else {

@@ -178,8 +178,12 @@ impl Intake {
         );
 
         let confirm = async |eviction: &nines_policy::Eviction| {
-            let victim = &stored[eviction.fragment].0;
+            let (victim, believed) = &stored[eviction.fragment];
             let confirmed = self.survey.confirm(view, victim.blob.id).await;
+            // The lottery ran on old news. The sender tries again, and by then it is known here.
+            if view.placement(victim.blob.id).rows() < believed.rows() {
+                return Err(Refusal::Busy);
+            }
             let spare =
                 view.community.may_drop(view.me, &view.blob(victim, &confirmed), eviction.keep);
             spare.then_some((victim.blob.id, eviction.keep)).ok_or(Refusal::Full)
