@@ -43,14 +43,19 @@ class Community:
 
 @contextmanager
 def community(
-    binary: Path, scratch: Path, size: int, uptime: float = 0.9, reader: bool = True
+    binary: Path,
+    scratch: Path,
+    size: int,
+    uptime: float = 0.9,
+    reader: bool = True,
+    host: str = "127.0.0.1",
 ) -> Iterator[Community]:
     with TemporaryDirectory(dir=scratch) as folder, ExitStack() as stack:
         group = Community(binary, Path(folder))
         for member in range(size):
             entrance = ["join", group.ask(0, "invite")["invite"]] if member else ["init"]
             quota = "0" if reader and member == size - 1 else "100GB"
-            flags = ["--listen=127.0.0.1:0", f"--quota={quota}", f"--set=uptime-hint={uptime}"]
+            flags = [f"--listen={host}:0", f"--quota={quota}", f"--set=uptime-hint={uptime}"]
             group.ask(member, *entrance, *flags, "--no-start")
             group.nodes.append(group.start(stack, member))
 

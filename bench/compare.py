@@ -31,7 +31,9 @@ from measure import (
 
 ROOT = Path(__file__).resolve().parent.parent
 # At this uptime twelve members store 3.4 times a file's size, as Tahoe-LAFS does at 3 of 10.
-LIKE_TAHOE = 0.66
+LIKE_TAHOE = 0.7
+# An address set aside for documentation, which exists only in the benchmark's namespace.
+ORDINARY_HOST = "192.0.2.1"
 
 
 class Benchmark:
@@ -55,10 +57,10 @@ class Benchmark:
         check(self.copy, original)
         return cost
 
-    def race(self, work: str, source: Path, limit: bool) -> None:
+    def race(self, work: str, source: Path, limit: bool, host: str = "127.0.0.1") -> None:
         """Fetches from 14 holders of one row each, with the publisher off, in turn with the peers."""
         with ExitStack() as stack:
-            group = stack.enter_context(community(self.nines, self.scratch, 16))
+            group = stack.enter_context(community(self.nines, self.scratch, 16, host=host))
             link = group.ask(0, "publish", source, "--wait")["link"]
             group.stop(0)
             trials: dict[str, peers.Trial] = {"nines": lambda: self.fetch(group, link, source)}
@@ -80,6 +82,13 @@ class Benchmark:
     def large(self) -> None:
         source = random_file(self.scratch / "large", 1024 * MIB)
         self.race("Fetch 1 GiB from holders alone", source, limit=True)
+
+    def ethernet(self) -> None:
+        """Nines sends larger packets to 127.0.0.1 than a network takes. Its peers do not."""
+        run(["ip", "address", "add", f"{ORDINARY_HOST}/32", "dev", "lo"])
+        source = random_file(self.scratch / "large", 1024 * MIB)
+        self.race("The same, in packets of Ethernet size", source, limit=True, host=ORDINARY_HOST)
+        run(["ip", "address", "del", f"{ORDINARY_HOST}/32", "dev", "lo"])
 
     def small(self) -> None:
         source = random_folder(self.scratch / "small", 10_000, 4096)
@@ -175,7 +184,7 @@ class Benchmark:
             print(run([self.nines, "simulate", "search", *flags]), end="", flush=True)
 
 
-PARTS = ["codec", "large", "small", "tahoe", "backup", "idle", "scale", "search"]
+PARTS = ["codec", "large", "ethernet", "small", "tahoe", "backup", "idle", "scale", "search"]
 
 
 def build() -> dict[str, str]:

@@ -34,7 +34,9 @@ impl Run {
         home.check()?;
         raise_file_limit();
         crate::log::start(self.background.then(|| home.log()));
-        let threads = std::thread::available_parallelism().map_or(1, |cores| cores.get().min(4));
+        // These threads only move packets. The other cores code, hash and write.
+        let threads =
+            std::thread::available_parallelism().map_or(1, |cores| (cores.get() / 2).clamp(1, 4));
         let runtime = tokio::runtime::Builder::new_multi_thread()
             .worker_threads(threads)
             .max_blocking_threads(BLOCKING_THREADS)

@@ -3,6 +3,8 @@
 //! `bare_quinn serve ADDR` sends as many zeros as it is asked for. `bare_quinn get ADDR BYTES` asks,
 //! counts them, and prints the seconds that it took. Neither side is authenticated.
 
+#![allow(deprecated, reason = "the TLS defaults lack only post-quantum key exchange")]
+
 use std::net::{Ipv4Addr, SocketAddr};
 use std::sync::Arc;
 use std::time::Instant;

@@ -132,6 +132,7 @@ impl Custody {
 
     /// Lists an item with its blobs. Gives the contracts that were signed for it.
     pub(crate) fn add(&self, item: &Item, blobs: &[BlobRef]) -> Result<Vec<Contract>> {
+        self.shelf.hoard.flush_staged(blobs)?;
         let _lock = self.pins.lock();
         self.catalog.put(item, Some(blobs))?;
         for blob in blobs

@@ -9,6 +9,7 @@
 
 pub mod api;
 mod bell;
+mod buffer;
 mod config;
 mod contract;
 mod custody;

@@ -96,6 +96,7 @@ impl Node {
         workers.spawn(members.run(requests));
         workers.spawn(advert.run(roster.clone(), shelved));
         workers.spawn(replicator.run());
+        workers.spawn(crate::buffer::release_spares());
         workers.spawn(finder.run());
         workers.spawn(ops.reconciler().run(config.subscribe()));
         workers.spawn(ops.mender().run(config.subscribe()));

@@ -7,6 +7,8 @@ use std::ops::Range;
 
 use nines_codec::{BLOCK_LEN, DATA_ROWS, Encoder, Layout, Point, STRIPE_LEN};
 
+use crate::buffer::Buffer;
+
 /// Stripes in a segment: 2.5 MiB of a blob, enough to hide the cost of a request.
 pub(crate) const SEGMENT_STRIPES: u64 = 4;
 
@@ -78,9 +80,9 @@ impl Segment {
     }
 
     /// Codes the runs at `points`, one after another, from the segment's padded bytes.
-    pub(crate) fn encode(&self, data: &[u8], points: &[Point]) -> Vec<u8> {
+    pub(crate) fn encode(&self, data: &[u8], points: &[Point]) -> Buffer {
         let encoder = Encoder::new(points);
-        let mut runs = vec![0; points.len() * self.run_len()];
+        let mut runs = Buffer::new(points.len() * self.run_len());
         for part in self.parts() {
             let mut blocks: Vec<_> =
                 runs.chunks_mut(self.run_len()).map(|run| &mut run[part.block.clone()]).collect();

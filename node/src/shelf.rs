@@ -9,6 +9,7 @@ use nines_gossip::{Identity, Signed};
 use parking_lot::Mutex;
 
 use crate::bell::Bell;
+use crate::buffer::Buffer;
 use crate::contract::{Contract, Receipt};
 use crate::disk::db::Flush;
 use crate::disk::hoard::{Hoard, Keep};
@@ -110,7 +111,7 @@ impl Shelf {
         blob: BlobId,
         stripes: Range<u64>,
         points: &[Point],
-    ) -> Result<Vec<u8>, Refusal> {
+    ) -> Result<Buffer, Refusal> {
         let (size, kept, held) = self.rows(blob).ok_or(Refusal::Missing)?;
         let segment =
             Segment::new(size, stripes.clone()).filter(|_| crate::contract::is_fragment(points));

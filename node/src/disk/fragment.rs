@@ -9,6 +9,7 @@ use std::os::unix::fs::FileExt;
 use nines_codec::{BlobRef, DATA_ROWS, Layout, Point, Tree};
 use serde::{Deserialize, Serialize};
 
+use crate::buffer::Buffer;
 use crate::contract::Contract;
 use crate::segment::{self, BLOCK_STEP, Segment};
 use crate::wire;
@@ -113,7 +114,14 @@ impl Shape {
     /// Writes every row's run of `segment`.
     pub(crate) fn write_runs(&self, file: &File, segment: &Segment, runs: &[u8]) -> io::Result<()> {
         let mut runs = runs.chunks(segment.run_len()).enumerate();
-        runs.try_for_each(|(row, run)| file.write_all_at(run, self.run_start(row, segment)))
+        runs.try_for_each(|(row, run)| {
+            let (start, first) = (self.run_start(row, segment), self.row_start(row));
+            file.write_all_at(run, start)?;
+            if let Some(stretch) = super::durable::completed(start..start + run.len() as u64) {
+                super::durable::write_behind(file, stretch.start.max(first)..stretch.end);
+            }
+            Ok(())
+        })
     }
 
     /// Reads the runs at `points`, one after another, unchecked.
@@ -122,8 +130,8 @@ impl Shape {
         file: &File,
         segment: &Segment,
         points: &[Point],
-    ) -> io::Result<Vec<u8>> {
-        let mut runs = vec![0; points.len() * segment.run_len()];
+    ) -> io::Result<Buffer> {
+        let mut runs = Buffer::new(points.len() * segment.run_len());
         for (run, point) in runs.chunks_mut(segment.run_len()).zip(points) {
             let row =
                 self.points.iter().position(|held| held == point).ok_or(io::ErrorKind::NotFound)?;

@@ -13,6 +13,7 @@ use tempfile::NamedTempFile;
 
 use super::{durable, home::Home};
 use crate::bell::Bell;
+use crate::buffer::Buffer;
 use crate::error::{Context, Error, Result};
 use crate::segment::Segment;
 
@@ -69,6 +70,7 @@ pub(crate) struct Whole {
 pub(crate) struct Draft {
     file: NamedTempFile,
     hasher: Hasher,
+    len: u64,
 }
 
 impl Hoard {
@@ -77,7 +79,15 @@ impl Hoard {
             Self { home: home.clone(), copies: Arc::default(), open: Arc::default(), changed };
         for keep in Keep::ALL {
             for (blob, path) in durable::list::<BlobId>(&home.join(keep.folder()))? {
-                let Ok(file) = path.metadata() else {
+                // A power cut may have torn a staged blob, which a later snapshot must not rely on.
+                let is_torn = || {
+                    File::open(&path)
+                        .and_then(|file| hash(&file, |_| Ok(())))
+                        .is_ok_and(|tree| tree.blob().id != blob)
+                };
+                let Some(file) =
+                    path.metadata().ok().filter(|_| keep != Keep::Staged || !is_torn())
+                else {
                     durable::remove(&path)?;
                     continue;
                 };
@@ -121,6 +131,7 @@ impl Hoard {
         Ok(Draft {
             file: durable::temporary(&self.home.join(Keep::Hoarded.folder()))?,
             hasher: Hasher::new(),
+            len: 0,
         })
     }
 
@@ -138,7 +149,8 @@ impl Hoard {
         pour(source, &mut draft, progress).map(|()| draft)
     }
 
-    /// Makes a draft durable. `named` hears the id first, while no clean-up can yet see the blob.
+    /// Makes a draft a blob, durable unless it is staged: see [`Hoard::flush_staged`]. `named` hears
+    /// the id first, while no clean-up can yet see the blob.
     pub(crate) fn commit(
         &self,
         draft: Draft,
@@ -147,7 +159,30 @@ impl Hoard {
     ) -> Result<BlobRef> {
         let tree = draft.hasher.finish().on("hash", draft.file.path())?;
         named(tree.blob().id);
-        self.insert(&tree, keep, false, |path| durable::commit(draft.file, path))
+        let can_wait = keep == Keep::Staged && self.copy(tree.blob().id).is_none();
+        self.insert(&tree, keep, false, |path| match can_wait {
+            true => {
+                draft.file.persist(path).map(drop).map_err(|error| error.error).on("create", path)
+            }
+            false => durable::commit(draft.file, path),
+        })
+    }
+
+    /// Makes durable those of `blobs` that are still staged.
+    pub(crate) fn flush_staged(&self, blobs: &[BlobRef]) -> Result<()> {
+        let mut last = None;
+        for blob in blobs
+            .iter()
+            .filter(|blob| self.copy(blob.id).is_some_and(|copy| copy.keep != Keep::Hoarded))
+        {
+            let path = self.path(blob.id, Keep::Staged);
+            match File::open(&path).and_then(|file| file.sync_data()) {
+                // Holders have it by now.
+                Err(error) if error.kind() == io::ErrorKind::NotFound => {}
+                synced => last = Some(synced.on("write", &path).map(|()| path)?),
+            }
+        }
+        last.map_or(Ok(()), |path| durable::sync_folder_of(&path))
     }
 
     /// Hoards the user's own file by a symlink, unless there is a real copy already.
@@ -290,8 +325,9 @@ impl Hoard {
 
 impl Whole {
     /// A segment's padded bytes, checked against the tree.
-    pub(crate) fn read(&self, segment: &Segment) -> Result<Vec<u8>> {
-        let mut data = vec![0; segment.padded_len()];
+    pub(crate) fn read(&self, segment: &Segment) -> Result<Buffer> {
+        let mut data = Buffer::new(segment.padded_len());
+        data[segment.len()..].fill(0);
         let read = self.file.read_exact_at(&mut data[..segment.len()], segment.bytes().start);
         let sound = read.is_ok()
             && segment
@@ -304,6 +340,12 @@ impl Whole {
 impl Write for Draft {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         self.file.as_file().write_all(bytes)?;
+        let written = self.len..self.len + bytes.len() as u64;
+        self.len = written.end;
+        // Only large blobs, since a staged pack is mostly gone before it need reach the disk.
+        if let Some(stretch) = durable::completed(written).filter(|stretch| stretch.start > 0) {
+            durable::write_behind(self.file.as_file(), stretch);
+        }
         self.hasher.write_all(bytes)?;
         Ok(bytes.len())
     }

@@ -11,6 +11,7 @@ use nines_gossip::MemberId;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::sources::{Pick, Sources};
+use crate::buffer::Buffer;
 use crate::disk::blocking;
 use crate::error::Result;
 use crate::net::stream::Fault;
@@ -55,7 +56,7 @@ pub(super) async fn rebuild(
     sources: &Sources,
     tree: &Arc<Tree>,
     segment: &Segment,
-) -> Result<Vec<u8>> {
+) -> Result<Buffer> {
     let mut gathering = Gathering { sources, segment, runs: Vec::new(), flights: Vec::new() };
     gathering.ten_rows().await?;
     let (runs, shared, wanted) = (gathering.runs.clone(), tree.clone(), segment.clone());
@@ -143,7 +144,7 @@ impl Gathering<'_> {
     }
 
     /// Some row is wrong. Takes in spare rows until ten good ones show which.
-    async fn outvote(mut self, tree: &Arc<Tree>) -> Result<Vec<u8>> {
+    async fn outvote(mut self, tree: &Arc<Tree>) -> Result<Buffer> {
         for searched in [false, true] {
             if searched {
                 self.sources.search().await;
@@ -212,15 +213,15 @@ async fn read(
     }
     let ((), mut stream) =
         survey.net.open(member, &Request::Runs { blob, stripes, points }).await?;
-    let mut runs = vec![0; len];
+    let mut runs = Buffer::new(len);
     stream.read(&mut runs, &received).await?;
     Ok(runs.into())
 }
 
-fn decode(tree: &Tree, segment: &Segment, runs: &[Run]) -> Option<Vec<u8>> {
+fn decode(tree: &Tree, segment: &Segment, runs: &[Run]) -> Option<Buffer> {
     let runs: &[Run; DATA_ROWS] = runs.try_into().ok()?;
     let decoder = Decoder::new(&runs.each_ref().map(|run| run.point)).ok()?;
-    let mut data = vec![0; segment.padded_len()];
+    let mut data = Buffer::new(segment.padded_len());
     for part in segment.parts() {
         decoder.decode(
             &runs.each_ref().map(|run| &run.bytes[part.block.clone()]),
@@ -234,11 +235,11 @@ fn decode(tree: &Tree, segment: &Segment, runs: &[Run]) -> Option<Vec<u8>> {
 }
 
 /// The segment, and who was wrong about which stripe.
-type Outvoted = (Vec<u8>, Vec<(MemberId, u64)>);
+type Outvoted = (Buffer, Vec<(MemberId, u64)>);
 
 fn decode_despite_liars(tree: &Tree, segment: &Segment, mut runs: Vec<Run>) -> Option<Outvoted> {
     runs.sort_by_key(|run| run.member);
-    let (mut data, mut wrong) = (vec![0; segment.padded_len()], Vec::new());
+    let (mut data, mut wrong) = (Buffer::new(segment.padded_len()), Vec::new());
     for part in segment.parts() {
         let (intact, rotten): (Vec<_>, Vec<_>) =
             runs.iter().partition(|run| part.is_intact(run.point, &run.bytes));

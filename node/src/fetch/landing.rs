@@ -70,7 +70,10 @@ impl Landing {
 
     pub(crate) fn write(&mut self, segment: &Segment, data: &[u8]) -> Result<()> {
         self.file.write_all_at(&data[..segment.len()], self.len).on("write", &self.path)?;
-        durable::write_behind(&self.file, segment.bytes());
+        if let Some(stretch) = durable::completed(segment.bytes()) {
+            // From the start, so that a large file does not push everything else out of the cache.
+            durable::write_behind(&self.file, 0..stretch.end);
+        }
         self.len = segment.bytes().end;
         Ok(())
     }

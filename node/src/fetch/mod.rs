@@ -13,6 +13,7 @@ use futures_util::stream::{self, Stream, StreamExt, TryStreamExt};
 use nines_codec::{BlobId, BlobRef, Layout, STRIPE_LEN, Tree};
 use tokio_util::task::AbortOnDropHandle;
 
+use crate::buffer::Buffer;
 use crate::contract::Contract;
 use crate::disk::blocking;
 use crate::disk::hoard::Whole;
@@ -100,7 +101,7 @@ impl Download {
     }
 
     /// A segment's bytes, padded to whole stripes.
-    pub(crate) async fn segment(&self, segment: &Segment) -> Result<Vec<u8>> {
+    pub(crate) async fn segment(&self, segment: &Segment) -> Result<Buffer> {
         if let Some(whole) = self.whole.clone() {
             let wanted = segment.clone();
             match blocking(move || whole.read(&wanted)).await {
@@ -130,7 +131,7 @@ impl Download {
     pub(crate) fn segments(
         &self,
         stripes: Range<u64>,
-    ) -> impl Stream<Item = Result<(Segment, Vec<u8>)>> + Send + Unpin + use<> {
+    ) -> impl Stream<Item = Result<(Segment, Buffer)>> + Send + Unpin + use<> {
         let ahead = if self.whole.is_some() { LOCAL_SEGMENTS_AHEAD } else { SEGMENTS_AHEAD };
         let download = self.clone();
         let fetch = move |segment: Segment| {

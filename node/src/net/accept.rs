@@ -46,7 +46,9 @@ impl Net {
     }
 
     async fn receive(&self, incoming: quinn::Incoming) -> Option<()> {
-        let connection = tokio::time::timeout(STALL, incoming).await.ok()?.ok()?;
+        let config = self.0.port.configs.server(incoming.remote_address());
+        let connection =
+            tokio::time::timeout(STALL, incoming.accept_with(config).ok()?).await.ok()?.ok()?;
         let peer = tls::peer(&connection)?;
         if greeting::hear(&connection, peer, &self.0.roster).await.ok()? {
             self.adopt(peer, connection);

@@ -28,6 +28,7 @@ const MAX_RESOLVED: usize = 4;
 #[derive(Clone)]
 pub(crate) struct Port {
     pub(super) endpoint: Endpoint,
+    pub(super) configs: tls::Configs,
     pub(crate) traffic: Arc<Traffic>,
     pub(super) tunnels: Arc<Tunnels>,
     pub(crate) whereabouts: watch::Sender<Whereabouts>,
@@ -36,7 +37,7 @@ pub(crate) struct Port {
 impl Port {
     pub(crate) fn bind(address: SocketAddr, secret: &Secret) -> Result<Self> {
         let (traffic, tunnels) = (Arc::<Traffic>::default(), Arc::<Tunnels>::default());
-        let (endpoint, server, client) = tls::configure(secret);
+        let (endpoint, server, configs) = tls::configure(secret);
         let socket = Socket::bind(address, traffic.clone(), tunnels.clone())?;
         let endpoint = Endpoint::new_with_abstract_socket(
             endpoint,
@@ -44,9 +45,8 @@ impl Port {
             socket,
             Arc::new(quinn::TokioRuntime),
         );
-        let mut endpoint = endpoint.map_err(|cause| Error::Listen { address, cause })?;
-        endpoint.set_default_client_config(client);
-        Ok(Self { endpoint, traffic, tunnels, whereabouts: Default::default() })
+        let endpoint = endpoint.map_err(|cause| Error::Listen { address, cause })?;
+        Ok(Self { endpoint, configs, traffic, tunnels, whereabouts: Default::default() })
     }
 
     pub(crate) fn rebind(&self, address: SocketAddr) -> Result<()> {
@@ -113,7 +113,8 @@ impl Port {
     ) -> Result<(MemberId, Connection), Fault> {
         /// The TLS alert for "no application protocol in common".
         const NO_PROTOCOL: u8 = 120;
-        let connecting = self.endpoint.connect(address, "nines").map_err(|_| Fault::Unreachable)?;
+        let connecting = self.endpoint.connect_with(self.configs.client(address), address, "nines");
+        let connecting = connecting.map_err(|_| Fault::Unreachable)?;
         let connection = connecting.await.map_err(|error| match error {
             ConnectionError::ConnectionClosed(close)
                 if close.error_code == TransportErrorCode::crypto(NO_PROTOCOL) =>

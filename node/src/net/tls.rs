@@ -3,6 +3,7 @@
 //! The handshake only proves which key the peer has. Whether that key is a member, or the member
 //! that was dialled, is checked after every handshake.
 
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -38,7 +39,28 @@ const DATAGRAM_BUFFER: usize = 1 << 20;
 /// Over three gossip rounds of the usual length, so that neighbours seldom pay for a handshake.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(100);
 
-pub(super) fn configure(secret: &Secret) -> (EndpointConfig, ServerConfig, ClientConfig) {
+/// Bytes in a packet over loopback. Ten of them are as much as the kernel takes in one call.
+const LOOPBACK_PACKET_LEN: u16 = 6500;
+
+/// How connections are made and taken: to other machines, and within this one.
+#[derive(Clone)]
+pub(super) struct Configs([(Arc<ServerConfig>, ClientConfig); 2]);
+
+impl Configs {
+    pub(super) fn server(&self, peer: SocketAddr) -> Arc<ServerConfig> {
+        self.with(peer).0.clone()
+    }
+
+    pub(super) fn client(&self, peer: SocketAddr) -> ClientConfig {
+        self.with(peer).1.clone()
+    }
+
+    fn with(&self, peer: SocketAddr) -> &(Arc<ServerConfig>, ClientConfig) {
+        &self.0[usize::from(peer.ip().to_canonical().is_loopback())]
+    }
+}
+
+pub(super) fn configure(secret: &Secret) -> (EndpointConfig, ServerConfig, Configs) {
     #[allow(
         deprecated,
         reason = "it lacks only post-quantum key exchange, which would double a handshake"
@@ -76,24 +98,26 @@ pub(super) fn configure(secret: &Secret) -> (EndpointConfig, ServerConfig, Clien
     client.resumption = rustls::client::Resumption::disabled();
     client.enable_sni = false;
 
-    let transport = Arc::new(transport());
     let mut server = ServerConfig::with_crypto(Arc::new(
         QuicServerConfig::try_from(server).expect("AES-128 is offered"),
     ));
-    server
-        .transport_config(transport.clone())
-        .max_incoming(1024)
-        .incoming_buffer_size_total(8 << 20);
+    server.max_incoming(1024).incoming_buffer_size_total(8 << 20);
     let mut client = ClientConfig::new(Arc::new(
         QuicClientConfig::try_from(client).expect("AES-128 is offered"),
     ));
-    client.transport_config(transport);
+    let mut local = transport();
+    local.initial_mtu(LOOPBACK_PACKET_LEN).mtu_discovery_config(None);
+    let configs = [transport(), local].map(Arc::new).map(|transport| {
+        let server = server.clone().transport_config(transport.clone()).clone();
+        (Arc::new(server), client.transport_config(transport).clone())
+    });
 
     // With the same key and unkeyed connection ids, a restarted node can reset its old connections.
     let reset = ring::hmac::Key::new(ring::hmac::HMAC_SHA256, &*secret.reset_key());
     let mut endpoint = EndpointConfig::new(Arc::new(reset));
     endpoint.cid_generator(|| Box::new(quinn_proto::RandomConnectionIdGenerator::new(8)));
-    (endpoint, server, client)
+    endpoint.max_udp_payload_size(LOOPBACK_PACKET_LEN).expect("it is within the limits of UDP");
+    (endpoint, server, Configs(configs))
 }
 
 fn transport() -> TransportConfig {

@@ -19,6 +19,10 @@ use crate::error::{Error, Result};
 /// The most that a backup stages, in bytes and as a share of the free disk.
 const MAX_STAGED: u64 = 1 << 30;
 const STAGED_SHARE: u64 = 4;
+/// While holders take packs within this time, a backup stays only this many bytes ahead of them,
+/// so that its packs are gone before they reach the disk.
+const PACING_TIME: Duration = Duration::from_secs(1);
+const PACED_STAGED: u64 = 96 << 20;
 /// How long a full staging may fail to drain before the backup gives up, unless the user says.
 const DRAIN_TIME: Duration = Duration::from_secs(120);
 
@@ -28,6 +32,8 @@ pub(super) struct HoardSink {
     keep: Keep,
     pub(super) pins: Pins,
     backup: Option<Backup>,
+    /// What was staged when the backup last gave up keeping pace with the holders.
+    passed_at: u64,
 }
 
 /// What makes a backup different: its blobs are placed at once, and it waits for that.
@@ -41,7 +47,14 @@ pub(super) struct Writer(Draft, Role);
 
 impl HoardSink {
     pub(super) fn new(ops: &Ops, job: &Job, keep: Keep) -> Self {
-        Self { ops: ops.clone(), job: job.clone(), keep, pins: ops.custody.pins(), backup: None }
+        Self {
+            ops: ops.clone(),
+            job: job.clone(),
+            keep,
+            pins: ops.custody.pins(),
+            backup: None,
+            passed_at: u64::MAX,
+        }
     }
 
     pub(super) fn for_backup(
@@ -59,12 +72,18 @@ impl HoardSink {
         Ok(Self { backup: Some(backup), ..Self::new(ops, job, Keep::Staged) })
     }
 
-    fn wait_for_room(&self, backup: &Backup) -> Result<()> {
+    fn wait_for_room(&mut self) -> Result<()> {
+        let Some(backup) = &self.backup else { return Ok(()) };
         let hoard = &self.ops.survey.shelf.hoard;
         let (mut least, mut since) = (u64::MAX, Instant::now());
         loop {
             let staged = hoard.staged_bytes();
-            if staged <= backup.max_staged {
+            let is_stuck = since.elapsed() > PACING_TIME || staged >= self.passed_at;
+            if staged <= PACED_STAGED.min(backup.max_staged) {
+                self.passed_at = u64::MAX;
+                return Ok(());
+            } else if staged <= backup.max_staged && is_stuck {
+                self.passed_at = staged;
                 return Ok(());
             } else if staged < least {
                 (least, since) = (staged, Instant::now());
@@ -72,7 +91,7 @@ impl HoardSink {
                 return Err(Error::StagingFull);
             }
             self.job.report(Phase::Placing, 0, Some(staged))?;
-            std::thread::sleep(Duration::from_millis(20));
+            std::thread::sleep(Duration::from_millis(5));
         }
     }
 }
@@ -81,7 +100,7 @@ impl Sink for HoardSink {
     type Writer = Writer;
 
     fn create(&mut self, role: Role) -> io::Result<Writer> {
-        self.backup.as_ref().map_or(Ok(()), |backup| self.wait_for_room(backup))?;
+        self.wait_for_room()?;
         Ok(Writer(self.ops.survey.shelf.hoard.draft()?, role))
     }
 

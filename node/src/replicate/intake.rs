@@ -9,6 +9,7 @@ use tokio::sync::{Mutex, Semaphore};
 
 use super::courtesy::Courtesy;
 use super::lending::Lending;
+use crate::buffer::Buffer;
 use crate::contract::{self, Contract};
 use crate::disk::db::Flush;
 use crate::disk::ledger::Wish;
@@ -213,7 +214,7 @@ impl Intake {
         });
         for segment in segments {
             self.courtesy.give_way().await;
-            let mut runs = vec![0; points.len() * segment.run_len()];
+            let mut runs = Buffer::new(points.len() * segment.run_len());
             stream.read(&mut runs, &0.into()).await?;
             let (mut arrival, points) =
                 (writing.await.map_err(|_| Refusal::Failed)??, points.to_vec());

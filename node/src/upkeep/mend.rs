@@ -133,7 +133,7 @@ impl Mender {
                     let stored = store.file(blob).and_then(|(_, file)| {
                         shape.read_runs(&file.ok()?, &segment, &shape.points).ok()
                     });
-                    if stored.as_ref() == Some(&right) {
+                    if stored.as_deref() == Some(&*right) {
                         return Ok(false);
                     }
                     tracing::warn!(
