@@ -6,7 +6,7 @@ use std::os::unix::fs::PermissionsExt;
 use std::time::{Duration, SystemTime};
 
 use nines_node::api::Request;
-use nines_node::api::reply::{Member, Probe, Status};
+use nines_node::api::reply::{Member, Probe, Route, Status};
 use nines_node::{Config, Error, Exit, Home};
 use serde::Serialize;
 use socket2::{Domain, Socket, Type};
@@ -257,7 +257,15 @@ fn members(probes: &[Probe], members: &[Member]) -> Vec<Finding> {
         let advice = "if that machine is on, run `nines doctor` there";
         warning("members", format!("{}: {fault}", some_of(names)), advice)
     }));
-    let _ = members;
+    let is_relayed = |member: &&Member| matches!(member.route, Some(Route::Relayed { .. }));
+    let relayed: Vec<_> = members.iter().filter(is_relayed).map(|it| it.name.as_str()).collect();
+    findings.extend((!relayed.is_empty()).then(|| {
+        warning(
+            "members",
+            format!("{}: reached only through another member, which is slower", some_of(&relayed)),
+            "on either side, forward the node's UDP port in the router, and set `advertise`",
+        )
+    }));
     findings
 }
 

@@ -132,9 +132,9 @@ enum Command {
     Simulate(simulate::Command),
     /// Print a script that completes `nines` commands in a shell
     Completions { shell: clap_complete::Shell },
-    /// Print the man page
+    /// Print the man page, or write one for every command into a folder
     #[command(hide = true)]
-    Man,
+    Man { folder: Option<PathBuf> },
     /// Print the text of the document on standard input; the node runs this, to keep parsers apart
     #[command(hide = true)]
     ReadDocument {
@@ -188,7 +188,10 @@ fn run(Cli { home, json, command }: Cli) -> anyhow::Result<()> {
             Ok(io::stdout().write_all(&script)?)
         }
         Command::ReadDocument { len, pdf } => Ok(nines_node::read_document(len, pdf)?),
-        Command::Man => Ok(clap_mangen::Man::new(arguments()).render(&mut io::stdout())?),
+        Command::Man { folder: Some(folder) } => Ok(clap_mangen::generate_to(arguments(), folder)?),
+        Command::Man { folder: None } => {
+            Ok(clap_mangen::Man::new(arguments()).render(&mut io::stdout())?)
+        }
     }
 }
 

@@ -233,8 +233,13 @@ impl Node {
 
     /// Starts the node, which logs beside its home and dies with the test.
     pub(crate) fn start(&mut self) {
+        self.start_with(&[]);
+    }
+
+    pub(crate) fn start_with(&mut self, environment: &[(&str, &str)]) {
         let log = std::fs::File::options().create(true).append(true).open(self.log()).unwrap();
         let mut command = self.command(&["run", "--tethered", "--json"]);
+        command.envs(environment.iter().copied());
         let mut process =
             command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(log).spawn().unwrap();
         let mut status = String::new();

@@ -68,6 +68,11 @@ impl Job {
         self.output.send(data).await.map_err(|_| Error::Cancelled)
     }
 
+    /// Whether the caller is slow to take the output.
+    pub(crate) fn is_held_up(&self) -> bool {
+        self.output.capacity() == 0
+    }
+
     /// Whether output has gone out, which cannot be taken back.
     pub(crate) fn has_output(&self) -> bool {
         self.has_output.load(Relaxed)

@@ -54,7 +54,8 @@ impl Ops {
         let is_stream = matches!(request.to, Destination::Stream(_));
         let _transfer = if is_stream { None } else { Some(self.transfers.acquire().await) };
         let mut opened = self.open(&request.subject).await?;
-        let _right_of_way = (!is_stream).then(|| self.replicator.courtesy.claim());
+        let reader = job.clone();
+        let _right_of_way = self.replicator.courtesy.claim_unless(move || reader.is_held_up());
         if request.hoard {
             self.hoard(&opened, job).await?;
             opened = self.open(&request.subject).await?;
