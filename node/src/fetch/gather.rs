@@ -124,6 +124,10 @@ impl Gathering<'_> {
 
     /// Gives a slow request's rows to members that are much faster, or that have not been tried.
     fn replace_laggards(&mut self) {
+        // No member is faster than this node's own limit.
+        if self.sources.survey.net.download_limit().is_binding() {
+            return;
+        }
         for index in (0..self.flights.len()).rev() {
             let flight = &self.flights[index];
             if flight.started.elapsed() < PATIENCE {
@@ -211,10 +215,15 @@ async fn read(
     if member == survey.roster.me() {
         return Ok(blocking(move || survey.shelf.runs(blob, stripes, &points)).await?.into());
     }
-    let ((), mut stream) =
-        survey.net.open(member, &Request::Runs { blob, stripes, points }).await?;
-    let mut runs = Buffer::new(len);
-    stream.read(&mut runs, &received).await?;
+    let (limit, mut runs) = (survey.net.download_limit(), Buffer::new(len));
+    let run_len = segment.run_len().max(1);
+    let at_once = (limit.burst_len() / run_len).clamp(1, DATA_ROWS);
+    for (points, part) in points.chunks(at_once).zip(runs.chunks_mut(at_once * run_len)) {
+        limit.prepay(part.len()).await;
+        let request = Request::Runs { blob, stripes: stripes.clone(), points: points.to_vec() };
+        let ((), stream) = survey.net.open(member, &request).await?;
+        stream.prepaid().read(part, &received).await?;
+    }
     Ok(runs.into())
 }
 

@@ -129,6 +129,10 @@ impl Net {
         &self.0.port.endpoint
     }
 
+    pub(crate) fn download_limit(&self) -> &throttle::Throttle {
+        &self.0.limits.download
+    }
+
     pub(crate) fn set_limits(&self, config: &Config) {
         self.0.limits.upload.set(config.upload_limit);
         self.0.limits.download.set(config.download_limit);

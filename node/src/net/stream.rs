@@ -80,6 +80,11 @@ impl Stream {
         self.stall = time;
     }
 
+    /// Exempts a stream from the limits, because its bytes were paid for ahead.
+    pub(crate) fn prepaid(self) -> Self {
+        Self { limits: Arc::default(), ..self }
+    }
+
     /// Puts this stream behind the others of its connection.
     pub(crate) fn run_in_background(&self) {
         let _ = self.send.set_priority(-1);
