@@ -70,7 +70,11 @@ fn introduce(founder: Setup, mut all: Vec<Gossip>) -> anyhow::Result<BTreeMap<Ve
         ensure!(now.as_secs() < PATIENCE, "the founder did not hear of everyone");
         is_done = founder.members().count() == size;
         // Stopping saves whatever is still unsaved.
-        if is_done { founder.goodbye(now) } else { founder.tick(now) }
+        if is_done {
+            founder.goodbye(now)
+        } else {
+            founder.tick(now)
+        }
         while let Some(output) = founder.poll() {
             match output {
                 Output::Save { key, value: Some(value), .. } => drop(saved.insert(key, value)),

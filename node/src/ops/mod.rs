@@ -47,7 +47,7 @@ pub(crate) struct Ops {
     finder: Finder,
     pub(crate) stop: CancellationToken,
     pub(crate) page: watch::Sender<Served>,
-    census: overview::Census,
+    stocktake: overview::Stocktake,
     transfers: Arc<Semaphore>,
     /// Held by a backup and by `forget`, since a snapshot in the making relies on older packs.
     snapshots: Arc<Mutex<()>>,
@@ -72,7 +72,7 @@ impl Ops {
             finder,
             stop: CancellationToken::new(),
             page: Default::default(),
-            census: Default::default(),
+            stocktake: Default::default(),
             transfers,
             snapshots: Arc::default(),
             rescheduled: Bell::default(),

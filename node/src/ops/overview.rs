@@ -1,7 +1,7 @@
 //! How everything stands at a glance, for a caller that asks again every few seconds.
 //!
 //! Judging an item probes every member's filter, which is too slow to do for a large catalog at
-//! each call. So a census counts states in the background, and only what is listed is judged anew.
+//! each call. So states are counted in the background, and only what is listed is judged anew.
 
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
@@ -28,7 +28,7 @@ const MAX_LISTED: usize = 200;
 
 /// The state of each item when it was last judged.
 #[derive(Clone, Default)]
-pub(super) struct Census {
+pub(super) struct Stocktake {
     findings: Arc<Mutex<Findings>>,
     counting: watch::Sender<bool>,
 }
@@ -42,7 +42,7 @@ struct Findings {
 
 impl Ops {
     pub(super) async fn overview(&self, glance: Glance) -> Result<Overview> {
-        let Census { findings, counting } = &self.census;
+        let Stocktake { findings, counting } = &self.stocktake;
         let is_due = findings.lock().due.is_none_or(|due| due <= Instant::now());
         if is_due && !counting.send_replace(true) {
             findings.lock().forget_if_stale();
@@ -55,7 +55,7 @@ impl Ops {
     }
 
     fn count(&self) {
-        let (Census { findings, counting }, began) = (&self.census, Instant::now());
+        let (Stocktake { findings, counting }, began) = (&self.stocktake, Instant::now());
         let (view, catalog) = (self.survey.view(), &self.custody.catalog);
         for item in catalog.items().iter().rev() {
             // One that was withdrawn meanwhile cannot be read.
@@ -73,7 +73,7 @@ impl Ops {
         let (view, items) = (self.survey.view(), self.custody.catalog.items());
         let (mut files, snapshots): (Vec<_>, Vec<_>) =
             items.iter().rev().partition(|item| item.link().is_some());
-        let mut found = self.census.findings.lock().by_root.clone();
+        let mut found = self.stocktake.findings.lock().by_root.clone();
         let state = |item: &Item| found.get(&item.root.id).map(|&(state, _)| state);
         files.sort_by_cached_key(|item| urgency(state(item)));
         let worst = files.iter().chain(&snapshots).min_by_key(|item| urgency(state(item)));
@@ -90,7 +90,7 @@ impl Ops {
         let mut judge = |item: &Item| {
             let standing = self.standing(&view, item)?;
             let finding = (standing.state, standing.nines);
-            self.census.findings.lock().by_root.insert(item.root.id, finding);
+            self.stocktake.findings.lock().by_root.insert(item.root.id, finding);
             found.insert(item.root.id, finding);
             Result::<_>::Ok(standing)
         };

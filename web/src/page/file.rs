@@ -21,6 +21,7 @@ struct FileView<'a> {
     file: FileRow,
     is_folder: bool,
     is_listed: bool,
+    knows_size: bool,
     /// `image`, `audio`, `video`, or something that is not shown.
     medium: &'a str,
     survives: bool,
@@ -61,6 +62,7 @@ pub(super) async fn locate(visit: Visit, link: std::ffi::OsString) -> Result<Vie
         file: FileRow::new(&file),
         is_folder,
         is_listed: file.listed,
+        knows_size: can_be_read || file.size > 0,
         medium,
         survives: *survives,
         summary: summary(copies, holders),
