@@ -25,6 +25,17 @@ fn a_fetch_is_no_faster_than_either_limit() {
 }
 
 #[test]
+fn a_limited_fetch_does_not_take_its_holders_for_slow_and_ask_twice() {
+    let mut cluster = Cluster::new(3, &[]);
+    let file = cluster[0].publish(&cluster.file("file", 4 * LIMIT));
+    let reader = cluster.add(&["quota=0", "download-limit=1MB"]);
+    cluster.converge();
+    cluster[reader].fetches(&file);
+    let received = cluster[reader].json(&["status"])["traffic"]["received"].as_u64().unwrap();
+    assert!(received < 7 * LIMIT as u64, "{received} bytes came in");
+}
+
+#[test]
 fn rows_for_others_wait_while_the_user_fetches() {
     let mut cluster = Cluster::new(1, &[]);
     cluster.add(&["quota=0", "download-limit=4MB"]);

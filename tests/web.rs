@@ -36,6 +36,9 @@ fn an_upload_comes_back_from_another_member_whole_and_in_ranges() {
     assert_eq!(ids(&publisher.ask("GET /api/v1/list").json()), ids(&cluster[0].json(&["list"])));
     assert_eq!(publisher.ask("GET /api/v1/config").json(), cluster[0].json(&["config", "get"]));
 
+    let found = reader.ask("GET /api/v1/search?q=film").json();
+    assert_eq!(list(&found["results"]).len(), 1, "only the public one: {found}");
+
     let metrics = publisher.ask("GET /metrics").text();
     for line in ["nines_members_online 2", "nines_files{state=\"limited\"} 2"] {
         assert!(metrics.lines().any(|it| it == line), "{metrics}");

@@ -4,7 +4,6 @@
 
 const REFRESH_MS = 2000;
 const LINGER_MS = 5000; // How long a finished job stays in sight.
-const PHASES = { reading: "Reading", placing: "Placing", fetching: "Fetching", checking: "Checking" };
 
 const byId = (id) => document.getElementById(id);
 const sources = new WeakMap(); // The HTML that each live part last had.
@@ -103,7 +102,7 @@ function post(call, body, report, signal) {
     request.onprogress = () => {
       const text = request.responseText;
       const { progress } = lastLine(text.slice(0, Math.max(0, text.lastIndexOf("\n"))));
-      if (progress) report(PHASES[progress.phase], progress.done, progress.total);
+      if (progress) report(progress.phase.replace(/./, (first) => first.toUpperCase()), progress.done, progress.total);
     };
     request.onload = () => {
       if (request.status === 401) return reject(new Error(request.responseText));

@@ -3,7 +3,7 @@
 use std::convert::Infallible;
 use std::ffi::OsString;
 use std::io;
-use std::num::NonZeroU32;
+use std::num::{NonZeroU32, NonZeroUsize};
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -25,7 +25,8 @@ use crate::download::download;
 use crate::failure::{Failure, Result};
 use crate::params::Params;
 
-/// How long an invite is good for unless the call says, as on the command line.
+/// Results of a search, and how long an invite is good for, unless the call says.
+const HITS: usize = 20;
 const INVITE_LIFE: Duration = Duration::from_secs(7 * 86_400);
 
 /// Turns a call's parameters into what the node is asked.
@@ -36,6 +37,7 @@ pub(crate) fn routes() -> Router<Client> {
         .route("/status", reads(status))
         .route("/members", reads(|_| Ok(Request::Members)))
         .route("/list", reads(list))
+        .route("/search", reads(search))
         .route("/snapshots", reads(snapshots))
         .route("/config", reads(|_| Ok(Request::Configure { change: None })).merge(acts(configure)))
         .route("/download", get(download))
@@ -109,6 +111,12 @@ fn status(params: &Params) -> Result<Request> {
 
 fn list(params: &Params) -> Result<Request> {
     Ok(params.optional("link").map(Subject::Link).map_or(Request::List, contents))
+}
+
+fn search(params: &Params) -> Result<Request> {
+    params.required("q")?;
+    let (all, limit) = (params.flag("all")?, params.parsed("limit")?.map(NonZeroUsize::get));
+    Ok(Request::Search { query: params.text("q"), limit: limit.or((!all).then_some(HITS)), all })
 }
 
 fn snapshots(params: &Params) -> Result<Request> {

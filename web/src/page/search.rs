@@ -1,20 +1,26 @@
 //! The results of a search. A pasted link opens its file instead.
 
 use askama::Template;
+use nines_node::api::reply::{Found, Hit};
+use nines_node::api::{Request, shown};
 
-use super::{View, Visit};
+use super::words::counted;
+use super::{PAGE_LEN, View, Visit};
 use crate::failure::Result;
+use crate::params::encoded;
 
 #[derive(Template)]
 #[template(path = "search.html")]
 struct Results {
     query: String,
     asked: String,
+    is_complete: bool,
     rows: Vec<Row>,
 }
 
 struct Row {
-    name: String,
+    hit: Hit,
+    /// The link, for a query.
     link: String,
     size: String,
     nines: String,
@@ -27,5 +33,14 @@ pub(super) async fn show(visit: Visit) -> Result<View> {
     if bare.contains("nines:") || blake3::Hash::from_hex(&bare).is_ok() {
         return super::file::locate(visit, query.into()).await;
     }
-    Ok(View::new("Search", &Results { query, asked: String::new(), rows: Vec::new() }))
+    let search = Request::Search { query: query.clone(), limit: Some(PAGE_LEN), all: false };
+    let Found { results, asked, complete } = visit.client.ask(&search).await?;
+    let row = |hit: Hit| Row {
+        link: encoded(&hit.link),
+        size: shown::size(hit.size),
+        nines: shown::nines(hit.nines),
+        hit,
+    };
+    let (asked, rows) = (counted(asked as u64, "member"), results.into_iter().map(row).collect());
+    Ok(View::new("Search", &Results { query, asked, is_complete: complete, rows }))
 }
