@@ -147,3 +147,12 @@ proptest! {
         }
     }
 }
+
+#[test]
+fn words_that_are_added_give_the_filter_of_them_all_until_it_is_full() {
+    let terms: Vec<String> = (0..1000).map(|number| format!("term{number}")).collect();
+    let few = crate::Words::default().refilled(100, &mut terms[..100].iter().cloned());
+    let add = |end: usize| few.with(&mut terms[100..end].iter().map(String::as_str));
+    assert_eq!(add(300), Some(crate::Words::new(&terms[..300])));
+    assert_eq!(add(1000), None);
+}

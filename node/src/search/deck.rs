@@ -142,7 +142,7 @@ mod tests {
     use super::*;
 
     const FROZEN_SHEET: &str = include_str!("sheet.hex");
-    const FROZEN_MARK: &str = "MARK";
+    const FROZEN_MARK: &str = "#26fb695ca51fb860bc16534ba3f9bdbbdacad11eb0b19177c723283aa5a1435d5";
 
     fn card() -> Card {
         Card::new(b"docs/a.md", "a.md", 300, &[], "wings").unwrap()
@@ -163,7 +163,6 @@ mod tests {
     #[test]
     fn sheets_and_marks_are_frozen() {
         let (me, deck) = publisher();
-        eprintln!("{} {}", HEXLOWER.encode(&signed(&me, deck, 1)), deck.marks()[2]);
         let frozen = HEXLOWER.decode(FROZEN_SHEET.trim().as_bytes()).unwrap();
         for bytes in [frozen, signed(&me, deck, 1)] {
             let sheet = Sheet::open(bytes, deck).unwrap();

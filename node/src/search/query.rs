@@ -7,6 +7,7 @@ use futures_util::stream::{FuturesUnordered, StreamExt};
 use nines_gossip::MemberId;
 use nines_index::{Answer, File, Mode, Question, Search, Words};
 use serde_bytes::{ByteBuf, Bytes};
+use tokio::sync::watch;
 
 use super::Finder;
 use super::deck::DeckId;
@@ -18,10 +19,12 @@ use crate::survey::View;
 use crate::text::link::{self, Form, Link};
 use crate::wire::{self, Refusal, Request};
 
-/// How long a member may take to answer. Its cards are with others too, so once something has been
-/// found it is not waited for as long.
+/// How long a member may take to answer.
 const PATIENCE: Duration = Duration::from_secs(8);
-const PATIENCE_WITH_RESULTS: Duration = Duration::from_secs(2);
+/// Its cards are with others too. So once something has been found, it gets only this many times as
+/// long as that took, or this long if that is more.
+const SLOW_FACTOR: u32 = 8;
+const LEAST_PATIENCE: Duration = Duration::from_secs(2);
 /// Members that are told of a new deck directly, and keepers that they are told of. In a larger
 /// community the rest hear by gossip.
 const MAX_TIPPED: usize = 64;
@@ -55,22 +58,20 @@ impl Finder {
                 .map_err(|why| Error::Usage(why.to_string()))
         })
         .await?;
-        let (found_some, mut waiting) =
-            (tokio::sync::watch::Sender::new(false), FuturesUnordered::new());
+        let (began, patience) = (Instant::now(), watch::Sender::new(None));
+        let mut waiting = FuturesUnordered::new();
         loop {
             for (place, question) in search.ask() {
-                let (member, found_some) = (members[place], found_some.subscribe());
-                waiting.push(async move {
-                    (place, self.await_answer(member, question, found_some).await)
-                });
+                let answer = self.await_answer(members[place], question, patience.subscribe());
+                waiting.push(async move { (place, answer.await) });
             }
             match waiting.next().await {
                 Some((place, Some(answer))) => search.answered(place, answer),
                 Some((place, None)) => search.failed(place),
                 None => break,
             }
-            if !*found_some.borrow() && !search.results().is_empty() {
-                found_some.send_replace(true);
+            if patience.borrow().is_none() && !search.results().is_empty() {
+                patience.send_replace(Some(LEAST_PATIENCE.max(SLOW_FACTOR * began.elapsed())));
             }
         }
         Ok(blocking(move || found(&view, &search, limit)).await)
@@ -96,7 +97,7 @@ impl Finder {
         &self,
         member: MemberId,
         question: Question,
-        mut found_some: tokio::sync::watch::Receiver<bool>,
+        mut patience: watch::Receiver<Option<Duration>>,
     ) -> Option<Answer> {
         if member == self.survey.roster.me() {
             return self.look_up(question).await.ok();
@@ -109,9 +110,10 @@ impl Finder {
                 stream.receive(Answer::MAX_BYTES + size_of::<u64>()).await.ok()?;
             Answer::decode(&answer).ok()
         });
+        let asked = tokio::time::Instant::now();
         let dispensable = async {
-            tokio::time::sleep(PATIENCE_WITH_RESULTS).await;
-            drop(found_some.wait_for(|&found| found).await);
+            let patience = patience.wait_for(Option::is_some).await.ok().and_then(|time| *time);
+            tokio::time::sleep_until(asked + patience.unwrap_or(PATIENCE)).await;
         };
         tokio::select! {
             biased;
