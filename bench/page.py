@@ -8,6 +8,7 @@ import sqlite3
 import statistics
 import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing
 from http.client import HTTPConnection
 from pathlib import Path
@@ -19,6 +20,7 @@ from measure import run, wait_until
 
 FILES, MEMBERS = 10_000, 1_000
 LOADS = 15
+UPLOADERS = 12
 
 
 class Site:
@@ -49,11 +51,17 @@ class Site:
         print(f"{name:14} median {middle:4.0f} ms, worst {worst:4.0f} ms, {size // 1000} kB")
 
 
+def upload(site: Site, first: int) -> str:
+    """Publishes one uploader's share of the files, and gives the link of one."""
+    share = range(first, FILES, UPLOADERS)
+    replies = [site.call(f"api/v1/publish?name=file-{nth}", str(nth)) for nth in share]
+    return str(json.loads(replies[0])["link"])
+
+
 def main(binary: Path, crowd: Path) -> None:
     with community(binary, Path(gettempdir()), 1, reader=False) as group, ExitStack() as stack:
-        site = Site(group)
-        for nth in range(FILES):
-            file = json.loads(site.call(f"api/v1/publish?name=file-{nth}", str(nth)))
+        with ThreadPoolExecutor(UPLOADERS) as pool:
+            link, *_ = pool.map(lambda first: upload(Site(group), first), range(UPLOADERS))
         group.stop(0)
         rows = json.loads(run([crowd, group.folder / "0", str(MEMBERS), str(FILES)]))
         with closing(sqlite3.connect(group.folder / "0/nines.db")) as database, database:
@@ -70,7 +78,7 @@ def main(binary: Path, crowd: Path) -> None:
         site.report("files", "files")
         site.report("last page", f"files?skip={FILES - 50}")
         site.report("filtered", "files?name=99")
-        site.report("one file", f"file?link={file['link']}")
+        site.report("one file", f"file?link={link}")
         site.report("members", "members")
 
 
