@@ -4,13 +4,16 @@ use nines_codec::{BlobId, BlobRef, DATA_ROWS, MAX_BLOB_LEN, Point};
 use nines_gossip::{Identity, MemberId, Purpose, Signed};
 use nines_policy::{Nines, Settings};
 use ring::aead;
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Deserializer, Serialize};
+use serde_bytes::ByteBuf;
 
 use crate::text::link::Form;
 use crate::wire;
 
 /// Bytes in a signed contract: room for a path of 4,096 bytes, and the tags.
 const MAX_CONTRACT_LEN: usize = 8 << 10;
+/// Tags in a label.
+pub(crate) const MAX_TAGS: usize = 32;
 
 /// A publisher's word on one blob, with its signature checked. Of two, the higher sequence stands.
 #[derive(Clone, Serialize, Deserialize)]
@@ -48,14 +51,19 @@ pub(crate) struct Terms {
 pub(crate) struct Group(pub(crate) [u8; 8]);
 
 /// What a blob is. The labels at the holders are enough to rebuild a publisher's catalog.
+///
+/// It is encoded behind its length, so that any holder can keep a blob whose label it cannot read.
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
+#[serde(from = "ByteBuf", into = "ByteBuf")]
 pub(crate) enum Label {
     /// Some root names it.
     Part,
     /// The root of something public.
     Public(About),
     /// The root of something private or of a snapshot: an [`About`] that only the publisher can read.
-    Sealed(#[serde(with = "serde_bytes")] Vec<u8>),
+    Sealed(Vec<u8>),
+    /// One that a later release wrote, as it came.
+    Later(Vec<u8>),
 }
 
 /// What a person would want to know of a file, a folder or a snapshot.
@@ -67,6 +75,7 @@ pub(crate) struct About {
     pub(crate) name: Vec<u8>,
     pub(crate) size: u64,
     pub(crate) files: u64,
+    #[serde(deserialize_with = "wire::at_most::<_, _, MAX_TAGS>")]
     pub(crate) tags: Vec<String>,
     /// When it was published or taken, in milliseconds since 1970.
     pub(crate) time: u64,
@@ -93,10 +102,10 @@ impl TryFrom<Signed<Statement>> for Contract {
     type Error = &'static str;
 
     fn try_from(signed: Signed<Statement>) -> Result<Self, Self::Error> {
-        let Statement { blob, sequence, terms } = signed.open().map_err(|_| "a bad signature")?;
+        (wire::encode(&signed).len() <= MAX_CONTRACT_LEN).then_some(()).ok_or("a long contract")?;
+        let Statement { blob, sequence, terms } = signed.open().map_err(|_| "a bad contract")?;
         let target = terms.as_ref().and_then(|terms| terms.target);
         let sound = blob.size <= MAX_BLOB_LEN
-            && wire::encode(&signed).len() <= MAX_CONTRACT_LEN
             && target.is_none_or(|target| Settings::validate_target(target.get()).is_ok());
         let contract = Self { publisher: signed.signer(), blob, sequence, terms, signed };
         sound.then_some(contract).ok_or("a contract past its limits")
@@ -107,6 +116,15 @@ impl From<Contract> for Signed<Statement> {
     fn from(contract: Contract) -> Self {
         contract.signed
     }
+}
+
+/// Reads a list of at most `MOST` contracts. It leaves out those that are forged or of a later
+/// version, so that one publisher's word cannot spoil a message about another's.
+pub(crate) fn readable<'de, D: Deserializer<'de>, const MOST: usize>(
+    from: D,
+) -> Result<Vec<Contract>, D::Error> {
+    let signed = wire::at_most::<_, Signed<Statement>, MOST>(from)?;
+    Ok(signed.into_iter().filter_map(|signed| signed.try_into().ok()).collect())
 }
 
 impl Group {
@@ -148,7 +166,7 @@ impl Label {
     /// What the label says to the holder of `note_key`.
     pub(crate) fn about(&self, note_key: &[u8; 32]) -> Option<About> {
         match self {
-            Self::Part => None,
+            Self::Part | Self::Later(_) => None,
             Self::Public(about) => Some(about.clone()),
             Self::Sealed(sealed) => {
                 let (nonce, text) = sealed.split_first_chunk()?;
@@ -158,6 +176,29 @@ impl Label {
                 )
             }
         }
+    }
+}
+
+impl From<ByteBuf> for Label {
+    fn from(bytes: ByteBuf) -> Self {
+        let known = match &bytes[..] {
+            [0, ..] => Some(Self::Part),
+            [1, about @ ..] => wire::decode(about).map(Self::Public),
+            [2, sealed @ ..] => Some(Self::Sealed(sealed.to_vec())),
+            _ => None,
+        };
+        known.unwrap_or(Self::Later(bytes.into_vec()))
+    }
+}
+
+impl From<Label> for ByteBuf {
+    fn from(label: Label) -> Self {
+        Self::from(match label {
+            Label::Part => vec![0],
+            Label::Public(about) => wire::encode(&(1u8, about)),
+            Label::Sealed(sealed) => [&[2], &sealed[..]].concat(),
+            Label::Later(bytes) => bytes,
+        })
     }
 }
 
@@ -171,6 +212,7 @@ fn cipher(key: &[u8; 32]) -> aead::LessSafeKey {
 #[derive(Clone, Serialize, Deserialize)]
 pub(crate) struct Receipt {
     pub(crate) blob: BlobId,
+    #[serde(deserialize_with = "wire::points")]
     pub(crate) points: Vec<Point>,
 }
 

@@ -92,7 +92,7 @@ pub async fn enter(
     };
     let (member, community) = (gossip.id().to_string(), gossip.charter().community().to_string());
     let db = Db::create(home)?;
-    let roster = Roster::new(home, db.clone(), gossip, Box::new(|_| Ok(())));
+    let roster = Roster::new(home, db.clone(), gossip, Box::new(|_, _| Ok(())));
     roster.commit(|_, _| ())?;
     for &(key, value) in settings.iter().filter(|(key, _)| crate::config::is_community(key)) {
         crate::ops::settings::sign(&roster, key, value)?;

@@ -21,13 +21,18 @@ mod net;
 mod node;
 mod ops;
 mod page;
+#[cfg(any(test, fuzzing))]
+pub mod parsers;
 mod replicate;
 mod roster;
 mod search;
 mod segment;
 mod serve;
+mod share;
 mod shelf;
 mod survey;
+#[cfg(test)]
+mod tests;
 mod text;
 mod upkeep;
 mod wire;

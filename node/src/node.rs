@@ -29,7 +29,6 @@ use crate::text::phrase::Secret;
 use crate::upkeep::advertise::{self, Advert};
 use crate::upkeep::audit::Auditor;
 use crate::upkeep::scrub;
-use crate::wire::{self, Letter};
 
 /// A running node.
 pub struct Node {
@@ -74,9 +73,7 @@ impl Node {
             advertise::setup(&secret, &settings, advert.record(), advert.holdings()),
             shelf.clone(),
         );
-        let on_letter = move |body: &[u8]| {
-            wire::decode(body).map_or(Ok(()), |Letter::Contracts(contracts)| reader.heed(contracts))
-        };
+        let on_letter = move |from, body: &[u8]| reader.read_letter(from, body);
         let setup = nines_gossip::Setup { words: index.words(), ..setup };
         let roster = Roster::open(home, db.clone(), setup, Box::new(on_letter))?;
         let (net, requests, networking) = Net::new(port, roster.clone());

@@ -16,11 +16,13 @@ use crate::disk::db::{Db, Flush};
 use crate::disk::{blocking, durable, home::Home};
 use crate::error::{Error, Result};
 use crate::net::Net;
+use crate::share::Pool;
 
 /// In the home: the charter and some addresses, for when the database is lost.
 const KEEPSAKE: &str = "community";
-/// Messages on their way at a time. Gossip makes up for any that are dropped past it.
+/// Messages on their way at a time, and to one member. Gossip makes up for any that are dropped.
 const MAX_SENDING: usize = 2048;
+const MAX_SENDING_TO_ONE: usize = 64;
 
 /// A handle on the directory.
 #[derive(Clone)]
@@ -38,13 +40,14 @@ struct Inner {
     db: Db,
     /// Messages whose saves are done. It is held through a flush, which keeps the outputs in order.
     outbox: Mutex<Vec<(MemberId, Vec<u8>)>>,
+    sending: Pool,
     stirred: Notify,
     twin_seen: AtomicBool,
     on_letter: LetterHandler,
 }
 
-/// Acts on a letter's body, durably.
-pub(crate) type LetterHandler = Box<dyn Fn(&[u8]) -> Result<()> + Send + Sync>;
+/// Acts on a letter's sender and body, durably.
+pub(crate) type LetterHandler = Box<dyn Fn(MemberId, &[u8]) -> Result<()> + Send + Sync>;
 
 /// A member of the directory.
 #[derive(Clone)]
@@ -87,6 +90,7 @@ impl Roster {
             home,
             db,
             outbox,
+            sending: Pool::new(MAX_SENDING, MAX_SENDING_TO_ONE),
             stirred,
             twin_seen,
             on_letter,
@@ -179,7 +183,7 @@ impl Roster {
 
     fn react(&self, event: Event) {
         match event {
-            Event::Letter { body, .. } => (self.inner.on_letter)(&body)
+            Event::Letter { from, body, .. } => (self.inner.on_letter)(from, &body)
                 .unwrap_or_else(|error| tracing::warn!("a letter: {error}")),
             Event::Removed => tracing::warn!("{}", Error::Removed),
             Event::Twin if !self.inner.twin_seen.swap(true, Relaxed) => {
@@ -219,11 +223,10 @@ impl Roster {
         if let (Err(error), false) = (&saved, std::mem::replace(failing, saved.is_err())) {
             tracing::warn!("{error}");
         }
-        for (member, message) in
-            messages.into_iter().take(MAX_SENDING.saturating_sub(sending.len()))
-        {
+        for (member, message) in messages {
+            let Some(seat) = self.inner.sending.try_take(member, 1) else { continue };
             let net = net.clone();
-            sending.spawn(async move { drop(net.tell(member, &message).await) });
+            sending.spawn(async move { drop((net.tell(member, &message).await, seat)) });
         }
     }
 

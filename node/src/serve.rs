@@ -1,11 +1,11 @@
-//! Answers members' requests.
+//! Answers members' requests, and keeps each member within its share of the node.
 
 use std::ops::Range;
-use std::sync::Arc;
+use std::time::Instant;
 
-use nines_codec::{BlobId, Point};
+use nines_codec::{BlobId, DATA_ROWS, Point};
 use nines_gossip::MemberId;
-use tokio::sync::{Semaphore, mpsc};
+use tokio::sync::mpsc;
 
 use crate::contract::Contract;
 use crate::disk::blocking;
@@ -16,14 +16,31 @@ use crate::replicate::intake::Intake;
 use crate::roster::Roster;
 use crate::search::Finder;
 use crate::segment::Segment;
+use crate::share::{Pool, Rate};
 use crate::shelf::Shelf;
 use crate::upkeep::reconcile;
 use crate::wire::{Holding, PAGE_LEN, Proof, Refusal, Request};
 
-/// Rows being sent at a time, to all members together: 40 MiB.
-const ROWS_IN_FLIGHT: usize = 160;
+/// Requests from one member in a second, and at once. A fetch of 1 GiB/s makes 400 a second. The
+/// crate's own tests have a pace that they can outrun.
+const REQUESTS_PER_SECOND: u32 = if cfg!(test) { 100 } else { 50_000 };
+pub(crate) const REQUEST_BURST: u32 = 10 * REQUESTS_PER_SECOND;
+/// Reports of wrong bytes from one member at once; then one a second. Each can cost a download.
+pub(crate) const SUSPICION_BURST: u32 = 256;
+/// Bytes of the requests being answered: from all members, and from one.
+const REQUEST_BYTES: (usize, usize) = (64 << 20, 8 << 20);
+/// Rows being sent at a time, of 256 KiB each. One member's share more than fills a connection.
+const ROWS_IN_FLIGHT: (usize, usize) = (160, 40);
+/// What a tree counts as in rows, by the most memory that it takes.
+const TREE_ROWS: usize = 5;
 /// Requests that use the disk at a time.
-const DISK_READERS: usize = 8;
+const DISK_READERS: (usize, usize) = (8, 4);
+/// Pushes coming in at a time, each with up to two segments' runs. A sender makes 16 at most.
+pub(crate) const ARRIVALS: (usize, usize) = (32, 20);
+/// Decks coming in at a time, each with a sheet in memory. A sender deals 8 at most.
+const DEALS: (usize, usize) = (32, 12);
+/// Searches being answered at a time. An answer stays in memory until it is read.
+const SEARCHES: (usize, usize) = (12, 3);
 
 #[derive(Clone)]
 pub(crate) struct Server {
@@ -32,8 +49,14 @@ pub(crate) struct Server {
     roster: Roster,
     net: Net,
     finder: Finder,
-    rows: Arc<Semaphore>,
-    readers: Arc<Semaphore>,
+    requests: Rate,
+    suspicions: Rate,
+    request_bytes: Pool,
+    rows: Pool,
+    readers: Pool,
+    arrivals: Pool,
+    deals: Pool,
+    searches: Pool,
 }
 
 impl Server {
@@ -44,18 +67,35 @@ impl Server {
         net: Net,
         finder: Finder,
     ) -> Self {
-        let (rows, readers) =
-            (Semaphore::new(ROWS_IN_FLIGHT).into(), Semaphore::new(DISK_READERS).into());
-        Self { shelf, intake, roster, net, finder, rows, readers }
+        let pool = |(all, share)| Pool::new(all, share);
+        Self {
+            shelf,
+            intake,
+            roster,
+            net,
+            finder,
+            requests: Rate::new(REQUESTS_PER_SECOND, REQUEST_BURST),
+            suspicions: Rate::new(1, SUSPICION_BURST),
+            request_bytes: pool(REQUEST_BYTES),
+            rows: pool(ROWS_IN_FLIGHT),
+            readers: pool(DISK_READERS),
+            arrivals: pool(ARRIVALS),
+            deals: pool(DEALS),
+            searches: pool(SEARCHES),
+        }
     }
 
     pub(crate) async fn run(self, mut requests: mpsc::Receiver<Incoming>) {
-        while let Some(Incoming { from, request, mut stream }) = requests.recv().await {
-            let server = self.clone();
+        while let Some(Incoming { from, request, len, mut stream }) = requests.recv().await {
+            let in_pace = self.requests.allows(from, Instant::now());
+            let admitted = self.request_bytes.try_take(from, len).filter(|_| in_pace);
+            let (server, admitted) = (self.clone(), admitted.map(|bytes| (request, bytes)));
             tokio::spawn(async move {
-                if let Err(Fault::Refused(refusal)) =
-                    server.answer(from, request, &mut stream).await
-                {
+                let answered = match admitted {
+                    Some((request, _bytes)) => server.answer(from, request, &mut stream).await,
+                    None => Err(Refusal::Busy.into()),
+                };
+                if let Err(Fault::Refused(refusal)) = answered {
                     let _ = stream.send(&Err::<(), _>(refusal)).await;
                 }
             });
@@ -72,45 +112,60 @@ impl Server {
             Request::Ping => stream.grant(&()).await,
             Request::Clock => stream.grant(&crate::unix_millis()).await,
             Request::Have { blob } => {
-                let holding = self.on_disk(move |shelf| shelf.holding(blob, |_| true)).await?;
+                let holding =
+                    self.on_disk(from, move |shelf| shelf.holding(blob, |_| true)).await?;
                 stream.grant(&holding.ok_or(Refusal::Missing)?).await
             }
-            Request::Tree { blob } => self.send_tree(blob, stream).await,
+            Request::Tree { blob } => self.send_tree(from, blob, stream).await,
             Request::Runs { blob, stripes, points } => {
-                self.send_runs(blob, stripes, points, stream).await
+                self.send_runs(from, blob, stripes, points, stream).await
             }
             Request::Offer { contract, width, points } => {
+                let _seat = self.arrivals.try_take(from, 1).ok_or(Refusal::Busy)?;
                 self.intake.offer(contract, width.into(), points, stream).await
             }
             Request::Notify { contracts } => {
                 let known = |contract: &Contract| self.roster.was_admitted(contract.publisher);
                 let contracts = contracts.into_iter().filter(known).collect();
-                stream.grant(&self.on_disk(move |shelf| shelf.heed(contracts)).await?).await
+                stream.grant(&self.on_disk(from, move |shelf| shelf.heed(contracts)).await?).await
             }
             Request::Contracts { digest, after } => {
                 stream
-                    .grant(&self.on_disk(move |shelf| contracts(shelf, from, digest, after)).await?)
+                    .grant(
+                        &self
+                            .on_disk(from, move |shelf| contracts(shelf, from, digest, after))
+                            .await?,
+                    )
                     .await
             }
             Request::Prove { blob, stripe, nonce } => {
                 let (_, _, points) = self.shelf.rows(blob).ok_or(Refusal::Missing)?;
-                let asked = points.clone();
-                let runs = self.on_disk(move |shelf| shelf.runs(blob, one(stripe), &asked)).await?;
-                stream
-                    .grant(&Proof { points, hash: blake3::keyed_hash(&nonce, &runs).into() })
-                    .await
+                let prove = move |shelf: &Shelf| {
+                    let runs = shelf.runs(blob, one(stripe), &points);
+                    runs.map(|runs| Proof {
+                        points,
+                        hash: blake3::keyed_hash(&nonce, &runs).into(),
+                    })
+                };
+                stream.grant(&self.on_disk(from, prove).await?).await
             }
-            Request::Search { question } => self.finder.answer(&question, stream).await,
-            Request::Deal { contract } => self.finder.take(contract, stream).await,
+            Request::Search { question } => {
+                let _seat = self.searches.take(from, 1).await;
+                self.finder.answer(&question, stream).await
+            }
+            Request::Deal { contract } => {
+                let _seat = self.deals.try_take(from, 1).ok_or(Refusal::Busy)?;
+                self.finder.take(contract, stream).await
+            }
             Request::Dealt { deck, keepers } => {
                 self.finder.take_tip(deck, &keepers);
                 stream.grant(&()).await
             }
             Request::Suspect { blob, stripe } => {
                 let (size, ..) = self.shelf.rows(blob).ok_or(Refusal::Missing)?;
-                self.shelf
-                    .doubts
-                    .raise(blob, Segment::new(size, one(stripe)).ok_or(Refusal::Invalid)?.stripes);
+                let segment = Segment::new(size, one(stripe)).ok_or(Refusal::Invalid)?;
+                self.suspicions.allows(from, Instant::now()).then_some(()).ok_or(Refusal::Busy)?;
+                self.shelf.doubts.raise(blob, segment.stripes);
                 stream.grant(&()).await
             }
             Request::Reflect => stream.grant(&self.net.reflect(from)?).await,
@@ -124,28 +179,36 @@ impl Server {
 
     async fn on_disk<T: Send + 'static, E: Into<Refusal>>(
         &self,
+        from: MemberId,
         work: impl FnOnce(&Shelf) -> Result<T, E> + Send + 'static,
     ) -> Result<T, Refusal> {
-        let _reader = self.readers.acquire().await;
+        let _reader = self.readers.take(from, 1).await;
         let shelf = self.shelf.clone();
         blocking(move || work(&shelf).map_err(Into::into)).await
     }
 
-    async fn send_tree(&self, blob: BlobId, stream: &mut Stream) -> Result<(), Fault> {
-        let tree = self.on_disk(move |shelf| shelf.tree(blob)).await?;
+    async fn send_tree(
+        &self,
+        from: MemberId,
+        blob: BlobId,
+        stream: &mut Stream,
+    ) -> Result<(), Fault> {
+        let _rows = self.rows.take(from, TREE_ROWS).await;
+        let tree = self.on_disk(from, move |shelf| shelf.tree(blob)).await?;
         stream.grant(&()).await?;
         tree::write(stream, tree).await
     }
 
     async fn send_runs(
         &self,
+        from: MemberId,
         blob: BlobId,
         stripes: Range<u64>,
         points: Vec<Point>,
         stream: &mut Stream,
     ) -> Result<(), Fault> {
-        let _rows = self.rows.acquire_many(points.len().min(nines_codec::DATA_ROWS) as u32).await;
-        let runs = self.on_disk(move |shelf| shelf.runs(blob, stripes, &points)).await?;
+        let _rows = self.rows.take(from, points.len().min(DATA_ROWS)).await;
+        let runs = self.on_disk(from, move |shelf| shelf.runs(blob, stripes, &points)).await?;
         stream.grant(&()).await?;
         stream.write(runs.into()).await
     }
@@ -162,15 +225,21 @@ fn contracts(
     digest: [u8; 32],
     after: Option<BlobId>,
 ) -> Result<Option<Vec<Holding>>> {
-    let mut wishes = shelf.ledger.wishes();
-    wishes.retain(|wish| wish.publisher == publisher && shelf.rows(wish.blob.id).is_some());
-    if after.is_none() && reconcile::digest(&wishes) == digest {
-        return Ok(None);
+    if after.is_none() {
+        let mut wishes = shelf.ledger.wishes_of(publisher, None, usize::MAX);
+        wishes.retain(|wish| shelf.rows(wish.blob.id).is_some());
+        if reconcile::digest(&wishes) == digest {
+            return Ok(None);
+        }
     }
-    let page = wishes.iter().filter(|wish| Some(wish.blob.id) > after).take(PAGE_LEN);
-    page.filter_map(|wish| shelf.holding(wish.blob.id, |signer| signer == publisher).transpose())
-        .collect::<Result<_>>()
-        .map(Some)
+    let (mut page, mut after) = (Vec::new(), after);
+    while page.len() < PAGE_LEN
+        && let [wish] = shelf.ledger.wishes_of(publisher, after, 1)[..]
+    {
+        after = Some(wish.blob.id);
+        page.extend(shelf.holding(wish.blob.id, |signer| signer == publisher)?);
+    }
+    Ok(Some(page))
 }
 
 /// The cause stays in this node's log. The member hears only that it failed.

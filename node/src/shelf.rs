@@ -5,7 +5,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use nines_codec::{BlobId, Point, Tree};
-use nines_gossip::{Identity, Signed};
+use nines_gossip::{Identity, MemberId, Signed};
 use parking_lot::Mutex;
 
 use crate::bell::Bell;
@@ -17,10 +17,7 @@ use crate::disk::ledger::Ledger;
 use crate::disk::store::Store;
 use crate::error::Result;
 use crate::segment::Segment;
-use crate::wire::{Holding, Kept, Refusal};
-
-/// Contracts sent with a holding, of the many that publishers of one blob may have signed.
-const MAX_CONTRACTS: usize = 8;
+use crate::wire::{self, HOLDING_CONTRACTS, Holding, Kept, Letter, Refusal};
 
 /// The hoard and the store, seen as one. Its calls block.
 #[derive(Clone)]
@@ -79,7 +76,7 @@ impl Shelf {
     pub(crate) fn holding(
         &self,
         blob: BlobId,
-        wanted: impl Fn(nines_gossip::MemberId) -> bool,
+        wanted: impl Fn(MemberId) -> bool,
     ) -> Result<Option<Holding>> {
         let is_going = self.going.lock().contains(&blob);
         let (Some((size, kept, _)), Some(receipt)) = (self.rows(blob), self.receipt(blob)) else {
@@ -88,7 +85,7 @@ impl Shelf {
         let kept = if is_going && kept == Kept::Fragment { Kept::Going } else { kept };
         let wishes = self.ledger.wishes_for(blob).into_iter().filter(|wish| wanted(wish.publisher));
         let contracts = wishes
-            .take(MAX_CONTRACTS)
+            .take(HOLDING_CONTRACTS)
             .filter_map(|wish| self.ledger.contract(blob, wish.publisher).transpose());
         Ok(Some(Holding { size, kept, receipt, contracts: contracts.collect::<Result<_>>()? }))
     }
@@ -139,7 +136,9 @@ impl Shelf {
         contracts.retain(|contract| {
             let here =
                 self.rows(contract.blob.id).is_some_and(|(size, ..)| size == contract.blob.size);
-            contract.publisher != self.me.id() && (here || self.ledger.is_wanted(contract.blob.id))
+            contract.publisher != self.me.id()
+                && (here || self.ledger.is_wanted(contract.blob.id))
+                && self.ledger.has_room_for(contract)
         });
         if self.ledger.record(&contracts, Flush::Now).is_err() {
             // On a full disk the room for noting a withdrawal must come from its fragment.
@@ -153,11 +152,19 @@ impl Shelf {
             }
             self.ledger.record(&contracts, Flush::Now)?;
         }
+        self.ledger.thin_withdrawals(self.me.id())?;
         let unwanted = contracts
             .iter()
             .map(|contract| contract.blob.id)
             .filter(|&blob| !self.ledger.is_wanted(blob));
         unwanted.into_iter().try_for_each(|blob| self.store.narrow(blob, 0))
+    }
+
+    /// Acts on a letter. Only its sender's own word counts, since anyone can make keys to sign with.
+    pub(crate) fn read_letter(&self, from: MemberId, body: &[u8]) -> Result<()> {
+        let Some(Letter::Contracts(mut contracts)) = wire::decode(body) else { return Ok(()) };
+        contracts.retain(|contract| contract.publisher == from);
+        self.heed(contracts)
     }
 
     /// Keeps at most `width` rows of a blob, and forgets its contracts when nothing is left.

@@ -1,21 +1,28 @@
 //! What members say to each other, beside gossip.
 //!
 //! Each request has a stream of its own, and is answered with a `Result<_, Refusal>`. The order of
-//! variants and fields is the format: add at the end, and change nothing.
+//! variants and fields is the format, which `docs/formats/wire.md` specifies: add at the end of a
+//! message, and change nothing.
 
+use std::fmt;
+use std::marker::PhantomData;
 use std::net::SocketAddr;
 use std::ops::Range;
 
-use nines_codec::{BlobId, Point};
+use nines_codec::{BlobId, DATA_ROWS, Point};
 use nines_gossip::{MemberId, Signed};
-use serde::de::DeserializeOwned;
-use serde::{Deserialize, Serialize};
+use serde::de::{self, DeserializeOwned, SeqAccess, Visitor};
+use serde::{Deserialize, Deserializer, Serialize};
 
-use crate::contract::{Contract, Receipt};
-use crate::search::DeckId;
+use crate::contract::{Contract, Receipt, readable};
+use crate::search::{DeckId, MAX_TIPPED};
 
 /// Contracts in one message.
 pub(crate) const PAGE_LEN: usize = 100;
+/// Withdrawals in one letter. The rest wait until the holder and the publisher are both online.
+pub(crate) const LETTER_LEN: usize = 1500;
+/// Contracts sent with a holding, of the many that publishers of one blob may have signed.
+pub(crate) const HOLDING_CONTRACTS: usize = 8;
 
 #[derive(Serialize, Deserialize)]
 pub(crate) enum Request {
@@ -26,12 +33,25 @@ pub(crate) enum Request {
     /// Answered with `()`, and then the blob's tree.
     Tree { blob: BlobId },
     /// Answered with `()`, and then the runs of one segment at `points`.
-    Runs { blob: BlobId, stripes: Range<u64>, points: Vec<Point> },
+    Runs {
+        blob: BlobId,
+        stripes: Range<u64>,
+        #[serde(deserialize_with = "points")]
+        points: Vec<Point>,
+    },
     /// Offers rows to a member that the sender believes has `width` already. Answered with an
     /// [`Answer`].
-    Offer { contract: Contract, width: u8, points: Vec<Point> },
+    Offer {
+        contract: Contract,
+        width: u8,
+        #[serde(deserialize_with = "points")]
+        points: Vec<Point>,
+    },
     /// New terms or withdrawals. Answered with `()` once they are durable.
-    Notify { contracts: Vec<Contract> },
+    Notify {
+        #[serde(deserialize_with = "readable::<_, PAGE_LEN>")]
+        contracts: Vec<Contract>,
+    },
     /// Asks for a page of the asker's own contracts, in order of blob. Answered with an
     /// `Option<Vec<Holding>>`, which is `None` if the holder's list has this `digest`.
     Contracts { digest: [u8; 32], after: Option<BlobId> },
@@ -57,14 +77,18 @@ pub(crate) enum Request {
     /// the member wants next. The sender gives its length and its bytes, and is answered so again.
     Deal { contract: Contract },
     /// These members have a deck that their filters may not show yet. Answered with `()`.
-    Dealt { deck: DeckId, keepers: Vec<MemberId> },
+    Dealt {
+        deck: DeckId,
+        #[serde(deserialize_with = "at_most::<_, _, MAX_TIPPED>")]
+        keepers: Vec<MemberId>,
+    },
 }
 
 /// What waits for an offline member with its synchro-peers.
 #[derive(Serialize, Deserialize)]
 pub(crate) enum Letter {
     /// As [`Request::Notify`].
-    Contracts(Vec<Contract>),
+    Contracts(#[serde(deserialize_with = "readable::<_, LETTER_LEN>")] Vec<Contract>),
 }
 
 /// What a member has of a blob.
@@ -74,6 +98,7 @@ pub(crate) struct Holding {
     pub(crate) kept: Kept,
     /// A member with the whole blob can give any row, and signs for the ten data rows.
     pub(crate) receipt: Signed<Receipt>,
+    #[serde(deserialize_with = "readable::<_, HOLDING_CONTRACTS>")]
     pub(crate) contracts: Vec<Contract>,
 }
 
@@ -101,6 +126,7 @@ pub(crate) enum Answer {
 /// A hash, keyed with the nonce, of the member's runs of the stripe at `points`.
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Proof {
+    #[serde(deserialize_with = "points")]
     pub(crate) points: Vec<Point>,
     pub(crate) hash: [u8; 32],
 }
@@ -108,11 +134,11 @@ pub(crate) struct Proof {
 /// Why a member will not do what was asked. Each completes a sentence that starts with its name.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, thiserror::Error)]
 pub enum Refusal {
-    /// The request comes from a later release, or is malformed.
+    /// The request comes from a later release.
     #[error("does not know this request; it must upgrade Nines")]
     Unknown,
-    /// The request is past a limit, or contradicts itself.
-    #[error("refuses the request as invalid")]
+    /// The request is malformed, is past a limit, or contradicts itself.
+    #[error("refuses the request as malformed or past a limit")]
     Invalid,
     /// It does not have those bytes.
     #[error("does not have the data")]
@@ -135,10 +161,47 @@ pub(crate) fn encode(value: &(impl Serialize + ?Sized)) -> Vec<u8> {
     postcard::to_stdvec(value).expect("every type here has a postcard form")
 }
 
-/// Decodes a value that fills `bytes` exactly.
+/// Decodes a value. What follows it is ignored: those are fields that a later release has added.
 pub(crate) fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Option<T> {
-    postcard::take_from_bytes(bytes)
-        .ok()
-        .filter(|(_, rest)| rest.is_empty())
-        .map(|(value, _)| value)
+    postcard::from_bytes(bytes).ok()
+}
+
+/// Decodes a message that is one of several kinds, or says why it is refused.
+pub(crate) fn decode_kind<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, Refusal> {
+    // Given only its first byte, a kind that is known finds its fields missing.
+    decode(bytes).ok_or_else(|| match postcard::from_bytes::<T>(&bytes[..bytes.len().min(1)]) {
+        Err(postcard::Error::SerdeDeCustom) => Refusal::Unknown,
+        _ => Refusal::Invalid,
+    })
+}
+
+/// Reads a list, and gives up as soon as it passes `MOST` entries. An entry can take many times
+/// its bytes in memory, so a limit on the message is not enough.
+pub(crate) fn at_most<'de, D: Deserializer<'de>, T: Deserialize<'de>, const MOST: usize>(
+    from: D,
+) -> Result<Vec<T>, D::Error> {
+    struct List<T>(usize, PhantomData<T>);
+
+    impl<'de, T: Deserialize<'de>> Visitor<'de> for List<T> {
+        type Value = Vec<T>;
+
+        fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+            write!(f, "at most {} entries", self.0)
+        }
+
+        fn visit_seq<A: SeqAccess<'de>>(self, mut entries: A) -> Result<Vec<T>, A::Error> {
+            let list = std::iter::from_fn(|| entries.next_element().transpose()).take(self.0 + 1);
+            match list.collect::<Result<Vec<T>, _>>()? {
+                list if list.len() > self.0 => Err(de::Error::invalid_length(list.len(), &self)),
+                list => Ok(list),
+            }
+        }
+    }
+
+    from.deserialize_seq(List(MOST, PhantomData))
+}
+
+/// Reads the points of at most a fragment.
+pub(crate) fn points<'de, D: Deserializer<'de>>(from: D) -> Result<Vec<Point>, D::Error> {
+    at_most::<_, _, DATA_ROWS>(from)
 }

@@ -1,7 +1,7 @@
 //! Writes that survive a crash: temporary file, fsync, rename, fsync the folder.
 
 use std::fs::{self, File};
-use std::io::{self, Write};
+use std::io::{self, Read, Write};
 use std::ops::Range;
 use std::path::{Path, PathBuf};
 
@@ -16,6 +16,8 @@ const TEMPORARY: &str = ".tmp";
 
 /// The version of every small file that [`save`] writes.
 const VERSION: u8 = 1;
+/// Bytes read of such a file. The longest is a full charter, or the list of a snapshot of 10 TiB.
+const MAX_SAVED_LEN: u64 = 64 << 20;
 
 /// A file in `folder` that only this user can read, and that goes when it is dropped.
 pub(crate) fn temporary(folder: &Path) -> Result<NamedTempFile> {
@@ -51,11 +53,17 @@ pub(crate) fn save(path: &Path, value: &impl Serialize) -> Result<()> {
 
 /// Reads what [`save`] wrote.
 pub(crate) fn load<T: DeserializeOwned>(path: &Path) -> Result<T> {
-    let bytes = fs::read(path).on("read", path)?;
+    let mut bytes = Vec::new();
+    File::open(path)
+        .and_then(|file| file.take(MAX_SAVED_LEN).read_to_end(&mut bytes))
+        .on("read", path)?;
     let checked =
         bytes.split_last_chunk().filter(|(body, sum)| crc32fast::hash(body).to_le_bytes() == **sum);
     let value = match checked {
         Some(([VERSION, body @ ..], _)) => crate::wire::decode(body),
+        Some(([version, ..], _)) if *version > VERSION => {
+            return Err(Error::NewerHome(path.to_owned()));
+        }
         _ => None,
     };
     value.ok_or_else(|| Error::Damaged(path.to_owned()))

@@ -57,9 +57,10 @@ impl Shape {
         let [magic @ .., low, high] = preamble;
         let mut contract = vec![0; u16::from_le_bytes([low, high]).into()];
         file.read_exact_at(&mut contract, PREAMBLE_LEN)?;
+        let tree_start = PREAMBLE_LEN + contract.len() as u64;
         let contract: Contract =
             wire::decode(&contract).filter(|_| magic == MAGIC).ok_or(io::ErrorKind::InvalidData)?;
-        let mut shape = Self::new(&contract, Vec::new());
+        let mut shape = Self { blob: contract.blob, tree_start, points: Vec::new() };
         let len = file.metadata()?.len();
         while shape.points.len() < DATA_ROWS && shape.row_start(shape.points.len() + 1) <= len {
             let mut head = [0; ROW_HEAD_LEN as usize];

@@ -15,17 +15,44 @@ use crate::contract::{Contract, Group, Label, Receipt, Terms};
 use crate::error::Result;
 use crate::wire;
 
+/// Contracts in force that one other publisher may have here: 15 TiB of packs. The crate's own tests
+/// have lower limits, which they can reach.
+pub(crate) const MAX_CONTRACTS: usize = if cfg!(test) { 40 } else { 1_000_000 };
+/// Withdrawals kept for one other publisher.
+pub(crate) const MAX_WITHDRAWALS: usize = MAX_CONTRACTS / 4;
+
 /// A handle on the ledger. Only the calls about wishes do not block.
 #[derive(Clone)]
 pub(crate) struct Ledger {
     db: Db,
-    wishes: Arc<Mutex<BTreeMap<(BlobId, MemberId), Wish>>>,
+    wishes: Arc<Mutex<Wishes>>,
     /// Held from a change of the database until the wishes match it.
     revising: Arc<Mutex<()>>,
     /// The blobs that this member has signed for since the replicator last asked.
     fresh: Arc<Mutex<Vec<BlobId>>>,
     /// Rings when this member has signed something.
     pub(crate) changed: Bell,
+}
+
+#[derive(Default)]
+struct Wishes {
+    all: BTreeMap<(BlobId, MemberId), Wish>,
+    /// How many each publisher has.
+    counts: BTreeMap<MemberId, usize>,
+    /// How many have ended since the withdrawals were last thinned.
+    ended: usize,
+}
+
+impl Wishes {
+    fn put(&mut self, key: (BlobId, MemberId), wish: Option<Wish>) {
+        let old = match wish {
+            Some(wish) => self.all.insert(key, wish),
+            None => self.all.remove(&key),
+        };
+        let count = self.counts.entry(key.1).or_default();
+        *count = *count + usize::from(wish.is_some()) - usize::from(old.is_some());
+        self.ended += usize::from(wish.is_none());
+    }
 }
 
 /// What placement needs of a contract in force.
@@ -57,10 +84,10 @@ impl Wish {
 
 impl Ledger {
     pub(crate) fn open(db: Db) -> Result<Self> {
-        let wishes: Vec<Wish> =
+        let saved: Vec<Wish> =
             db.read(|db| db::decoded(db, "SELECT wish FROM contracts WHERE wish NOT NULL", []))?;
-        let wishes =
-            wishes.into_iter().map(|wish| ((wish.blob.id, wish.publisher), wish)).collect();
+        let mut wishes = Wishes::default();
+        saved.into_iter().for_each(|wish| wishes.put((wish.blob.id, wish.publisher), Some(wish)));
         Ok(Self {
             db,
             wishes: Arc::new(Mutex::new(wishes)),
@@ -72,12 +99,52 @@ impl Ledger {
 
     /// Every contract in force, by blob.
     pub(crate) fn wishes(&self) -> Vec<Wish> {
-        self.wishes.lock().values().copied().collect()
+        self.wishes.lock().all.values().copied().collect()
+    }
+
+    /// The first `most` contracts in force of one publisher, by blob, that come `after` a blob.
+    pub(crate) fn wishes_of(
+        &self,
+        publisher: MemberId,
+        after: Option<BlobId>,
+        most: usize,
+    ) -> Vec<Wish> {
+        let (wishes, first) = (self.wishes.lock(), after.unwrap_or(BlobId::from_bytes([0; 32])));
+        let later = wishes.all.range((first, publisher)..).map(|(_, wish)| *wish);
+        later
+            .filter(|wish| wish.publisher == publisher && Some(wish.blob.id) > after)
+            .take(most)
+            .collect()
+    }
+
+    /// Whether another publisher stays within its limit if `contract` is recorded.
+    pub(crate) fn has_room_for(&self, contract: &Contract) -> bool {
+        let wishes = self.wishes.lock();
+        contract.terms.is_none()
+            || wishes.all.contains_key(&(contract.blob.id, contract.publisher))
+            || wishes.counts.get(&contract.publisher).is_none_or(|&count| count < MAX_CONTRACTS)
+    }
+
+    /// Drops other publishers' withdrawals past their limit, if enough have come to be worth a look.
+    /// A blob that comes back for lack of one goes again when its publisher next compares lists.
+    pub(crate) fn thin_withdrawals(&self, me: MemberId) -> Result<()> {
+        const THIN: &str = "
+            DELETE FROM contracts WHERE (blob, publisher) IN (
+                SELECT blob, publisher FROM (
+                    SELECT blob, publisher, row_number() OVER (PARTITION BY publisher) AS nth
+                    FROM contracts WHERE wish IS NULL AND publisher != ?)
+                WHERE nth > ?)";
+        if self.wishes.lock().ended < MAX_WITHDRAWALS / 10 {
+            return Ok(());
+        }
+        self.wishes.lock().ended = 0;
+        self.db
+            .write(Flush::Later, |db| db.execute(THIN, (me.as_bytes(), MAX_WITHDRAWALS)).map(drop))
     }
 
     pub(crate) fn wishes_for(&self, blob: BlobId) -> Vec<Wish> {
         let all = (blob, MemberId::from_bytes([0; 32]))..=(blob, MemberId::from_bytes([0xff; 32]));
-        self.wishes.lock().range(all).map(|(_, wish)| *wish).collect()
+        self.wishes.lock().all.range(all).map(|(_, wish)| *wish).collect()
     }
 
     pub(crate) fn is_wanted(&self, blob: BlobId) -> bool {
@@ -174,11 +241,7 @@ impl Ledger {
         })?;
         let mut wishes = self.wishes.lock();
         for contract in &contracts {
-            let key = (contract.blob.id, contract.publisher);
-            match Wish::of(contract) {
-                Some(wish) => wishes.insert(key, wish),
-                None => wishes.remove(&key),
-            };
+            wishes.put((contract.blob.id, contract.publisher), Wish::of(contract));
         }
         Ok(contracts)
     }
@@ -190,7 +253,7 @@ impl Ledger {
     }
 
     pub(crate) fn wish(&self, blob: BlobId, publisher: MemberId) -> Option<Wish> {
-        self.wishes.lock().get(&(blob, publisher)).copied()
+        self.wishes.lock().all.get(&(blob, publisher)).copied()
     }
 
     /// Drops what others wish for a blob that this member no longer has. Withdrawals stay, so that
@@ -200,7 +263,7 @@ impl Ledger {
         let query = "DELETE FROM contracts WHERE blob = ? AND publisher != ? AND wish NOT NULL";
         self.db.write(Flush::Later, |db| db.execute(query, (blob.as_bytes(), me.as_bytes())))?;
         for wish in self.wishes_for(blob).iter().filter(|wish| wish.publisher != me) {
-            self.wishes.lock().remove(&(blob, wish.publisher));
+            self.wishes.lock().put((blob, wish.publisher), None);
         }
         Ok(())
     }

@@ -23,6 +23,8 @@ use crate::wire;
 
 /// How long half a push waits for its sender to come back.
 const PAUSE_LIMIT: Duration = Duration::from_secs(3600);
+/// Such halves kept at a time. Each holds a file open.
+const MAX_PAUSED: usize = 64;
 
 /// A handle on the store. Calls that touch a file block.
 #[derive(Clone)]
@@ -328,7 +330,9 @@ impl Drop for Arrival {
         let blob = self.shape.blob.id;
         state.arriving.remove(&blob);
         state.reserved -= self.reserved;
-        if let Some(partial) = self.partial.take().filter(|partial| partial.next_stripe > 0) {
+        if let Some(partial) = self.partial.take().filter(|partial| partial.next_stripe > 0)
+            && state.paused.len() < MAX_PAUSED
+        {
             state.paused.insert(blob, (partial, Instant::now()));
         }
     }

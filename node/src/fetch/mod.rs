@@ -56,19 +56,21 @@ impl Download {
     pub(crate) async fn open_remote(survey: &Survey, blob: BlobId) -> Result<Self> {
         let sources = Sources::new(survey.clone(), blob);
         sources.search().await;
-        for wait_for_all in [false, true] {
-            if wait_for_all {
-                sources.finish_search().await;
+        let (mut tried, mut attempts) = (Vec::new(), stream::FuturesUnordered::new());
+        // A member that lies about the size must not hold up the others, however it drags its feet.
+        loop {
+            let settled = !sources.is_searching();
+            if let Some(size) = sources.sizes().into_iter().find(|size| !tried.contains(size)) {
+                tried.push(size);
+                attempts.push(Self::of_size(sources.of_size(size), BlobRef { id: blob, size }));
             }
-            for size in sources.sizes() {
-                if let Some(download) =
-                    Self::of_size(sources.of_size(size), BlobRef { id: blob, size }).await
-                {
-                    return Ok(download);
-                }
+            match tokio::time::timeout(TREE_STAGGER, attempts.next()).await {
+                Ok(Some(Some(download))) => return Ok(download),
+                Ok(None) if settled => return Err(sources.shortfall()),
+                Ok(None) => sources.finish_search().await,
+                Ok(Some(None)) | Err(_) => {}
             }
         }
-        Err(sources.shortfall())
     }
 
     async fn of_size(sources: Sources, blob: BlobRef) -> Option<Self> {

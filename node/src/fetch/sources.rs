@@ -78,6 +78,10 @@ impl Sources {
         let _ = tokio::time::timeout(GRACE, self.finish_search()).await;
     }
 
+    pub(super) fn is_searching(&self) -> bool {
+        *self.searching.borrow()
+    }
+
     pub(super) async fn finish_search(&self) {
         let _ = self.searching.subscribe().wait_for(|searching| !searching).await;
     }

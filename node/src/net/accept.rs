@@ -1,9 +1,10 @@
 //! Incoming connections and streams, each kept within its limits.
 
+use std::net::{IpAddr, Ipv6Addr};
 use std::sync::Arc;
 use std::time::Duration;
 
-use nines_gossip::MemberId;
+use nines_gossip::{MAX_MESSAGE_BYTES, MemberId};
 use quinn::{Connection, RecvStream};
 use tokio::sync::Semaphore;
 use tokio_util::either::Either;
@@ -11,10 +12,12 @@ use tokio_util::either::Either;
 use super::stream::{self, Fault, MAX_MESSAGE_LEN, STALL, Stream};
 use super::{Incoming, Net, greeting, tls};
 use crate::disk::blocking;
-use crate::wire::Refusal;
+use crate::share::Pool;
 
 /// Connections whose peer is not yet known to be a member.
 const MAX_GUESTS: usize = 256;
+/// Those from one place. Many members may be behind one address.
+const MAX_GUESTS_PER_PLACE: usize = 128;
 /// With this many guests, the next must first prove that its address is its own.
 const WARY_FROM: usize = 64;
 /// How long a guest may take to become a member.
@@ -25,15 +28,13 @@ const READERS: usize = 4;
 impl Net {
     /// Takes connections until the port closes.
     pub(super) async fn accept(self) {
-        let guests = Arc::new(Semaphore::new(MAX_GUESTS));
+        let guests = Pool::new(MAX_GUESTS, MAX_GUESTS_PER_PLACE);
         while let Some(incoming) = self.endpoint().accept().await {
-            if MAX_GUESTS - guests.available_permits() >= WARY_FROM
-                && !incoming.remote_address_validated()
-            {
+            if MAX_GUESTS - guests.free() >= WARY_FROM && !incoming.remote_address_validated() {
                 let _ = incoming.retry();
                 continue;
             }
-            let Ok(seat) = guests.clone().try_acquire_owned() else {
+            let Some(seat) = guests.try_take(place(incoming.remote_address().ip()), 1) else {
                 incoming.refuse();
                 continue;
             };
@@ -84,16 +85,18 @@ impl Net {
     }
 
     async fn read_request(&self, from: MemberId, mut stream: Stream) {
-        match stream.receive(MAX_MESSAGE_LEN).await {
-            Ok(request) => drop(self.0.requests.send(Incoming { from, request, stream }).await),
-            Err(Fault::Garbled) => drop(stream.send(&Err::<(), _>(Refusal::Unknown)).await),
+        match stream.request(MAX_MESSAGE_LEN).await {
+            Ok((request, len)) => {
+                drop(self.0.requests.send(Incoming { from, request, len, stream }).await)
+            }
+            Err(Fault::Refused(refusal)) => drop(stream.send(&Err::<(), _>(refusal)).await),
             Err(_) => {}
         }
     }
 
     async fn read_gossip(&self, from: MemberId, connection: &Connection, mut message: RecvStream) {
         if let Ok(bytes) =
-            stream::read_frame(connection, &mut message, MAX_MESSAGE_LEN, STALL).await
+            stream::read_frame(connection, &mut message, MAX_MESSAGE_BYTES, STALL).await
         {
             // Reading to the end spares the sender a packet that asks it to stop.
             let _ = tokio::time::timeout(STALL, message.read_chunk(1, true)).await;
@@ -101,5 +104,13 @@ impl Net {
             let roster = self.0.roster.clone();
             blocking(move || roster.hear(from, &bytes)).await;
         }
+    }
+}
+
+/// An IPv4 address, or the network of an IPv6 address, all of which one machine can use.
+fn place(address: IpAddr) -> IpAddr {
+    match address.to_canonical() {
+        IpAddr::V6(address) => Ipv6Addr::from_bits(address.to_bits() >> 64 << 64).into(),
+        address => address,
     }
 }

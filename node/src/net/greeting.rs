@@ -12,9 +12,12 @@ use super::stream::{Fault, STALL, Stream, patiently};
 use crate::disk::blocking;
 use crate::error::{Error, Result};
 use crate::roster::Roster;
+use crate::wire;
 
 /// Bytes in a greeting. A credential takes about 700 for each admin between the founder and its bearer.
 const MAX_GREETING_LEN: usize = 64 << 10;
+/// Greetings on one connection: a newer kind, a member's, and the same with its credential.
+const MAX_GREETINGS: usize = 3;
 
 #[derive(Serialize, Deserialize)]
 pub(crate) enum Greeting {
@@ -38,6 +41,8 @@ pub(crate) enum Reply {
     /// For one that joins or recovers.
     Welcome(ByteBuf),
     NotAdmitted(Refusal),
+    /// The greeting could not be read. One that is from a later release may be followed by an older.
+    Unread(wire::Refusal),
 }
 
 async fn exchange(
@@ -47,7 +52,10 @@ async fn exchange(
 ) -> Result<Reply, Fault> {
     let mut stream = Stream::open(connection, Arc::default()).await?;
     stream.send(greeting).await?;
-    stream.receive(limit).await
+    match stream.receive(limit).await? {
+        Reply::Unread(refusal) => Err(refusal.into()),
+        reply => Ok(reply),
+    }
 }
 
 /// Greets a member that this node has dialled, and gives the address at which it sees this node.
@@ -70,7 +78,9 @@ pub(super) async fn introduce(
             Reply::Removed(proof) => {
                 drop(roster.drive(|gossip, now| gossip.import_proof(now, &proof)))
             }
-            Reply::Welcome(_) | Reply::NotAdmitted(_) => return Err(Fault::Garbled),
+            Reply::Welcome(_) | Reply::NotAdmitted(_) | Reply::Unread(_) => {
+                return Err(Fault::Garbled);
+            }
         }
         break;
     }
@@ -90,7 +100,7 @@ pub(crate) async fn knock(
         Reply::Welcome(welcome) => Ok(Ok(Welcome::decode(&welcome)?)),
         Reply::NotAdmitted(refusal) => Ok(Err(refusal)),
         Reply::Removed(_) => Ok(Err(Refusal::Removed)),
-        Reply::Stranger | Reply::Come(_) => Ok(Err(Refusal::Unknown)),
+        Reply::Stranger | Reply::Come(_) | Reply::Unread(_) => Ok(Err(Refusal::Unknown)),
     }
 }
 
@@ -100,16 +110,19 @@ pub(super) async fn hear(
     peer: MemberId,
     roster: &Roster,
 ) -> Result<bool, Fault> {
-    for _ in 0..2 {
+    for _ in 0..MAX_GREETINGS {
         let halves = patiently(connection, STALL, connection.accept_bi()).await?;
         let mut stream = Stream::new(connection.clone(), halves, Arc::default());
-        let (greeting, roster, from) =
-            (stream.receive(MAX_GREETING_LEN).await?, roster.clone(), connection.remote_address());
-        let reply = blocking(move || judge(&roster, peer, from, greeting)).await;
+        let (roster, from) = (roster.clone(), connection.remote_address());
+        let reply = match stream.request(MAX_GREETING_LEN).await {
+            Ok((greeting, _)) => blocking(move || judge(&roster, peer, from, greeting)).await,
+            Err(Fault::Refused(refusal)) => Reply::Unread(refusal),
+            Err(fault) => return Err(fault),
+        };
         stream.send(&reply).await?;
         match reply {
             Reply::Come(_) => return Ok(true),
-            Reply::Stranger => continue,
+            Reply::Stranger | Reply::Unread(_) => continue,
             _ => break,
         }
     }

@@ -82,6 +82,8 @@ type Dialling = Shared<BoxFuture<'static, Result<Connection, Fault>>>;
 pub(crate) struct Incoming {
     pub(crate) from: MemberId,
     pub(crate) request: Request,
+    /// The bytes that it came in.
+    pub(crate) len: usize,
     pub(crate) stream: Stream,
 }
 
@@ -248,6 +250,7 @@ impl Net {
         let address = canonical(connection.remote_address());
         let relay = self.0.port.tunnels.find(address).map(|tunnel| tunnel.relay);
         self.0.last_seen.lock().insert(member, (address, relay));
+        connection.set_receive_window(tls::CONNECTION_WINDOW.into());
         let mut connections = self.0.connections.lock();
         let own = connections.entry(member).or_default();
         own.push(connection.clone());

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use quinn::{Connection, RecvStream, SendStream};
@@ -21,6 +21,9 @@ pub(super) const SILENCE: Duration = Duration::from_secs(3);
 /// A peer that is there but sends nothing for this long has stalled.
 pub(super) const STALL: Duration = Duration::from_secs(20);
 
+/// Bytes of a message that earn its sender another second, so that none can trickle for ever.
+const MIN_MESSAGE_RATE: u64 = 4 << 10;
+
 /// What went wrong with another member. Each completes a sentence that starts with its name.
 #[derive(Clone, Debug, PartialEq, thiserror::Error)]
 pub enum Fault {
@@ -36,8 +39,8 @@ pub enum Fault {
     /// It sent what the protocol does not allow.
     #[error("sent something that this Nines cannot read; if it runs a newer one, upgrade this one")]
     Garbled,
-    /// It has no protocol version in common with this node.
-    #[error("speaks no protocol that this Nines knows; the older of the two must upgrade")]
+    /// It has no protocol in common with this node, which speaks the first.
+    #[error("speaks only a newer protocol; upgrade this Nines")]
     Incompatible,
     /// It does not take this node for a member.
     #[error("does not take this node for a member")]
@@ -100,6 +103,19 @@ impl Stream {
         wire::decode(&body).ok_or(Fault::Garbled)
     }
 
+    /// Reads what a peer opened the stream with, and gives its length too. What cannot be read is
+    /// [`Fault::Refused`], for the peer to hear.
+    pub(super) async fn request<T: DeserializeOwned>(
+        &mut self,
+        limit: usize,
+    ) -> Result<(T, usize), Fault> {
+        match read_frame(&self.connection, &mut self.receive, limit, self.stall).await {
+            Ok(body) => Ok((wire::decode_kind(&body)?, body.len())),
+            Err(Fault::Garbled) => Err(Refusal::Invalid.into()),
+            Err(fault) => Err(fault),
+        }
+    }
+
     /// Says yes to a request.
     pub(crate) async fn grant(&mut self, value: &impl Serialize) -> Result<(), Fault> {
         self.send(&Ok::<_, Refusal>(value)).await
@@ -160,9 +176,13 @@ pub(super) async fn read_frame(
     if len > limit {
         return Err(Fault::Garbled);
     }
-    let mut body = Vec::new();
+    let (mut body, started) = (Vec::new(), Instant::now());
     while body.len() < len {
-        let chunk = patiently(connection, stall, stream.read_chunk(len - body.len(), true)).await?;
+        let earned = Duration::from_secs(body.len() as u64 / MIN_MESSAGE_RATE);
+        let left = (stall + earned).checked_sub(started.elapsed()).ok_or(Fault::Stalled)?;
+        let chunk =
+            patiently(connection, left.min(stall), stream.read_chunk(len - body.len(), true))
+                .await?;
         body.extend_from_slice(&chunk.ok_or(Fault::Lost)?.bytes);
     }
     Ok(body)

@@ -31,7 +31,9 @@ const PRIVATE_PREFIX: &[u8] = b"\x30\x2e\x02\x01\x00\x30\x05\x06\x03\x2b\x65\x70
 const MAX_STREAMS: u32 = 64;
 /// Bytes that a peer may send ahead on one stream, and on a whole connection.
 const STREAM_WINDOW: u32 = 2 << 20;
-const CONNECTION_WINDOW: u32 = 6 << 20;
+pub(super) const CONNECTION_WINDOW: u32 = 6 << 20;
+/// The same for a peer that has dialled, until it turns out to be a member.
+const GUEST_WINDOW: u32 = 128 << 10;
 /// Bytes sent and not yet acknowledged on one connection. A push has many connections.
 const SEND_WINDOW: u64 = 3 << 20;
 /// Bytes of relayed packets that wait on one connection, each way.
@@ -105,11 +107,16 @@ pub(super) fn configure(secret: &Secret) -> (EndpointConfig, ServerConfig, Confi
     let mut client = ClientConfig::new(Arc::new(
         QuicClientConfig::try_from(client).expect("AES-128 is offered"),
     ));
-    let mut local = transport();
-    local.initial_mtu(LOOPBACK_PACKET_LEN).mtu_discovery_config(None);
-    let configs = [transport(), local].map(Arc::new).map(|transport| {
-        let server = server.clone().transport_config(transport.clone()).clone();
-        (Arc::new(server), client.transport_config(transport).clone())
+    let configs = [false, true].map(|is_local| {
+        let with_window = |window| {
+            let mut transport = transport(window);
+            if is_local {
+                transport.initial_mtu(LOOPBACK_PACKET_LEN).mtu_discovery_config(None);
+            }
+            Arc::new(transport)
+        };
+        let server = server.clone().transport_config(with_window(GUEST_WINDOW)).clone();
+        (Arc::new(server), client.transport_config(with_window(CONNECTION_WINDOW)).clone())
     });
 
     // With the same key and unkeyed connection ids, a restarted node can reset its old connections.
@@ -120,7 +127,7 @@ pub(super) fn configure(secret: &Secret) -> (EndpointConfig, ServerConfig, Confi
     (endpoint, server, Configs(configs))
 }
 
-fn transport() -> TransportConfig {
+fn transport(window: u32) -> TransportConfig {
     let mut discovery = quinn::MtuDiscoveryConfig::default();
     // Each probe is a full packet, and most connections carry only gossip.
     discovery.minimum_change(50);
@@ -129,7 +136,7 @@ fn transport() -> TransportConfig {
         .max_concurrent_bidi_streams(MAX_STREAMS.into())
         .max_concurrent_uni_streams(MAX_STREAMS.into())
         .stream_receive_window(STREAM_WINDOW.into())
-        .receive_window(CONNECTION_WINDOW.into())
+        .receive_window(window.into())
         .send_window(SEND_WINDOW)
         .send_fairness(true)
         .datagram_receive_buffer_size(Some(DATAGRAM_BUFFER))

@@ -17,6 +17,7 @@ use crate::net::{Net, Reach};
 use crate::roster::Peer;
 use crate::survey::View;
 use crate::text::invite::{Door, Invite};
+use crate::upkeep::advertise::PROTOCOL;
 use crate::wire::Request;
 
 /// Members that are asked whether they are there, when it matters.
@@ -41,6 +42,9 @@ impl Ops {
                 "another running node has this member's key; stop one of the two".to_owned()
             }),
         );
+        warnings.extend(view.peers.iter().find(|peer| peer.record.protocol > PROTOCOL).map(
+            |peer| format!("{:?} speaks a newer protocol; upgrade this Nines", peer.record.name),
+        ));
         let clique = if view.community.settings().partners == Partners::Any {
             &[]
         } else {

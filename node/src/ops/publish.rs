@@ -17,14 +17,13 @@ use super::sink::HoardSink;
 use crate::api::job::Job;
 use crate::api::reply::{self, Notes, State};
 use crate::api::{Phase, Publish};
-use crate::contract::{About, Contract, Kind};
+use crate::contract::{About, Contract, Kind, MAX_TAGS};
 use crate::custody::Pins;
 use crate::disk::catalog::Item;
 use crate::disk::hoard::{self, Keep};
 use crate::error::{Context, Error, Result};
 use crate::text::link::{Form, Pasted};
 
-const MAX_TAGS: usize = 32;
 /// Bytes in a tag, and in a file's name.
 const MAX_TAG_LEN: usize = 64;
 const MAX_NAME_LEN: usize = 255;

@@ -128,3 +128,20 @@ impl Ops {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_schedule_is_frozen() {
+        let repeat = Repeat {
+            path: b"/home/ada/work".to_vec(),
+            exclude: vec!["*.o".into()],
+            every: Duration::from_secs(3600),
+            last: 1_800_000_000_000,
+            failure: Some("gone".into()),
+        };
+        crate::tests::formats::freeze_file("file-schedule", &vec![repeat]);
+    }
+}

@@ -86,7 +86,7 @@ pub fn configure_stopped(
         Record::default(),
         Default::default(),
     );
-    let roster = Roster::open(home, Db::open(home)?, setup, Box::new(|_| Ok(())))?;
+    let roster = Roster::open(home, Db::open(home)?, setup, Box::new(|_, _| Ok(())))?;
     if let Some((key, value)) = change {
         set(home, &roster, &key, &value)?;
     }

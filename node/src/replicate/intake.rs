@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use nines_codec::{BlobId, Point};
 use nines_policy::{Nines, Placement, Width};
-use tokio::sync::{Mutex, Semaphore};
+use tokio::sync::Mutex;
 
 use super::courtesy::Courtesy;
 use super::lending::Lending;
@@ -21,8 +21,6 @@ use crate::segment::Segment;
 use crate::survey::{Survey, View};
 use crate::wire::{Answer, Refusal};
 
-/// Pushes coming in at a time. Each holds up to two segments' runs.
-const MAX_ARRIVALS: usize = 16;
 /// Bytes of the disk that the store leaves free, so that the node itself can go on working.
 pub(crate) const DISK_RESERVE: u64 = 16 << 20;
 /// How long a sender may pause, as it does while the slowest of its targets catches up.
@@ -33,7 +31,6 @@ pub(crate) struct Intake {
     survey: Survey,
     lending: Lending,
     courtesy: Courtesy,
-    seats: Arc<Semaphore>,
     /// One lottery at a time.
     table: Arc<Mutex<Option<Table>>>,
 }
@@ -49,13 +46,7 @@ struct Table {
 
 impl Intake {
     pub(crate) fn new(survey: Survey, lending: Lending, courtesy: Courtesy) -> Self {
-        Self {
-            survey,
-            lending,
-            courtesy,
-            seats: Semaphore::new(MAX_ARRIVALS).into(),
-            table: Arc::default(),
-        }
+        Self { survey, lending, courtesy, table: Arc::default() }
     }
 
     pub(crate) async fn offer(
@@ -65,7 +56,6 @@ impl Intake {
         points: Vec<Point>,
         stream: &mut Stream,
     ) -> Result<(), Fault> {
-        let _seat = self.seats.try_acquire().map_err(|_| Refusal::Busy)?;
         let (intake, offered, rows) = (self.clone(), contract.clone(), points.clone());
         if let Some(answer) = blocking(move || intake.screen(offered, width, &rows)).await? {
             return stream.grant(&answer).await;
@@ -119,8 +109,9 @@ impl Intake {
         (!points.is_empty() && contract::is_fragment(&[&held[..], points].concat()))
             .then_some(())
             .ok_or(Refusal::Invalid)?;
-        let fits = shelf.store.free_disk()?
-            >= DISK_RESERVE + points.len() as u64 * fragment::row_cost(blob.size);
+        let fits = shelf.ledger.has_room_for(&contract)
+            && shelf.store.free_disk()?
+                >= DISK_RESERVE + points.len() as u64 * fragment::row_cost(blob.size);
         fits.then_some(None).ok_or(Refusal::Full)
     }
 

@@ -23,6 +23,7 @@ pub(crate) use index::Index;
 use nines_codec::BlobId;
 use nines_gossip::MemberId;
 use parking_lot::Mutex;
+pub(crate) use query::MAX_TIPPED;
 use tokio::sync::Semaphore;
 
 use crate::disk::catalog::Catalog;

@@ -27,7 +27,7 @@ const SLOW_FACTOR: u32 = 8;
 const LEAST_PATIENCE: Duration = Duration::from_secs(2);
 /// Members that are told of a new deck directly, and keepers that they are told of. In a larger
 /// community the rest hear by gossip.
-const MAX_TIPPED: usize = 64;
+pub(crate) const MAX_TIPPED: usize = 64;
 /// How long `publish --wait` waits for them to take note.
 const TIP_TIME: Duration = Duration::from_secs(1);
 /// How long a tip outweighs a filter that does not bear it out.
@@ -152,7 +152,7 @@ impl Finder {
 
     /// Has searches ask these members, whatever the words, until their filters show the deck.
     pub(crate) fn take_tip(&self, deck: DeckId, keepers: &[MemberId]) {
-        for &keeper in keepers.iter().take(MAX_TIPPED) {
+        for &keeper in keepers {
             if self.survey.roster.is_member(keeper) {
                 self.tips.lock().insert(keeper, (deck, Instant::now()));
             }

@@ -3,13 +3,16 @@
 use std::fmt;
 use std::net::SocketAddr;
 
-use nines_gossip::{CommunityId, MemberId};
+use nines_gossip::{CommunityId, MAX_ADDRESSES, MemberId};
 use serde::{Deserialize, Serialize};
 
 use super::Unreadable;
 use crate::error::{Error, Result};
+use crate::wire::at_most;
 
 const PREFIX: &str = "nines-invite:";
+/// Members that an invite may name. Each that does not answer costs its bearer some seconds.
+const MAX_DOORS: usize = 16;
 
 /// Lets its bearer into a community. It has no `Debug`, so that it cannot slip into a log.
 #[derive(Serialize, Deserialize)]
@@ -17,12 +20,14 @@ pub(crate) struct Invite {
     pub(crate) community: CommunityId,
     pub(crate) seed: [u8; 16],
     /// A few members, the issuer first. Any of them can let the bearer in.
+    #[serde(deserialize_with = "at_most::<_, _, MAX_DOORS>")]
     pub(crate) doors: Vec<Door>,
 }
 
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Door {
     pub(crate) member: MemberId,
+    #[serde(deserialize_with = "at_most::<_, _, MAX_ADDRESSES>")]
     pub(crate) addresses: Vec<Address>,
 }
 

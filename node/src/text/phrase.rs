@@ -8,6 +8,8 @@ use crate::disk::{durable, home::Home};
 use crate::error::{Error, Result};
 
 const WORDS: usize = 12;
+/// Bytes of a word that are compared and shown. The longest phrase word has eight.
+const MAX_WORD_LEN: usize = 32;
 
 /// What a member is: 128 random bits, shown once as twelve words.
 #[derive(Clone)]
@@ -40,6 +42,9 @@ impl Secret {
             return bad(format!("it has {} words, and should have {WORDS}", words.len()));
         }
         for (index, word) in words.iter().enumerate() {
+            if word.len() > MAX_WORD_LEN {
+                return bad(format!("word {} is far too long", index + 1));
+            }
             if Language::English.find_word(word).is_none() {
                 let guess = nearest(word).next().map(|near| format!("; did you mean {near:?}?"));
                 return bad(format!(

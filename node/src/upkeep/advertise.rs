@@ -19,7 +19,7 @@ use crate::shelf::Shelf;
 use crate::text::phrase::Secret;
 
 /// The version of `wire` that this release speaks.
-const PROTOCOL: u32 = 1;
+pub(crate) const PROTOCOL: u32 = 1;
 const HISTORY: &str = "uptime";
 /// How often the clock is looked at.
 const LOOK: Duration = Duration::from_secs(5);

@@ -1,6 +1,7 @@
 //! Checks other members' claims: their uptime by watching, and their holdings by spot checks.
 
 use std::collections::{BTreeSet, HashMap};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use futures_util::future::join_all;
@@ -114,7 +115,11 @@ impl Auditor {
                 .choose(&mut rand::rng())
                 .unwrap_or(0);
             let finding = spot_check(&self.survey, &download, stripe, &[member]).await?[0];
-            let lied = finding == Finding::Wrong
+            // One that is there and will not be checked has failed as surely as one that is wrong.
+            let evades = finding == Finding::Unanswered
+                && self.survey.net.ask::<()>(member, &Request::Ping).await.is_ok();
+            let lied = evades
+                || finding == Finding::Wrong
                 || finding == Finding::Absent
                     && !self.may_be_chance(member)
                     && since.is_some_and(|since| since.elapsed() >= RETRACTION_TIME);
@@ -194,24 +199,13 @@ pub(crate) async fn spot_check(
     let blob = download.blob().id;
     let mut truth = None;
     if let Some(segment) = Segment::new(download.blob().size, stripe..stripe + 1) {
-        truth = Some(std::sync::Arc::new((download.segment(&segment).await?, segment)));
+        truth = Some(Arc::new((download.segment(&segment).await?, segment)));
     }
     let check = async |&member: &MemberId| {
-        let nonce = rand::random();
         let answer = match truth.clone() {
             // An empty blob has no bytes to prove.
             None => survey.ask(member, blob).await.map(|_| true),
-            Some(truth) => {
-                match survey.net.ask(member, &Request::Prove { blob, stripe, nonce }).await {
-                    Ok(Proof { points, hash }) => Ok(blocking(move || {
-                        contract::is_fragment(&points)
-                            && blake3::keyed_hash(&nonce, &truth.1.encode(&truth.0, &points))
-                                == hash
-                    })
-                    .await),
-                    Err(fault) => Err(fault),
-                }
-            }
+            Some(truth) => prove(survey, member, blob, truth).await,
         };
         match answer {
             Ok(true) => Finding::Sound,
@@ -227,4 +221,22 @@ pub(crate) async fn spot_check(
         }
     };
     Ok(join_all(members.iter().map(check)).await)
+}
+
+/// Whether a member has the bytes of one stripe, in as many rows as it signs for.
+async fn prove(
+    survey: &Survey,
+    member: MemberId,
+    blob: BlobId,
+    truth: Arc<(Vec<u8>, Segment)>,
+) -> Result<bool, Fault> {
+    let width = async || survey.ask(member, blob).await.map(|found| found.points.len());
+    let (before, nonce, stripe) = (width().await?, rand::random(), truth.1.stripes.start);
+    let Proof { points, hash } =
+        survey.net.ask(member, &Request::Prove { blob, stripe, nonce }).await?;
+    // It may have narrowed its fragment meanwhile.
+    let complete = points.len() >= before || points.len() >= width().await?;
+    let is_fragment = contract::is_fragment(&points);
+    let right = move || blake3::keyed_hash(&nonce, &truth.1.encode(&truth.0, &points)) == hash;
+    Ok(complete && is_fragment && blocking(right).await)
 }

@@ -22,7 +22,7 @@ use crate::disk::ledger::Wish;
 use crate::error::{Error, Result};
 use crate::roster::Peer;
 use crate::survey::{Found, Survey};
-use crate::wire::{self, Holding, PAGE_LEN, Request};
+use crate::wire::{self, Holding, LETTER_LEN, PAGE_LEN, Request};
 
 /// Rounds of `estimate-interval` between two comparisons with one holder: a day, by default.
 const ROUNDS_APART: u32 = 144;
@@ -30,8 +30,6 @@ const ROUNDS_APART: u32 = 144;
 const SMALL_COMMUNITY: usize = 64;
 /// Holders compared with at a time.
 const AT_ONCE: usize = 8;
-/// Withdrawals in one letter. The rest wait until the holder and this member are both online.
-const LETTER_LEN: usize = 1500;
 /// Pages of one holder's list: ten million blobs.
 const MAX_PAGES: usize = 100_000;
 
@@ -161,8 +159,16 @@ impl Reconciler {
                 .await
                 .map_err(self.survey.blame(holder))?;
             let Some(page) = page else { return Ok(()) };
-            let page: BTreeMap<_, _> =
-                page.into_iter().filter_map(|holding| Found::check(holder, holding)).collect();
+            // Only what this member has signed for counts, so a holder cannot make up a list.
+            let me = self.survey.roster.me();
+            let is_mine = |holding: &Holding| {
+                holding.contracts.iter().any(|contract| contract.publisher == me)
+            };
+            let page: BTreeMap<_, _> = page
+                .into_iter()
+                .filter(is_mine)
+                .filter_map(|holding| Found::check(holder, holding))
+                .collect();
             let Some(&last) = page.keys().next_back().filter(|&&last| Some(last) > after) else {
                 break;
             };

@@ -1,0 +1,98 @@
+//! Gives any bytes to the node's parsers, for the fuzzer and the property tests. None may panic.
+
+use std::ffi::OsStr;
+use std::fs::File;
+use std::io::Write;
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::FileExt;
+use std::sync::LazyLock;
+
+use nines_codec::BlobRef;
+use nines_gossip::{Identity, Signed};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use crate::contract::{Contract, Label, Receipt, Terms};
+use crate::disk::catalog::Item;
+use crate::disk::fragment::Shape;
+use crate::net::greeting::{Greeting, Reply};
+use crate::segment::Segment;
+use crate::text::invite::Invite;
+use crate::text::link::{Link, Pasted};
+use crate::text::phrase::Secret;
+use crate::wire::{self, Answer, Holding, Letter, Proof, Refusal, Request};
+
+/// Reads `bytes` as every message between members, and as what a signature covers.
+pub fn message(bytes: &[u8]) {
+    if let Some(Request::Runs { stripes, .. }) = settles(bytes) {
+        for size in [0, 1, 1 << 20, nines_codec::MAX_BLOB_LEN] {
+            let segment = Segment::new(size, stripes.clone());
+            assert!(segment.is_none_or(|segment| segment.bytes().end <= size));
+        }
+    }
+    assert_eq!(wire::decode_kind::<Greeting>(bytes).is_ok(), settles::<Greeting>(bytes).is_some());
+    settles::<Reply>(bytes);
+    settles::<Letter>(bytes);
+    settles::<Result<Holding, Refusal>>(bytes);
+    settles::<Result<Option<Vec<Holding>>, Refusal>>(bytes);
+    settles::<Result<Answer, Refusal>>(bytes);
+    settles::<Result<Proof, Refusal>>(bytes);
+    settles::<Result<Signed<Receipt>, Refusal>>(bytes);
+    settles::<Receipt>(bytes);
+    settles::<(Item, Option<Vec<BlobRef>>)>(bytes);
+    settles::<crate::api::Request>(bytes);
+    if let Some(label) = settles::<Label>(bytes) {
+        label.about(&[0; 32]);
+    }
+}
+
+/// Reads `bytes` as a fragment file; and again with a contract signed for what they start with,
+/// since no change to a signed one gets past its signature.
+pub fn fragment(bytes: &[u8]) {
+    static SIGNER: LazyLock<Identity> = LazyLock::new(|| Identity::from_seed(&[0; 32]));
+    let mut file = tempfile::tempfile().expect("a temporary file");
+    file.write_all(bytes).expect("room for it");
+    read_fragment(&file);
+    if let Ok(((blob, terms), rows)) = postcard::take_from_bytes::<(BlobRef, Option<Terms>)>(bytes)
+    {
+        let contract = Contract::sign(&SIGNER, blob, 1, terms);
+        let tree_start = 10 + wire::encode(&contract).len() as u64;
+        Shape::write_header(&file, &contract)
+            .and_then(|()| file.write_all_at(rows, tree_start))
+            .expect("room for it");
+        read_fragment(&file);
+    }
+}
+
+fn read_fragment(file: &File) {
+    let Ok((shape, _)) = Shape::survey(file) else { return };
+    shape.read_tree(file);
+    for segment in Segment::cover(shape.blob.size, 0..8) {
+        let runs = shape.read_runs(file, &segment, &shape.points);
+        segment.is_intact(&shape.points, &runs.expect("the rows that were found are whole"));
+    }
+}
+
+/// Reads `bytes` as a pasted link, invite and phrase; and as what the checksum of one covers.
+pub fn pasted(bytes: &[u8]) {
+    if let Ok(pasted) = Pasted::parse(OsStr::from_bytes(bytes)) {
+        assert!(!pasted.path.starts_with(b"/"));
+    }
+    let text = String::from_utf8_lossy(bytes);
+    let _ = (Invite::parse(&text), Secret::from_phrase(&text));
+    if let Some(link) = wire::decode::<Link>(bytes) {
+        let read = Pasted::parse(link.to_string().as_ref());
+        assert!(read.is_ok_and(|read| (read.root, read.form) == (link.root, Some(link.form))));
+    }
+    if let Some(text) = wire::decode::<Invite>(bytes).map(|invite| invite.to_string()) {
+        assert!(Invite::parse(&text).is_ok_and(|read| read.to_string() == text));
+    }
+}
+
+/// Decodes a value, and checks that it comes out the same once it has been written and read again.
+fn settles<T: Serialize + DeserializeOwned>(bytes: &[u8]) -> Option<T> {
+    let value: T = wire::decode(bytes)?;
+    let written = wire::encode(&value);
+    assert!(wire::decode::<T>(&written).is_some_and(|again| wire::encode(&again) == written));
+    Some(value)
+}

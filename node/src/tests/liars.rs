@@ -1,0 +1,127 @@
+//! Members that claim what they do not have, or promise what they do not send.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+use nines_codec::{BlobRef, Point};
+use nines_gossip::{Identity, Signed};
+
+use super::community::{Real, content, eventually};
+use super::mock::{Mock, Response, frame, runs};
+use crate::api;
+use crate::contract::Receipt;
+use crate::wire::{Holding, Kept, Proof, Refusal, Request};
+
+/// Signs for the whole of a blob.
+fn claim(me: &Identity, blob: BlobRef) -> Response {
+    let receipt = Signed::sign(me, &Receipt { blob: blob.id, points: Point::DATA.into() });
+    Response::grant(Holding {
+        size: blob.size,
+        kept: Kept::Hoarded,
+        receipt,
+        contracts: Vec::new(),
+    })
+}
+
+/// With its publisher, the liar would make the file safe. An honest member must end up with all
+/// the rows that are needed without it.
+async fn is_found_out(script: fn(&Identity, &[u8], &Request) -> Option<Response>) {
+    let (publisher, bytes) =
+        (Real::found(&[("tolerate", "1"), ("target", "2")]).await, content(1000));
+    let (blob, known) = (BlobRef::of(&bytes), bytes.clone());
+    let respond = move |me: &Identity, request: &Request| {
+        script(me, &known, request).unwrap_or_else(|| Response::usual(request))
+    };
+    let liar = Mock::join(&publisher, 1, &[blob], respond).await;
+    let honest = Real::start(publisher.admit(&[]).await).await;
+    publisher.member(honest.seat.id).await;
+    assert!(publisher.member(liar.seat.id).await["uptime"].as_f64() > Some(0.99));
+    publisher.publish(&bytes).await;
+    eventually("the liar stops counting, and the file is safe without it", async || {
+        let file = &publisher.ask(api::Request::List).await[0];
+        let holder = &file["holders"][0];
+        let mirrored = holder["member"] == honest.seat.id.to_string() && holder["width"] == 10;
+        let uncounted = publisher.member(liar.seat.id).await["uptime"] == 0.0
+            || !file["hoarders"].as_array()?.contains(&liar.seat.id.to_string().into());
+        (mirrored && uncounted && file["state"] == "safe").then_some(())
+    })
+    .await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_member_whose_filter_alone_lies_stops_counting() {
+    is_found_out(|_, _, _| None).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_member_that_signs_for_bytes_it_lacks_stops_counting() {
+    is_found_out(|me, bytes, request| match request {
+        Request::Have { .. } => Some(claim(me, BlobRef::of(bytes))),
+        Request::Prove { .. } => {
+            Some(Response::grant(Proof { points: Point::DATA.into(), hash: [0; 32] }))
+        }
+        _ => None,
+    })
+    .await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_member_that_signs_for_ten_rows_and_has_one_stops_counting() {
+    is_found_out(|me, bytes, request| match request {
+        Request::Have { .. } => Some(claim(me, BlobRef::of(bytes))),
+        Request::Prove { nonce, .. } => {
+            let hash = blake3::keyed_hash(nonce, &runs(bytes, &[Point(0)])).into();
+            Some(Response::grant(Proof { points: vec![Point(0)], hash }))
+        }
+        _ => None,
+    })
+    .await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_member_that_is_always_too_busy_for_a_spot_check_stops_counting() {
+    is_found_out(|me, bytes, request| match request {
+        Request::Have { .. } => Some(claim(me, BlobRef::of(bytes))),
+        Request::Prove { .. } => Some(Response::refuse(Refusal::Busy)),
+        _ => None,
+    })
+    .await;
+}
+
+/// A member says that it hoards a blob of 1 MiB, of `size`, and trickles whatever it is asked for.
+/// Fetches must succeed, up to one that has asked it for what `awaited` picks.
+async fn is_got_round(size: u64, awaited: fn(&Request) -> bool) {
+    let (publisher, bytes) = (Real::found(&[]).await, content(1 << 20));
+    let (blob, asked) = (publisher.publish(&bytes).await, Arc::new(AtomicBool::new(false)));
+    let note = asked.clone();
+    let slow = Mock::join(&publisher, 1, &[blob], move |me, request| {
+        note.fetch_or(awaited(request), Relaxed);
+        match request {
+            Request::Have { .. } => claim(me, BlobRef { size, ..blob }),
+            Request::Tree { .. } | Request::Runs { .. } => {
+                Response::Trickle(frame(&Ok::<_, Refusal>(())))
+            }
+            _ => Response::usual(request),
+        }
+    })
+    .await;
+    let reader = Real::start(publisher.admit(&[("quota", "0")]).await).await;
+    reader.member(slow.seat.id).await;
+    eventually("the slow member has been asked", async || {
+        assert!(reader.fetch(blob).await == bytes);
+        asked.load(Relaxed).then_some(())
+    })
+    .await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_holder_that_accepts_a_request_and_stalls_does_not_stop_a_fetch() {
+    is_got_round(1 << 20, |request| matches!(request, Request::Runs { .. })).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_holder_that_lies_about_the_size_and_stalls_does_not_stop_a_fetch() {
+    is_got_round(100_000, |request| matches!(request, Request::Runs { .. })).await;
+    is_got_round(nines_codec::MAX_BLOB_LEN, |request| matches!(request, Request::Have { .. }))
+        .await;
+}

@@ -1,0 +1,8 @@
+//! Tests of the node's formats, and of real nodes among members that send whatever a test chooses.
+
+mod community;
+pub(crate) mod formats;
+mod liars;
+mod limits;
+mod mock;
+mod strangers;
