@@ -1,0 +1,4 @@
+//! Fragment files.
+#![no_main]
+
+libfuzzer_sys::fuzz_target!(|bytes: &[u8]| nines_node::parsers::fragment(bytes));
