@@ -232,7 +232,7 @@ fn a_fragment_file_is_frozen() {
     shape.write_runs(file.as_file(), &segment, &runs).unwrap();
     freeze(&[("fragment", fs::read(&file).unwrap())]);
     assert!(shape.describes(file.as_file()));
-    assert_eq!(shape.read_runs(file.as_file(), &segment, &POINTS).unwrap(), runs);
+    assert_eq!(shape.read_runs(file.as_file(), &segment, &POINTS).unwrap()[..], runs[..]);
 }
 
 /// What a later release might sign as a contract.

@@ -130,7 +130,7 @@ pub(super) fn all_rows(blob: BlobRef) -> Request {
 pub(super) fn runs(bytes: &[u8], points: &[Point]) -> Vec<u8> {
     let (segment, mut padded) = (Segment::new(bytes.len() as u64, 0..1).unwrap(), bytes.to_vec());
     padded.resize(segment.padded_len(), 0);
-    segment.encode(&padded, points)
+    segment.encode(&padded, points).to_vec()
 }
 
 /// A member that gossips like any other, says that it is always on, and answers by a script.

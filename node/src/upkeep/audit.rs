@@ -11,6 +11,7 @@ use nines_policy::hour_of_week;
 use rand::seq::{IndexedRandom, IteratorRandom};
 use tokio::sync::watch;
 
+use crate::buffer::Buffer;
 use crate::config::Config;
 use crate::contract;
 use crate::disk::blocking;
@@ -228,7 +229,7 @@ async fn prove(
     survey: &Survey,
     member: MemberId,
     blob: BlobId,
-    truth: Arc<(Vec<u8>, Segment)>,
+    truth: Arc<(Buffer, Segment)>,
 ) -> Result<bool, Fault> {
     let width = async || survey.ask(member, blob).await.map(|found| found.points.len());
     let (before, nonce, stripe) = (width().await?, rand::random(), truth.1.stripes.start);
