@@ -41,6 +41,9 @@ struct Backup {
     chunks: Arc<Chunks>,
     max_staged: u64,
     patience: Duration,
+    /// Metadata that may be the root. That must first reach holders with its label, since a
+    /// fragment keeps the contract that it came with, and a recovery may have nothing else.
+    held_back: Option<BlobRef>,
 }
 
 pub(super) struct Writer(Draft, Role);
@@ -68,6 +71,7 @@ impl HoardSink {
             chunks,
             max_staged: MAX_STAGED.min(room / STAGED_SHARE),
             patience: timeout.unwrap_or(DRAIN_TIME),
+            held_back: None,
         };
         Ok(Self { backup: Some(backup), ..Self::new(ops, job, Keep::Staged) })
     }
@@ -110,8 +114,10 @@ impl Sink for HoardSink {
         if role == Role::Metadata {
             hoard.keep_handy(blob.id);
         }
-        if let Some(backup) = &self.backup {
-            custody.sign_part(blob, custody.backups())?;
+        if let Some(backup) = &mut self.backup {
+            let due =
+                if role == Role::Metadata { backup.held_back.replace(blob) } else { Some(blob) };
+            due.map_or(Ok(()), |due| custody.sign_part(due, custody.backups()))?;
             backup.chunks.add_pack(blob.id);
         }
         Ok(blob)
