@@ -7,6 +7,7 @@ mod commands;
 mod desktop;
 mod disk_faults;
 mod folders;
+mod frozen;
 mod hazards;
 mod membership;
 mod neighbour;
