@@ -113,6 +113,7 @@ pub(crate) enum Kept {
 }
 
 #[derive(Serialize, Deserialize)]
+#[allow(clippy::large_enum_variant, reason = "an answer is read and dropped, never kept in bulk")]
 pub(crate) enum Answer {
     /// The sender goes on with the tree, and each segment from this stripe. It is then answered
     /// with a receipt.

@@ -102,6 +102,7 @@ async fn joining_a_community_that_speaks_only_a_newer_protocol_says_to_upgrade()
     let signer = provider::sign::any_eddsa_type(&private).unwrap();
     let key =
         rustls::sign::CertifiedKey::new(vec![signer.public_key().unwrap().to_vec().into()], signer);
+    #[allow(deprecated, reason = "the handshake ends before any key is agreed")]
     let mut tls = rustls::ServerConfig::builder_with_protocol_versions(&[&rustls::version::TLS13])
         .with_no_client_auth()
         .with_cert_resolver(Arc::new(rustls::server::AlwaysResolvesServerRawPublicKeys::new(
@@ -129,6 +130,7 @@ async fn a_peer_that_speaks_only_a_newer_protocol_hears_that_this_node_does_not(
     /// The TLS alert for "no application protocol in common".
     const NO_PROTOCOL: u8 = 120;
     let node = Real::found(&[]).await;
+    #[allow(deprecated, reason = "the handshake ends before any key is agreed")]
     let mut tls = rustls::ClientConfig::builder_with_protocol_versions(&[&rustls::version::TLS13])
         .with_root_certificates(rustls::RootCertStore::empty())
         .with_no_client_auth();
