@@ -27,6 +27,8 @@ const DOORS: usize = 3;
 const DOOR_ADDRESSES: usize = 3;
 /// How long nothing may move before `leave` says why.
 const LEAVE_PATIENCE: Duration = Duration::from_secs(5);
+/// The same while a fragment only waits for its other holders' word, which a dead one delays.
+const CONFIRMING_PATIENCE: Duration = Duration::from_secs(60);
 
 impl Ops {
     pub(super) fn status(&self) -> Status {
@@ -177,11 +179,10 @@ impl Ops {
             if store.used() < left {
                 (left, moved) = (store.used(), Instant::now());
             }
-            let (obstacle, moving) = self.blocking(Self::reason_to_stay).await?;
+            let (obstacle, patience) = self.blocking(Self::reason_to_stay).await?;
             let Some(obstacle) = obstacle else { break };
-            let given_up = timeout.map_or(!moving && moved.elapsed() > LEAVE_PATIENCE, |timeout| {
-                started.elapsed() > timeout
-            });
+            let given_up =
+                timeout.map_or(moved.elapsed() > patience, |timeout| started.elapsed() > timeout);
             match (given_up, force) {
                 (true, true) => break,
                 (true, false) => return Err(Error::CannotLeave(obstacle)),
@@ -209,15 +210,16 @@ impl Ops {
         Ok(())
     }
 
-    /// What would be lost if this member left now, and whether rows are still on their way out.
-    fn reason_to_stay(&self) -> Result<(Option<String>, bool)> {
+    /// What would be lost if this member left now, and how long a wait may yet change that.
+    fn reason_to_stay(&self) -> Result<(Option<String>, Duration)> {
         let (view, shelf) = (self.survey.view(), &self.survey.shelf);
-        let (mut reason, mut moving) = (None, false);
+        let (mut reason, mut moving, mut patience) = (None, false, LEAVE_PATIENCE);
         for wish in shelf.ledger.wishes().iter().filter(|wish| shelf.store.width(wish.blob.id) > 0)
         {
             let (placement, (refused, _)) =
                 (view.placement(wish.blob.id), self.replicator.refusals.of(&view, wish.blob.id));
             let step = view.community.hand_over(&view.request(wish, &placement, &refused));
+            patience = if step == HandOver::Drop { CONFIRMING_PATIENCE } else { patience };
             moving |= matches!(step, HandOver::Push(_))
                 && view.community.assess(&placement, view.target(None)).available();
             reason =
@@ -234,7 +236,7 @@ impl Ops {
                 ));
             }
         }
-        Ok((reason, moving))
+        Ok((reason, if moving { Duration::MAX } else { patience }))
     }
 }
 
