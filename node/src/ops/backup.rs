@@ -202,6 +202,9 @@ fn unless_away<T>(result: Result<T>) -> Result<Option<T>> {
 
 /// The snapshots that a rule does not keep. It applies to each path by itself.
 fn outlived(snapshots: &[Item], keep: Retention) -> Vec<Item> {
+    // After a wrong clock all snapshots bear its date, and a calendar would take them for one day's.
+    let by_calendar = keep != Retention { last: keep.last, ..Retention::default() };
+    let is_undated = |item: &Item| by_calendar && item.about.time > crate::unix_millis();
     let mut by_path = BTreeMap::<&[u8], Vec<&Item>>::new();
     snapshots.iter().for_each(|item| by_path.entry(&item.about.name).or_default().push(item));
     let going = |items: Vec<&Item>| {
@@ -209,7 +212,7 @@ fn outlived(snapshots: &[Item], keep: Retention) -> Vec<Item> {
         items
             .into_iter()
             .zip(keep.keeps(&times))
-            .filter(|(_, kept)| !kept)
+            .filter(|(item, kept)| !kept && !is_undated(item))
             .map(|(item, _)| item.clone())
             .collect::<Vec<_>>()
     };
