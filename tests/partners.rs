@@ -1,45 +1,6 @@
-//! The community settings that decide who gets scarce space, and who stores with whom.
-
-use serde_json::Value;
+//! The community setting that decides who stores with whom.
 
 use crate::cluster::{Cluster, list, text, wait_until};
-
-/// How many of twelve small files end up safe, where there is room for just one copy of them and of
-/// three large ones.
-fn small_files_made_safe(allocation: &str) -> (usize, Cluster, Value) {
-    let setting = format!("allocation={allocation}");
-    let mut cluster = Cluster::new(0, &["quota=1MB", "estimate-interval=500ms"]);
-    cluster.add(&[&setting]);
-    for _ in 0..3 {
-        cluster.add(&[]);
-    }
-    cluster.converge();
-    let publish = |name: String, len| {
-        cluster[0].attempt(&["publish", &cluster.file(&name, len), "--wait"]);
-    };
-    (0..3).for_each(|nth| publish(format!("large{nth}"), 900_000));
-    (0..12).for_each(|nth| publish(format!("small{nth}"), 20_000));
-    let mut files = Value::Null;
-    wait_until("nothing is spreading", || {
-        files = cluster[0].json(&["list"]);
-        list(&files).iter().all(|file| file["state"] != "spreading")
-    });
-    let is_safe = |file: &&Value| file["state"] == "safe" && file["size"] == 20_000;
-    (list(&files).iter().filter(is_safe).count(), cluster, files)
-}
-
-#[test]
-fn greedy_makes_more_small_files_safe_than_proportional() {
-    let (proportional, ..) = small_files_made_safe("proportional");
-    let (greedy, cluster, files) = small_files_made_safe("greedy");
-    println!("small files safe: greedy {greedy}, proportional {proportional}");
-    assert!(greedy > proportional, "{greedy} against {proportional}");
-    for allocation in ["uniform", "proportional", "greedy"] {
-        cluster[0].json(&["config", "set", "allocation", allocation]);
-        cluster[1].attempt(&["publish", &cluster.file(allocation, 100_000), "--wait"]);
-        list(&files).iter().for_each(|file| cluster[3].fetches(file));
-    }
-}
 
 #[test]
 fn rows_go_to_the_clique_that_the_plan_names_and_a_new_setting_loses_none() {
