@@ -13,6 +13,7 @@ use tokio::signal::unix::{SignalKind, signal};
 
 use crate::output::Output;
 use crate::session::Session;
+use crate::unattended::Unattended;
 
 /// How long a node may take to stop.
 const STOP_TIME: Duration = Duration::from_secs(30);
@@ -27,13 +28,13 @@ pub(crate) struct Run {
     /// Stop when standard input closes, as it does when the process that started this one dies
     #[arg(long, hide = true)]
     tethered: bool,
+    #[command(flatten)]
+    unattended: Unattended,
 }
 
 impl Run {
     pub(crate) fn run(self, home: &Home, output: &Output) -> anyhow::Result<()> {
-        home.check()?;
         raise_file_limit();
-        crate::log::start(self.background.then(|| home.log()));
         // These threads only move packets. The other cores code, hash and write.
         let threads =
             std::thread::available_parallelism().map_or(1, |cores| (cores.get() / 2).clamp(1, 4));
@@ -42,6 +43,8 @@ impl Run {
             .max_blocking_threads(BLOCKING_THREADS)
             .enable_all()
             .build()?;
+        runtime.block_on(self.unattended.enter(home))?;
+        crate::log::start(self.background.then(|| home.log()));
         let result = runtime.block_on(self.serve(home, output));
         // Whatever is cut off here is no worse than a crash, which every write survives.
         runtime.shutdown_background();
@@ -56,6 +59,7 @@ impl Run {
         let node = Node::start(home).await?;
         let page = nines_web::Server::start(home, node.page()).await;
         tokio::spawn(page.follow_settings());
+        self.unattended.invite(home).await?;
         if self.background {
             let _ = rustix::process::setsid();
             // Closing standard error tells `start` that the node is up.

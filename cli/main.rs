@@ -14,6 +14,7 @@ mod service;
 mod session;
 mod setup;
 mod simulate;
+mod unattended;
 mod web;
 
 use std::ffi::OsString;

@@ -58,14 +58,7 @@ impl Setup {
     }
 
     fn enter(&self, session: &Session, entrance: Entrance, done: &str) -> anyhow::Result<()> {
-        let mut settings = Vec::new();
-        for setting in &self.set {
-            settings.push(
-                setting
-                    .split_once('=')
-                    .ok_or_else(|| Usage(format!("--set takes KEY=VALUE, not {setting:?}")))?,
-            );
-        }
+        let mut settings = split_settings(&self.set)?;
         let flags = [("name", &self.name), ("listen", &self.listen), ("quota", &self.quota)];
         settings
             .extend(flags.into_iter().filter_map(|(key, value)| Some((key, value.as_deref()?))));
@@ -120,15 +113,27 @@ impl Recover {
     }
 }
 
+/// The keys and values of `--set` flags.
+pub(crate) fn split_settings(flags: &[String]) -> Result<Vec<(&str, &str)>, Usage> {
+    let wrong = |flag| Usage(format!("--set takes KEY=VALUE, not {flag:?}"));
+    flags.iter().map(|flag| flag.split_once('=').ok_or_else(|| wrong(flag))).collect()
+}
+
 /// One line from a terminal, or everything from a pipe or a file.
 fn pasted(prompt: &str) -> io::Result<String> {
-    let (mut input, mut bytes) = (io::stdin().lock().take(MAX_PASTED_LEN), Vec::new());
-    if io::stdin().is_terminal() {
-        warn(format_args!("{prompt}, and press Enter:"));
-        input.read_until(b'\n', &mut bytes)?;
-    } else {
-        input.read_to_end(&mut bytes)?;
+    if !io::stdin().is_terminal() {
+        return read_pasted(io::stdin());
     }
+    warn(format_args!("{prompt}, and press Enter:"));
+    let mut line = Vec::new();
+    io::stdin().lock().take(MAX_PASTED_LEN).read_until(b'\n', &mut line)?;
+    read_pasted(&line[..])
+}
+
+/// An invite or a phrase, in whatever encoding it was saved.
+pub(crate) fn read_pasted(input: impl Read) -> io::Result<String> {
+    let mut bytes = Vec::new();
+    input.take(MAX_PASTED_LEN).read_to_end(&mut bytes)?;
     // What is left of UTF-16 without its zeros and its mark is the same text, for these are ASCII.
     Ok(String::from_utf8_lossy(&bytes).replace(['\0', char::REPLACEMENT_CHARACTER], ""))
 }
