@@ -4,6 +4,7 @@
 //! hears. Where there is no direct way, the connection runs in a `tunnel` through a `relay`.
 
 mod accept;
+mod congestion;
 mod dial;
 pub(crate) mod greeting;
 pub(crate) mod nearby;

@@ -139,6 +139,7 @@ fn transport(window: u32) -> TransportConfig {
         .receive_window(window.into())
         .send_window(SEND_WINDOW)
         .send_fairness(true)
+        .congestion_controller_factory(Arc::new(super::congestion::Tolerance))
         .datagram_receive_buffer_size(Some(DATAGRAM_BUFFER))
         .datagram_send_buffer_size(DATAGRAM_BUFFER)
         .initial_rtt(Duration::from_millis(100))

@@ -1,0 +1,93 @@
+//! Cubic, except that it overlooks a little loss while no queue is building.
+//!
+//! Cubic takes every lost packet for congestion, so 1% of stray loss leaves a long link nearly
+//! idle. quinn's BBR copes with that, but floods a slow link and costs more on a fast one.
+
+use std::any::Any;
+use std::sync::Arc;
+use std::time::Instant;
+
+use quinn::congestion::{Controller, ControllerFactory, CubicConfig};
+use quinn_proto::RttEstimator;
+
+/// One byte in this many may be lost without slowing down. More is a policer or a shallow queue.
+const STRAY_ONE_IN: u64 = 50;
+/// Bytes of loss that can be overlooked in a row: at the start, and at most.
+const FIRST_ALLOWANCE: u64 = 8 << 10;
+const MAX_ALLOWANCE: u64 = 32 << 10;
+/// A round trip this much above the shortest shows a queue.
+const QUEUEING: f32 = 1.25;
+
+pub(super) struct Tolerance;
+
+impl ControllerFactory for Tolerance {
+    fn build(self: Arc<Self>, now: Instant, mtu: u16) -> Box<dyn Controller> {
+        let cubic = Arc::new(CubicConfig::default()).build(now, mtu);
+        Box::new(Tolerant { cubic, allowance: FIRST_ALLOWANCE, is_queueing: false })
+    }
+}
+
+struct Tolerant {
+    cubic: Box<dyn Controller>,
+    allowance: u64,
+    is_queueing: bool,
+}
+
+impl Controller for Tolerant {
+    fn on_ack(&mut self, now: Instant, sent: Instant, len: u64, idle: bool, rtt: &RttEstimator) {
+        self.allowance = MAX_ALLOWANCE.min(self.allowance + len / STRAY_ONE_IN);
+        self.is_queueing = rtt.get() > rtt.min().mul_f32(QUEUEING);
+        self.cubic.on_ack(now, sent, len, idle, rtt);
+    }
+
+    /// An event with nothing lost is a router's own word that it is congested.
+    fn on_congestion_event(&mut self, now: Instant, sent: Instant, persistent: bool, lost: u64) {
+        if persistent || self.is_queueing || !(1..=self.allowance).contains(&lost) {
+            self.cubic.on_congestion_event(now, sent, persistent, lost);
+        }
+        self.allowance = self.allowance.saturating_sub(lost);
+    }
+
+    fn on_mtu_update(&mut self, mtu: u16) {
+        self.cubic.on_mtu_update(mtu);
+    }
+
+    fn window(&self) -> u64 {
+        self.cubic.window()
+    }
+
+    fn initial_window(&self) -> u64 {
+        self.cubic.initial_window()
+    }
+
+    fn clone_box(&self) -> Box<dyn Controller> {
+        Box::new(Self { cubic: self.cubic.clone_box(), ..*self })
+    }
+
+    fn into_any(self: Box<Self>) -> Box<dyn Any> {
+        self
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn slows_down(losses: &[u64], persistent: bool) -> bool {
+        let start = Instant::now();
+        let (mut controller, later) =
+            (Arc::new(Tolerance).build(start, 1200), start + std::time::Duration::from_secs(1));
+        for &lost in losses {
+            controller.on_congestion_event(later, later, persistent, lost);
+        }
+        controller.window() < controller.initial_window()
+    }
+
+    #[test]
+    fn only_stray_loss_is_overlooked() {
+        assert!(!slows_down(&[1200; 3], false));
+        assert!(slows_down(&[1200; 10], false));
+        assert!(slows_down(&[1200], true));
+        assert!(slows_down(&[0], false));
+    }
+}
