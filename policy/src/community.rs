@@ -62,6 +62,7 @@ pub(crate) struct Peer {
     pub(crate) key: u64,
     /// Its mean uptime, after belief and absence.
     pub(crate) uptime: f64,
+    pub(crate) log_uptime: f32,
     /// The same by hour of the week, unless all hours are alike.
     pub(crate) hours: Option<Box<[f32; HOURS_PER_WEEK]>>,
     /// Whether its rows count as surviving.
@@ -75,8 +76,8 @@ pub(crate) struct Peer {
     pub(crate) shedding: bool,
     pub(crate) published: u64,
     pub(crate) site: Option<usize>,
-    /// The bytes that it can move in a backup window.
-    pub(crate) window_bytes: f64,
+    /// How much each stored byte raises its price.
+    pub(crate) slope: f32,
     /// The rows of each of the others' blobs that would together fill its store.
     pub(crate) ration: f32,
 }
@@ -100,6 +101,8 @@ pub struct Community {
     pub(crate) sites: usize,
     /// Whether any member's uptime depends on the hour.
     pub(crate) by_hour: bool,
+    /// The price of the dearest free space.
+    pub(crate) dearest: f32,
     cliques: Vec<Vec<usize>>,
 }
 
@@ -124,6 +127,7 @@ impl Community {
             peers.push(Peer {
                 key,
                 uptime,
+                log_uptime: (uptime as f32).max(f32::MIN_POSITIVE).ln(),
                 hours: (steady && !profile.is_flat())
                     .then(|| Box::new(profile.hours().map(|uptime| (uptime * trust) as f32))),
                 counts: trust >= COUNTS_FROM,
@@ -134,11 +138,13 @@ impl Community {
                 shedding: used > quota,
                 published,
                 site: member.site.as_deref().map(|site| *sites.entry(site).or_insert(next_site)),
-                window_bytes: price::window_bytes(uptime, member.bandwidth),
+                slope: price::slope(quota, uptime, member.bandwidth),
                 ration: price::ration(quota, all_published - published as f64),
             });
         }
         let worths = peers.iter().map(|peer| price::worths(peer.uptime)).collect();
+        let open = peers.iter().filter(|peer| peer.free() > 0);
+        let dearest = open.map(|peer| price::price(peer, 0)).fold(price::STEEPNESS, f32::max);
         let by_hour = peers.iter().any(|peer| peer.hours.is_some());
         let cliques = if settings.partners == Partners::Any {
             Vec::new()
@@ -147,7 +153,7 @@ impl Community {
             let claims: Vec<_> = members.iter().map(|m| (m.profile.mean(), m.key)).collect();
             cliques::implied(settings.partners, &claims)
         };
-        Self { peers, worths, settings, sites: sites.len(), by_hour, cliques }
+        Self { peers, worths, settings, sites: sites.len(), by_hour, dearest, cliques }
     }
 
     /// The settings that it was built with.

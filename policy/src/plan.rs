@@ -14,6 +14,8 @@ const NEGLIGIBLE_NINES: f64 = 0.01;
 /// A holder must download the blob to repair it, so it aims this many nines past the target, and
 /// the next small loss needs no download.
 const REPAIR_MARGIN: f64 = 0.2;
+/// The share of a plan's rows that is not worth waiting for, if members online can take as many.
+const STRAGGLERS: f64 = 0.15;
 /// Among up to this many holders one row can matter much or not at all, so each is questioned.
 const PRUNE_HOLDERS: usize = 32;
 
@@ -127,12 +129,8 @@ impl Community {
         });
         let mut pushes = additions(placement, wanted.as_ref().unwrap_or(base));
         let waiting = pushes.iter().any(|push| !self.peers[push.0].online);
-        pushes.retain(|push| self.peers[push.0].online);
-        if waiting && assessment.losses < Some(self.tolerate()) {
-            // The nines can wait for a better member, but surviving a loss cannot.
-            let mut now = placement.clone();
-            pushes.iter().for_each(|&(member, rows)| now.add(member, rows));
-            pushes = additions(placement, &self.grow(request, &now, Nines::ZERO, Style::Gentle));
+        if let Some(wanted) = wanted.filter(|_| waiting) {
+            pushes = additions(placement, &self.meanwhile(request, &wanted, &pushes));
         }
         let outlook = if !pushes.is_empty() {
             Outlook::Spreading
@@ -144,6 +142,31 @@ impl Community {
             Outlook::Limited(self.reason(request, &assessment))
         };
         Plan { pushes, outlook }
+    }
+
+    /// What to place now, when some of the `pushes` toward `wanted` are for members that are away.
+    fn meanwhile(
+        &self,
+        request: &Request<'_>,
+        wanted: &Placement,
+        pushes: &[(usize, Width)],
+    ) -> Placement {
+        let Blob { placement, target, .. } = request.blob;
+        let mut now = placement.clone();
+        let online = pushes.iter().filter(|push| self.peers[push.0].online);
+        online.for_each(|&(member, rows)| now.add(member, rows));
+        // The last few members take the longest to meet, so any that are as good replace them.
+        if now.rows() as f64 >= (1.0 - STRAGGLERS) * wanted.rows() as f64 {
+            let instead = self.grow(request, &now, target, Style::Gentle);
+            if instead.rows() <= wanted.rows() && self.assess(&instead, target).safe {
+                return instead;
+            }
+        }
+        // The nines can wait for a better member, but surviving a loss cannot.
+        if self.losses_of(now.sources()) < Some(self.tolerate()) {
+            return self.grow(request, &now, Nines::ZERO, Style::Gentle);
+        }
+        now
     }
 
     /// The blob's placement, widened to match `leader` wherever that takes only free space.

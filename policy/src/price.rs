@@ -11,7 +11,7 @@ const BEYOND_SLOPE: f32 = 0.1;
 /// Seconds in which a member should be able to move all it stores: a working day.
 const WINDOW_SECONDS: f64 = 8.0 * 3600.0;
 /// Past this many windows of load the price stops rising, so that it stays finite.
-const MAX_WINDOWS: f64 = 16.0;
+const MAX_WINDOWS: f32 = 16.0;
 
 /// The worth of each further row on a member: how far it lowers the Chernoff bound.
 pub(crate) fn worths(uptime: f64) -> [f32; ROWS_NEEDED] {
@@ -25,16 +25,16 @@ pub(crate) fn worths(uptime: f64) -> [f32; ROWS_NEEDED] {
     })
 }
 
-/// The bytes that a member moves in one window, while it is online.
-pub(crate) fn window_bytes(uptime: f64, bandwidth: Option<u64>) -> f64 {
-    bandwidth.map_or(f64::INFINITY, |rate| uptime * rate as f64 * WINDOW_SECONDS)
+/// How much each stored byte raises a member's price. The price rises as the store fills, or as
+/// its load outgrows what its uptime and bandwidth move in one window, whichever comes first.
+pub(crate) fn slope(quota: u64, uptime: f64, bandwidth: Option<u64>) -> f32 {
+    let window = bandwidth.map_or(f64::INFINITY, |rate| uptime * rate as f64 * WINDOW_SECONDS);
+    STEEPNESS / (quota as f64).min(window).max(1.0) as f32
 }
 
-/// The price of space on a member after `more` bytes. It rises as the store fills, or as its load
-/// outgrows its uptime and bandwidth, whichever is further along.
+/// The price of space on a member after `more` bytes.
 pub(crate) fn price(peer: &Peer, more: u64) -> f32 {
-    let room = (peer.quota as f64).min(peer.window_bytes).max(1.0);
-    STEEPNESS * ((peer.used as f64 + more as f64) / room).min(MAX_WINDOWS) as f32
+    (peer.slope * peer.used.saturating_add(more) as f32).min(STEEPNESS * MAX_WINDOWS)
 }
 
 /// How many rows of each blob a store can afford, when the others publish `published` bytes.

@@ -2,11 +2,7 @@
 
 use std::{cmp::Ordering, collections::BinaryHeap};
 
-use crate::{
-    Community, Placement, Policy, ROWS_NEEDED, Request, Width,
-    placement::mix,
-    price::{self, STEEPNESS},
-};
+use crate::{Community, Placement, Policy, ROWS_NEEDED, Request, Width, placement::mix, price};
 
 // Scores are logarithms of worth over price, so each term below is the logarithm of a factor.
 
@@ -14,6 +10,9 @@ use crate::{
 const JITTER: f32 = 0.05;
 /// An offline member is waited for only if it is better by this much.
 const WAITING: f32 = 0.35;
+/// Where two members are online together less than this share of the time, waiting costs more in
+/// proportion. Otherwise a publisher that is seldom online would never finish.
+const MEETING: f32 = 0.1;
 /// Space that must be won by eviction costs this much more than the dearest free space.
 const EVICTION: f32 = 0.5;
 /// Each refusal shows that eviction is less likely to succeed.
@@ -23,7 +22,7 @@ const NEARBY: f32 = 0.15;
 /// Puts one class of rows before or after all others, whatever their worth and price.
 const TIER: f32 = 1000.0;
 /// Members kept in the running at first. A blob seldom needs more, and sorting all is slow.
-const SHORTLIST: usize = 128;
+const SHORTLIST: usize = 64;
 /// The most rows of one blob: 30 times its size, enough for three nines at 7% uptime.
 const MAX_ROWS: usize = 300;
 /// With `Style::Spread`, no member is taken to be online more than this.
@@ -83,6 +82,10 @@ pub(crate) struct Rows<'a> {
     random: bool,
     spread_worths: Option<[f32; ROWS_NEEDED]>,
     eviction_price: f32,
+    /// The publisher's site.
+    home: Option<usize>,
+    /// The logarithm of the uptime below which this node seldom meets a member.
+    seldom: f32,
     best: BinaryHeap<Candidate>,
     /// The others, none of which scores above `cutoff`.
     rest: Vec<Candidate>,
@@ -111,7 +114,6 @@ impl<'a> Rows<'a> {
         for &member in request.refused.iter().chain(&request.blob.publisher).chain([&request.me]) {
             widths[member] = ROWS_NEEDED as u8;
         }
-        let slow = peers.iter().filter(|peer| peer.window_bytes.is_finite());
         let mut rows = Self {
             community,
             request,
@@ -122,9 +124,9 @@ impl<'a> Rows<'a> {
             random: community.settings.policy == Policy::Classic
                 && peers.len() > ROWS_NEEDED + community.tolerate() + 1,
             spread_worths: (style == Style::Spread).then(|| price::worths(SPREAD_UPTIME)),
-            eviction_price: slow.map(|peer| price::price(peer, 0)).fold(STEEPNESS, f32::max)
-                + EVICTION
-                + REFUSAL * request.refused.len() as f32,
+            eviction_price: community.dearest + EVICTION + REFUSAL * request.refused.len() as f32,
+            home: request.blob.publisher.and_then(|publisher| peers[publisher].site),
+            seldom: MEETING.ln() - peers[request.me].log_uptime,
             best: BinaryHeap::new(),
             rest: Vec::new(),
             cutoff: f32::INFINITY,
@@ -133,15 +135,17 @@ impl<'a> Rows<'a> {
             limit: MAX_ROWS.saturating_sub(counted),
         };
         let mut rest = Vec::with_capacity(peers.len());
-        rest.extend(
-            (0..peers.len()).filter_map(|member| rows.candidate(member, widths[member], 0)),
-        );
+        for (member, &width) in widths.iter().enumerate() {
+            if let Some(candidate) = rows.candidate(member, width, 0) {
+                rest.push(candidate);
+            }
+        }
         rows.rest = rest;
         rows
     }
 
     /// The next row on `member`, if it could take one.
-    #[inline]
+    #[inline(always)]
     fn candidate(&self, member: usize, width: u8, planned: u8) -> Option<Candidate> {
         let (peer, blob) = (&self.community.peers[member], &self.request.blob);
         let reachable = peer.online
@@ -165,7 +169,8 @@ impl<'a> Rows<'a> {
         }
         let worths = self.spread_worths.as_ref().filter(|_| peer.uptime > SPREAD_UPTIME);
         let mut score = worths.unwrap_or(&self.community.worths[member])[usize::from(width)];
-        score += JITTER * luck - if peer.online { 0.0 } else { WAITING };
+        let waiting = WAITING + (self.seldom - peer.log_uptime).max(0.0);
+        score += JITTER * luck - if peer.online { 0.0 } else { waiting };
         if fits {
             // A ration of 1.3 is one row of every blob, and a second of three blobs in ten.
             let rationed = f32::from(width) + chance(!blob.key, peer.key) < peer.ration;
@@ -176,8 +181,7 @@ impl<'a> Rows<'a> {
             // Widening through eviction trades a first row for a later one, which is worth less.
             score -= self.eviction_price + if width > 0 { TIER } else { 0.0 };
         }
-        let home = || blob.publisher.and_then(|publisher| self.community.peers[publisher].site);
-        if peer.site.is_some() && peer.site == home() {
+        if peer.site.is_some() && peer.site == self.home {
             score += NEARBY;
         }
         Some(candidate(score))

@@ -94,7 +94,7 @@ impl Community {
         keep + usize::from(self.rank(key, member) < self.rank(key, me))
     }
 
-    fn losses_of(&self, sources: impl Iterator<Item = (usize, usize)>) -> Option<usize> {
+    pub(crate) fn losses_of(&self, sources: impl Iterator<Item = (usize, usize)>) -> Option<usize> {
         let mut widths = [0; ROWS_NEEDED + 1];
         sources.for_each(|(member, rows)| widths[rows] += usize::from(self.peers[member].counts));
         safety::losses(&widths)
