@@ -88,7 +88,8 @@ fn a_database_that_is_deleted_or_corrupt_is_rebuilt() {
     let files = [0, 1].map(|node| cluster[node].publish(&cluster.file(&format!("{node}"), LEN)));
     let (db, fragment) = (cluster[1].home.join("nines.db"), cluster[1].fragment(&files[0]));
     let (used, stored) = (cluster[1].used(), hash(&fragment));
-    let harms: [fn(Vec<u8>) -> Option<Vec<u8>>; 4] = [
+    type Harm = fn(Vec<u8>) -> Option<Vec<u8>>;
+    let harms: [Harm; 4] = [
         |_| None,
         |bytes| Some(vec![0x55; bytes.len()]),
         |bytes| Some(bytes[..bytes.len() / 2].to_vec()),

@@ -86,9 +86,10 @@ pub(crate) fn damage(
     stripes: Range<u64>,
     mut breathe: impl FnMut(),
 ) -> Option<Range<u64>> {
+    type Check = Box<dyn Fn(&Segment) -> bool>;
     const EVERYTHING: Option<Range<u64>> = Some(0..u64::MAX);
     let (size, kept, _) = shelf.rows(blob)?;
-    let (mut damaged, is_sound): (_, Box<dyn Fn(&Segment) -> bool>) = if kept == Kept::Fragment {
+    let (mut damaged, is_sound): (_, Check) = if kept == Kept::Fragment {
         let (shape, Ok(file)) = shelf.store.file(blob)? else { return EVERYTHING };
         let framed = shape.describes(&file) && shape.read_tree(&file).is_some();
         let is_sound = move |segment: &Segment| {
