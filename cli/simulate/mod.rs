@@ -1,7 +1,9 @@
 //! `nines simulate`: one file per simulation, and the arguments that they all share.
 
 mod allocation;
+mod backup;
 mod cliques;
+mod community;
 mod gossip;
 mod search;
 
@@ -16,6 +18,10 @@ use crate::output::Output;
 
 #[derive(Subcommand)]
 pub(crate) enum Command {
+    /// Replicate files in a model community, or on a measured trace
+    Community(community::Arguments),
+    /// Back up a lab of machines that are seldom on
+    Backup(backup::Arguments),
     /// Compare the rules that divide scarce space
     Allocation(allocation::Arguments),
     /// Compare the ways of matching members into cliques
@@ -28,6 +34,8 @@ pub(crate) enum Command {
 
 pub(crate) fn run(command: Command, output: &Output) -> anyhow::Result<()> {
     match command {
+        Command::Community(arguments) => community::run(arguments, output),
+        Command::Backup(arguments) => backup::run(arguments, output),
         Command::Allocation(arguments) => allocation::run(arguments, output),
         Command::Cliques(arguments) => cliques::run(arguments, output),
         Command::Gossip(arguments) => gossip::run(arguments, output),
