@@ -149,7 +149,7 @@ impl fmt::Display for Shortfall {
             self.missing.iter().take(NAMED).map(|name| name.escape_debug().to_string()).collect();
         match self.missing.len() {
             0 => {}
-            ..=NAMED => write!(f, "; missing: {}", names.join(", "))?,
+            1..=NAMED => write!(f, "; missing: {}", names.join(", "))?,
             all => write!(f, "; missing: {}, and {} more", names.join(", "), all - NAMED)?,
         }
         f.write_str("; try again when more members are online, or wait for them with --timeout")

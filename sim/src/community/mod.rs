@@ -212,10 +212,29 @@ mod tests {
     }
 
     #[test]
+    fn steady_keeps_its_promise_where_members_keep_different_hours() {
+        // The run ends before the trace does, since its machines then stop one after another.
+        let trace = daily(|machine| machine % 24);
+        let steady = Experiment::new(trace, 6.0, Method::Nodes(Policy::Steady));
+        let (figures, _) = Experiment { days: Some(17.0), ..steady }.run(|_| {}).unwrap();
+        assert!(figures.nines.min >= 3.0 && figures.observed >= Some(3.0), "{figures:?}");
+    }
+
+    #[test]
     fn only_classic_promises_nines_where_all_sleep_at_once() {
         let (classic, _) = run(daily(|_| 6), Method::Nodes(Policy::Classic));
         assert!(classic.promised > Some(2.5) && classic.observed < Some(1.0), "{classic:?}");
         assert_eq!(run(daily(|_| 6), Method::Nodes(Policy::Steady)).0.promised, None);
+    }
+
+    #[test]
+    fn the_same_seed_gives_the_same_run_within_every_quota() {
+        for method in [Method::Nodes(Policy::Classic), Method::Omni, Method::Blind] {
+            let experiment = Experiment::new(daily(|machine| machine % 24), 1.5, method);
+            let (figures, dump) = experiment.run(|_| {}).unwrap();
+            assert!((1.4..=1.5).contains(&figures.used), "{method:?}: {figures:?}");
+            assert_eq!(experiment.run(|_| {}), Ok((figures, dump)));
+        }
     }
 
     #[test]
