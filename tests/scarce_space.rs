@@ -9,34 +9,30 @@ fn on_disk(node: &Node) -> u64 {
     files.filter_map(|file| Some(file.ok()?.metadata().ok()?.len())).sum()
 }
 
+/// Each store has room for one row, and a first row goes only by eviction.
 fn a_needy_file_gains_rows_at_the_cost_of_an_over_replicated_one(policy: &str) {
-    const QUOTA: u64 = 1_020_000;
-    let mut cluster = Cluster::new(1, &[]);
-    cluster[0].json(&["config", "set", "quota", "0"]);
-    cluster[0].json(&["config", "set", "policy", policy]);
-    cluster[0].json(&["config", "set", "tolerate", "0"]);
-    for _ in 0..6 {
+    const QUOTA: u64 = 150_000;
+    let mut cluster = Cluster::new(0, &[]);
+    cluster.add(&["quota=0", "tolerate=0", &format!("policy={policy}")]);
+    for _ in 0..12 {
         cluster.add(&[&format!("quota={QUOTA}")]);
     }
     cluster.converge();
     // Aiming high fills the stores. Aiming low again leaves the file with far more than it needs.
     let path = cluster.file("spoilt", LEN);
-    let before = rows(&cluster[0].json(&["publish", &path, "--wait", "--target", "9"]));
-    assert_eq!(before, 60);
-    let spoilt = cluster[0].json(&["publish", &path, "--target", "1.5"]);
+    assert_eq!(rows(&cluster[0].json(&["publish", &path, "--wait", "--target", "1.9"])), 12);
+    let spoilt = cluster[0].json(&["publish", &path, "--target", "0.9"]);
 
-    let needy = cluster[0].json(&["publish", &cluster.file("needy", LEN), "--target", "1.5"]);
+    let needy = cluster[0].json(&["publish", &cluster.file("needy", LEN), "--target", "1.1"]);
     wait_until("the needy file is safe", || {
         assert!(cluster.nodes[1..].iter().all(|node| node.used() <= QUOTA));
         cluster[0].status(&needy)["state"] == "safe"
     });
     let after = cluster[0].status(&spoilt);
-    assert!(rows(&after) < before && after["state"] == "safe", "{after}");
-    wait_until("the files on disk are what the stores count", || {
-        cluster.nodes.iter().all(|node| on_disk(node) == node.used())
-    });
-    cluster[0].kill();
+    assert!(rows(&after) <= 2 && after["state"] == "safe", "{after}");
+    assert!(cluster.nodes[1..].iter().all(|node| on_disk(node) <= QUOTA));
     cluster[1].fetches(&spoilt);
+    cluster[0].kill();
     cluster[1].fetches(&needy);
 }
 

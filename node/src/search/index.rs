@@ -82,9 +82,16 @@ impl Index {
             let filter = saved.and_then(|saved: Vec<u8>| Filter::decode(&saved).ok());
             Ok((db, decks, Words::from(filter.unwrap_or_default())))
         };
-        let (db, decks, words) = match load() {
-            Err(error) if db::is_damage(&error) => delete(&path).and_then(|()| load())?,
-            loaded => loaded?,
+        let loaded = match load() {
+            Err(error) if db::is_damage(&error) => delete(&path).and_then(|()| load()),
+            loaded => loaded,
+        };
+        // On a full disk it cannot be opened. The node must run all the same, and starts it afresh later.
+        let (damaged, (db, decks, words)) = match loaded {
+            Err(Error::Database(_)) => {
+                (true, (Connection::open_in_memory()?, Vec::new(), Words::default()))
+            }
+            loaded => (false, loaded?),
         };
         store.charge_cards(decks.iter().map(|deck| deck.cost).sum(), u64::MAX);
         Ok(Self(Arc::new(Inner {
@@ -95,7 +102,7 @@ impl Index {
             saved_words: Mutex::new(words.clone()),
             words: Mutex::new(words),
             untidy: true.into(),
-            damaged: false.into(),
+            damaged: damaged.into(),
             changed: Bell::default(),
         })))
     }

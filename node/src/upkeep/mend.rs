@@ -186,7 +186,9 @@ fn mend_header(shelf: &crate::shelf::Shelf, blob: BlobId) -> Result<Option<Shape
     let fitting =
         contracts.into_iter().find(|contract| Shape::new(contract, shape.points.clone()) == shape);
     match (file, fitting) {
-        (Ok(file), _) if Shape::survey(&file).is_ok() => {}
+        (Ok(file), _)
+            if Shape::survey(&file)
+                .is_ok_and(|(found, _)| found.row_start(0) == shape.row_start(0)) => {}
         (Ok(_), Some(contract)) => {
             shelf.store.mend(&shape, |file| Shape::write_header(file, &contract))?
         }
