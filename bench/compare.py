@@ -189,11 +189,10 @@ PARTS = ["codec", "large", "ethernet", "small", "tahoe", "backup", "idle", "scal
 
 def build() -> dict[str, str]:
     """Builds what is measured, and says where each program is."""
-    cargo = ["cargo", "build", "--release", "--locked", "--message-format=json", "--workspace"]
-    targets = ["--bin=nines", "--example=bare_quinn", "--bench=coding"]
-    built = map(
-        json.loads, run([*cargo, *targets, f"--manifest-path={ROOT}/Cargo.toml"]).splitlines()
-    )
+    cargo = ["cargo", "build", "--release", "--locked", f"--manifest-path={ROOT}/Cargo.toml"]
+    targets = [["--bin=nines", "--example=bare_quinn"], ["--package=nines-codec", "--bench=coding"]]
+    said = "".join(run([*cargo, "--message-format=json", *target]) for target in targets)
+    built = map(json.loads, said.splitlines())
     return {it["target"]["name"]: it["executable"] for it in built if it.get("executable")}
 
 

@@ -217,7 +217,10 @@ mod tests {
         let trace = daily(|machine| machine % 24);
         let steady = Experiment::new(trace, 6.0, Method::Nodes(Policy::Steady));
         let (figures, _) = Experiment { days: Some(17.0), ..steady }.run(|_| {}).unwrap();
-        assert!(figures.nines.min >= 3.0 && figures.observed >= Some(3.0), "{figures:?}");
+        assert!(
+            figures.promised >= Some(3.0) && figures.observed >= figures.promised,
+            "{figures:?}"
+        );
     }
 
     #[test]
