@@ -156,7 +156,9 @@ impl<'a> Rows<'a> {
         }
         let bytes = blob.row_bytes.saturating_mul(u64::from(planned) + 1);
         let fits = bytes <= peer.free();
-        if !fits && (self.style == Style::Gentle || peer.shedding) {
+        // A lottery mostly says no, so nobody is waited for on the chance of one.
+        let may_evict = peer.online && !peer.shedding && self.style != Style::Gentle;
+        if !fits && !may_evict {
             return None;
         }
         if peer.quota == 0 || blob.row_bytes.saturating_mul(u64::from(width) + 1) > peer.quota {

@@ -262,14 +262,12 @@ impl Store {
         self.entries[fragment].next = Some(fate);
         let Some(claim) = claim else { return matches!(fate, Fate::Spare) };
         let share = self.share(&entry);
+        // Whoever crowds the victim pays for the offer, whether it made the offer or is stored here.
+        let is_crowded = share > CROWDING * claim.share.min(self.least_share);
         match fate {
             Fate::Kept => false,
             Fate::Spare => true,
-            Fate::Needy { rows, .. }
-                if share > CROWDING * claim.share && f64::from(rows) < share =>
-            {
-                false
-            }
+            Fate::Needy { rows, .. } if is_crowded && f64::from(rows) < share => false,
             Fate::Needy { wealth, rows } => {
                 let crowded = claim.entitled && claim.share > CROWDING * share;
                 f64::from(wealth) >= claim.wealth || (crowded && f64::from(rows) >= share.floor())

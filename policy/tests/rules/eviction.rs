@@ -7,8 +7,17 @@ use super::*;
 
 /// Member 19 judges an offer of one row.
 fn admit(community: &Community, stored: &[Blob<'_>], offer: Blob<'_>) -> Option<Vec<Eviction>> {
+    admit_by_lot(community, stored, offer, 1)
+}
+
+fn admit_by_lot(
+    community: &Community,
+    stored: &[Blob<'_>],
+    offer: Blob<'_>,
+    seed: u64,
+) -> Option<Vec<Eviction>> {
     let rated = stored.iter().map(|blob| (*blob, community.estimate(blob.placement)));
-    let mut rng = rand_chacha::ChaCha8Rng::seed_from_u64(1);
+    let mut rng = rand_chacha::ChaCha8Rng::seed_from_u64(seed);
     let offered = (&Blob { key: 99, ..offer }, Width::ONE);
     Store::new(community, 19, rated).admit(
         community,
@@ -109,6 +118,20 @@ fn a_flooder_cannot_push_a_member_below_its_share_and_gives_space_back() {
     members[1].published = 1 << 40;
     assert!(admit(&community(&members), &[by(0, &safe)], by(1, &bare)).is_none());
     assert!(admit(&community(&members), &[by(1, &flooded)], by(0, &needy)).is_some());
+}
+
+#[test]
+fn a_third_members_rows_are_paid_for_by_the_flooder() {
+    let mut members = members(&[0.9; 20]);
+    let (safe, flooded, bare) = (on_last(14), on_last(12), on_others(0));
+    let by = |key, placement| Blob { key, publisher: Some(key as usize), ..blob(placement) };
+    members[0].published = 1 << 20;
+    members[2].published = 1 << 40;
+    let (community, stored) = (community(&members), [by(0, &safe), by(2, &flooded)]);
+    for seed in 0..20 {
+        let victims = admit_by_lot(&community, &stored, by(1, &bare), seed);
+        assert_eq!(victims, Some(vec![Eviction { fragment: 1, ..FIRST }]), "seed {seed}");
+    }
 }
 
 #[test]
