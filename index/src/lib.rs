@@ -41,4 +41,4 @@ pub use filter_words::{WordProbe, Words};
 pub use holdings::{BlobProbe, Claim, Holdings};
 pub use holdings_census::Census;
 pub use search::{Answer, File, Mode, Posting, QueryError, Question, Search, Shelf};
-pub use wire::WireError;
+pub use wire::{WireError, at_most};

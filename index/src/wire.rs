@@ -45,7 +45,7 @@ pub(crate) fn check(valid: bool, what: &'static str) -> Result<(), WireError> {
 
 /// Reads a list, and gives up as soon as it passes `MOST` entries. An entry can take twenty times
 /// as much memory as it does bytes, so a limit on the bytes is not enough.
-pub(crate) fn at_most<'de, D: Deserializer<'de>, T: Deserialize<'de>, const MOST: usize>(
+pub fn at_most<'de, D: Deserializer<'de>, T: Deserialize<'de>, const MOST: usize>(
     deserializer: D,
 ) -> Result<Vec<T>, D::Error> {
     struct List<T>(usize, PhantomData<T>);

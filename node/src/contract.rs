@@ -75,7 +75,7 @@ pub(crate) struct About {
     pub(crate) name: Vec<u8>,
     pub(crate) size: u64,
     pub(crate) files: u64,
-    #[serde(deserialize_with = "wire::at_most::<_, _, MAX_TAGS>")]
+    #[serde(deserialize_with = "nines_index::at_most::<_, _, MAX_TAGS>")]
     pub(crate) tags: Vec<String>,
     /// When it was published or taken, in milliseconds since 1970.
     pub(crate) time: u64,
@@ -123,7 +123,7 @@ impl From<Contract> for Signed<Statement> {
 pub(crate) fn readable<'de, D: Deserializer<'de>, const MOST: usize>(
     from: D,
 ) -> Result<Vec<Contract>, D::Error> {
-    let signed = wire::at_most::<_, Signed<Statement>, MOST>(from)?;
+    let signed = nines_index::at_most::<_, Signed<Statement>, MOST>(from)?;
     Ok(signed.into_iter().filter_map(|signed| signed.try_into().ok()).collect())
 }
 

@@ -4,14 +4,13 @@
 //! variants and fields is the format, which `docs/formats/wire.md` specifies: add at the end of a
 //! message, and change nothing.
 
-use std::fmt;
-use std::marker::PhantomData;
 use std::net::SocketAddr;
 use std::ops::Range;
 
 use nines_codec::{BlobId, DATA_ROWS, Point};
 use nines_gossip::{MemberId, Signed};
-use serde::de::{self, DeserializeOwned, SeqAccess, Visitor};
+use nines_index::at_most;
+use serde::de::DeserializeOwned;
 use serde::{Deserialize, Deserializer, Serialize};
 
 use crate::contract::{Contract, Receipt, readable};
@@ -174,32 +173,6 @@ pub(crate) fn decode_kind<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, Refusa
         Err(postcard::Error::SerdeDeCustom) => Refusal::Unknown,
         _ => Refusal::Invalid,
     })
-}
-
-/// Reads a list, and gives up as soon as it passes `MOST` entries. An entry can take many times
-/// its bytes in memory, so a limit on the message is not enough.
-pub(crate) fn at_most<'de, D: Deserializer<'de>, T: Deserialize<'de>, const MOST: usize>(
-    from: D,
-) -> Result<Vec<T>, D::Error> {
-    struct List<T>(usize, PhantomData<T>);
-
-    impl<'de, T: Deserialize<'de>> Visitor<'de> for List<T> {
-        type Value = Vec<T>;
-
-        fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-            write!(f, "at most {} entries", self.0)
-        }
-
-        fn visit_seq<A: SeqAccess<'de>>(self, mut entries: A) -> Result<Vec<T>, A::Error> {
-            let list = std::iter::from_fn(|| entries.next_element().transpose()).take(self.0 + 1);
-            match list.collect::<Result<Vec<T>, _>>()? {
-                list if list.len() > self.0 => Err(de::Error::invalid_length(list.len(), &self)),
-                list => Ok(list),
-            }
-        }
-    }
-
-    from.deserialize_seq(List(MOST, PhantomData))
 }
 
 /// Reads the points of at most a fragment.

@@ -4,11 +4,11 @@ use std::fmt;
 use std::net::SocketAddr;
 
 use nines_gossip::{CommunityId, MAX_ADDRESSES, MemberId};
+use nines_index::at_most;
 use serde::{Deserialize, Serialize};
 
 use super::Unreadable;
 use crate::error::{Error, Result};
-use crate::wire::at_most;
 
 const PREFIX: &str = "nines-invite:";
 /// Members that an invite may name. Each that does not answer costs its bearer some seconds.
