@@ -140,28 +140,31 @@ impl Matcher for Merging<'_, Uptime> {
 }
 
 impl Merging<'_, Hours> {
-    /// Whether the members of both cliques together would be covered for more hours. Two cliques
-    /// that cover the day only need to go on doing so: they meet to find members to shed.
+    /// Whether the members of both cliques together would be covered for more hours, once the
+    /// needless ones are sent away. Two cliques that cover the day only need to go on doing so.
     fn agree(&self, member: Member, other: Member) -> bool {
-        let hours = |clique: &Vec<Member>| {
+        let hours = |clique: &[Member]| {
             clique.len() as u32 * self.presence(clique.iter().copied()).beyond(Hours::NEVER)
         };
         let now = [member, other].map(|one| hours(&self.cliques[self.views[one].name]));
-        let (now, merged) = (now.iter().sum::<u32>(), self.divided(member, other));
-        let then: u32 = merged.iter().map(hours).sum();
-        then > now || then == Hours::DAY * merged.concat().len() as u32
+        let merged = self.divided(member, other);
+        let day_long = |clique: &Vec<Member>| hours(clique) == Hours::DAY * clique.len() as u32;
+        let complete = merged.iter().all(day_long);
+        let then = merged.into_iter().flat_map(|clique| self.shed(clique));
+        complete || then.map(|clique| hours(&clique)).sum::<u32>() > now.iter().sum()
     }
 
-    /// Sends away the members whose hours the others cover anyway.
-    fn shed(&mut self, member: Member) {
-        let (whole, mut clique) = (self.views[member].presence, self.dissolve(member));
+    /// What becomes of a clique when it sends away the members whose hours the others cover.
+    fn shed(&self, mut clique: Vec<Member>) -> Vec<Vec<Member>> {
+        let (whole, mut parts) = (self.presence(clique.iter().copied()), Vec::new());
         for place in (0..clique.len()).rev() {
             let others = clique.iter().copied().filter(|&other| other != clique[place]);
             if clique.len() > 1 && self.presence(others) == whole {
-                self.form(vec![clique.remove(place)]);
+                parts.push(vec![clique.remove(place)]);
             }
         }
-        self.form(clique);
+        parts.push(clique);
+        parts
     }
 }
 
@@ -188,7 +191,8 @@ impl Matcher for Merging<'_, Hours> {
         if let Some(&best) = wanted.find(|&&other| self.agree(member, other)) {
             self.merge(member, best);
         }
-        self.shed(member);
+        let clique = self.dissolve(member);
+        self.shed(clique).into_iter().for_each(|part| self.form(part));
     }
 
     fn unavailability(&self, member: Member) -> f64 {

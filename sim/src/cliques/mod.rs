@@ -323,7 +323,7 @@ mod tests {
     #[test]
     fn time_slots_help_most_when_time_zones_differ() {
         let [spread, bunched] = [0.1, 2.0].map(|alpha| run(600, None, Method::Slots(alpha)));
-        assert!(spread.mean < 0.2 && bunched.mean > 0.4, "{} {}", spread.mean, bunched.mean);
+        assert!(spread.mean < 0.1 && bunched.mean > 0.37, "{} {}", spread.mean, bunched.mean);
         assert_eq!(run(600, None, Method::Slots(0.1)), spread);
     }
 
