@@ -38,13 +38,17 @@ pub(super) fn run(arguments: Arguments, output: &Output) -> anyhow::Result<()> {
         };
         let load = |row: &Load| {
             let used = format!("{:.1}x", row.used);
-            [row.day.to_string(), used, size(row.mean as u64), percent(row.deviation)]
+            let (all, with_room) = (percent(row.deviation), percent(row.deviation_with_room));
+            [row.day.to_string(), used, size(row.mean as u64), all, with_room]
         };
         format!(
             "The median machine is on {} of the time.\n\n{}\n\n{}",
             percent(report.median_uptime),
             table(["SYNCHRO-PEERS", "DELIVERED", "WAIT"], report.letters.iter().map(letters)),
-            table(["DAY", "STORED", "LOAD OVER UPTIME", "DEVIATION"], report.load.iter().map(load)),
+            table(
+                ["DAY", "STORED", "LOAD OVER UPTIME", "DEVIATION", "WITH ROOM"],
+                report.load.iter().map(load)
+            ),
         )
     })
 }

@@ -30,6 +30,8 @@ const DAYS: u64 = 3;
 const CHUNK_BYTES: u64 = 50_000_000;
 /// A machine has up to this many chunks, and 3 GB on average.
 const MAX_CHUNKS: usize = 120;
+/// A machine with this much free space has room left.
+const ROOM_BYTES: u64 = 1_000_000_000;
 /// What each machine gives to backups, in bytes a second.
 const BANDWIDTH: u64 = 1_000_000;
 /// Nothing can be fetched while the lab is shut, so three nines are out of reach. This target
@@ -47,6 +49,8 @@ pub struct Load {
     pub mean: f64,
     /// The standard deviation of that ratio, as a share of the mean.
     pub deviation: f64,
+    /// The same among those that have room left, whose quota does not hold their load down.
+    pub deviation_with_room: f64,
 }
 
 /// The result of a run.
@@ -113,26 +117,27 @@ fn back_up(lab: &[Vec<Session>], rng: &mut impl Rng) -> Report {
     let end = start + DAYS * DAY;
     let (mut machines, mut contents) = (Vec::new(), Vec::new());
     for (publisher, sessions) in lab.iter().enumerate() {
-        let machine =
-            Machine::learning(publisher.to_string(), sessions.clone(), lab::quota(publisher));
+        // Nines is installed on all machines at once, so each knows since when it could be on.
+        let sessions = [&[(MONDAY, MONDAY + 1)], &sessions[..]].concat();
+        let machine = Machine::learning(publisher.to_string(), sessions, lab::quota(publisher));
         machines.push(Machine { bandwidth: Some(BANDWIDTH), ..machine });
         let chunk = |_| Content { size: CHUNK_BYTES, publisher, hoarders: Vec::new() };
         contents.extend((0..rng.random_range(0..=MAX_CHUNKS)).map(chunk));
     }
     let mut uptimes: Vec<f64> = machines.iter().map(|m| m.uptime(MONDAY, end)).collect();
-    let loads = |ground: &Ground, now: u64| -> Vec<(f64, f64)> {
+    let loads = |ground: &Ground, now: u64, room: u64| -> Vec<(f64, f64)> {
         let nodes = ground.nodes.iter().zip(&uptimes);
         let been_on = nodes.filter(|(node, _)| node.machine.uptime(start, now) > 0.0);
-        been_on.map(|(node, &uptime)| (uptime, node.used as f64)).collect()
+        let with_room = been_on.filter(|(node, _)| node.used + room <= node.machine.quota);
+        with_room.map(|(node, &uptime)| (uptime, node.used as f64)).collect()
     };
     let summary = |ground: &Ground, now: u64| {
-        let loads = loads(ground, now);
-        let ratios = || loads.iter().map(|(uptime, bytes)| bytes / uptime);
-        let mean = ratios().sum::<f64>() / loads.len() as f64;
-        let variance = ratios().map(|r| (r - mean).powi(2)).sum::<f64>() / loads.len() as f64;
+        let (mean, deviation) = spread(&loads(ground, now, 0));
+        let (_, deviation_with_room) = spread(&loads(ground, now, ROOM_BYTES));
         let chunks = ground.files.iter().filter(|file| file.published).count() as u64;
-        let used = loads.iter().map(|load| load.1).sum::<f64>() / (chunks * CHUNK_BYTES) as f64;
-        Load { day: (now - start) / DAY, used, mean, deviation: variance.sqrt() / mean }
+        let stored: u64 = ground.nodes.iter().map(|node| node.used).sum();
+        let used = stored as f64 / (chunks * CHUNK_BYTES) as f64;
+        Load { day: (now - start) / DAY, used, mean, deviation, deviation_with_room }
     };
     let population = Population { machines, contents, start, end, model: false };
     let settings = Settings { target: TARGET, ..Settings::default() };
@@ -144,9 +149,17 @@ fn back_up(lab: &[Vec<Session>], rng: &mut impl Rng) -> Report {
             }
         });
     load.push(summary(&ground, end));
-    let machines = loads(&ground, end);
+    let machines = loads(&ground, end, 0);
     uptimes.sort_by(f64::total_cmp);
     Report { median_uptime: uptimes[uptimes.len() / 2], letters: Vec::new(), load, machines }
+}
+
+/// The mean of bytes over uptime, and its standard deviation as a share of that mean.
+fn spread(loads: &[(f64, f64)]) -> (f64, f64) {
+    let ratios = || loads.iter().map(|(uptime, bytes)| bytes / uptime);
+    let mean = ratios().sum::<f64>() / loads.len() as f64;
+    let variance = ratios().map(|r| (r - mean).powi(2)).sum::<f64>() / loads.len() as f64;
+    (mean, variance.sqrt() / mean)
 }
 
 #[cfg(test)]
