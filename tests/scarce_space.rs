@@ -46,6 +46,36 @@ fn the_classic_lottery_moves_rows_to_a_needy_file() {
     a_needy_file_gains_rows_at_the_cost_of_an_over_replicated_one("classic");
 }
 
+/// A safe file has two whole copies here, and there is room for three of the large ones.
+#[test]
+fn greedy_makes_more_small_files_safe_than_proportional_and_no_change_loses_one() {
+    let mut cluster = Cluster::new(0, &[]);
+    cluster.add(&["quota=0", "tolerate=0", "target=2.9", "allocation=proportional"]);
+    for _ in 0..3 {
+        cluster.add(&["quota=1060kB"]);
+    }
+    cluster.converge();
+    let publish = |name: String, len| cluster[0].json(&["publish", &cluster.file(&name, len)]);
+    let large: Vec<_> = (0..2).map(|nth| publish(format!("large{nth}"), LEN)).collect();
+    wait_until("the stores are full", || cluster.nodes[1..].iter().all(|n| n.used() > 950_000));
+    let small: Vec<_> = (0..24).map(|nth| publish(format!("small{nth}"), 20_000)).collect();
+    let count =
+        |state: &str| small.iter().filter(|file| cluster[0].status(file)["state"] == state).count();
+    wait_until("the small files have what they can get", || count("spreading") == 0);
+    let proportional = count("safe");
+    assert!(proportional < small.len(), "proportional left no small file short");
+
+    cluster[0].json(&["config", "set", "allocation", "greedy"]);
+    wait_until("every small file is safe", || count("safe") == small.len());
+    println!("safe small files: {proportional} by proportional, {} by greedy", small.len());
+    for allocation in ["uniform", "proportional"] {
+        cluster[0].json(&["config", "set", "allocation", allocation]);
+        large.iter().chain(&small[..3]).for_each(|file| cluster[1].fetches(file));
+    }
+    cluster[0].kill();
+    small.iter().for_each(|file| cluster[2].fetches(file));
+}
+
 #[test]
 fn a_file_that_does_not_fit_is_limited_until_a_quota_grows() {
     let cluster = Cluster::new(3, &["quota=100kB"]);

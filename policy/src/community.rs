@@ -15,6 +15,10 @@ const COUNTS_FROM: f64 = 0.5;
 /// Space is ample when the members lend this many times what they publish. Then nobody waits for
 /// a member that is offline: rows go where they can at once, and spread out later.
 const AMPLE_EXCESS: f64 = 20.0;
+/// A plan weighs all members of a community up to this size, and a sample of a larger one.
+const WEIGHED: usize = 200;
+/// A member has plenty of room while more than one part in this many is free.
+const ROOMY: u64 = 8;
 
 /// What a node knows of one member, or of itself.
 #[derive(Clone, Debug)]
@@ -103,6 +107,10 @@ pub struct Community {
     pub(crate) by_hour: bool,
     /// The price of the dearest free space.
     pub(crate) dearest: f32,
+    /// A sample takes one member in this many, a power of two.
+    pub(crate) stride: usize,
+    /// The members that are online with plenty of room. They are in every sample.
+    roomy: Vec<usize>,
     cliques: Vec<Vec<usize>>,
 }
 
@@ -153,7 +161,20 @@ impl Community {
             let claims: Vec<_> = members.iter().map(|m| (m.profile.mean(), m.key)).collect();
             cliques::implied(settings.partners, &claims)
         };
-        Self { peers, worths, settings, sites: sites.len(), by_hour, dearest, cliques }
+        let stride = peers.len().div_ceil(WEIGHED).next_power_of_two();
+        let roomy = |&at: &usize| peers[at].online && peers[at].free() > peers[at].quota / ROOMY;
+        let roomy = (0..peers.len()).filter(roomy).collect();
+        Self {
+            peers,
+            worths,
+            settings,
+            sites: sites.len(),
+            by_hour,
+            dearest,
+            stride,
+            roomy,
+            cliques,
+        }
     }
 
     /// The settings that it was built with.
@@ -189,6 +210,14 @@ impl Community {
     /// Notes that `member` came or went since the view was built.
     pub fn set_online(&mut self, member: usize, online: bool) {
         self.peers[member].online = online;
+    }
+
+    /// The members that one plan weighs, each once. Those that are away or nearly full seldom take
+    /// a row, so a large community's take turns.
+    pub(crate) fn sample(&self, turn: u64) -> impl Iterator<Item = usize> {
+        let (mask, first) = (self.stride - 1, turn as usize & (self.stride - 1));
+        let others = self.roomy.iter().copied().filter(move |member| member & mask != first);
+        (first..self.peers.len()).step_by(self.stride).chain(others)
     }
 
     /// Where `member` stands among those that have the blob with this key. Lower comes first.

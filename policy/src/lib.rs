@@ -15,8 +15,8 @@
 //!   2. [`Community::turn`] says whether this node acts. The owner of a staged backup always does.
 //!   3. In the order of [`Community::priority`], [`Community::plan`] gives the pushes. Count each
 //!      at once, with [`Community::set_used`] and [`Placement::add`]. After a refusal, plan again
-//!      with that member in [`Request::refused`]. A blob that stays refused rests for
-//!      [`backoff_rounds`].
+//!      with that member in [`Request::refused`]. After [`MAX_FRUITLESS`] plans that placed nothing,
+//!      the blob is [resting](Request::resting) for [`backoff_rounds`].
 //! - **On an offer that does not fit:** [`Store::admit`], on a [`Store`] built once a round. Ask
 //!   each victim's other holders, and drop its rows only if [`Community::may_drop`] agrees on the
 //!   placement that they confirm.
@@ -73,5 +73,5 @@ pub use safety::Assessment;
 pub use settings::{Allocation, Partners, Policy, Settings, SettingsError};
 pub use store::{Eviction, Store};
 pub use units::{Nines, ROWS_NEEDED, Width, WidthError};
-pub use upkeep::{HandOver, SPREAD_INTERVAL, backoff_rounds};
+pub use upkeep::{HandOver, MAX_FRUITLESS, SPREAD_INTERVAL, backoff_rounds};
 pub use watch::Watch;

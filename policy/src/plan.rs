@@ -33,12 +33,14 @@ pub struct Request<'a> {
     pub follow: Option<&'a Placement>,
     /// The members that refused this blob lately.
     pub refused: &'a [usize],
+    /// Whether it rests from asking full members, and takes only the free space that is online.
+    pub resting: bool,
 }
 
 impl<'a> Request<'a> {
     /// A request for a blob on its own, with no refusals.
     pub fn new(me: usize, blob: Blob<'a>) -> Self {
-        Self { me, blob, seed: blob.key, follow: None, refused: &[] }
+        Self { me, blob, seed: blob.key, follow: None, refused: &[], resting: false }
     }
 }
 
@@ -190,6 +192,9 @@ impl Community {
     /// Grows `base`. Rows crowd onto members that are always on, which is best for the nines but
     /// can be dear for `tolerate`, so then a thinner spread is tried too.
     fn cheapest(&self, request: &Request<'_>, base: &Placement, nines: Nines) -> Placement {
+        if request.resting {
+            return self.grow(request, base, nines, Style::Gentle);
+        }
         let plain = self.grow(request, base, nines, Style::Plain);
         let crowded = |(member, rows)| rows > 1 && self.uptime(member) > SPREAD_UPTIME;
         if self.tolerate() > 0 && plain.fragments().any(crowded) {

@@ -135,8 +135,9 @@ impl<'a> Rows<'a> {
             limit: MAX_ROWS.saturating_sub(counted),
         };
         let mut rest = Vec::with_capacity(peers.len());
-        for (member, &width) in widths.iter().enumerate() {
-            if let Some(candidate) = rows.candidate(member, width, 0) {
+        // Each refusal brings another sample.
+        for member in community.sample(request.seed.wrapping_add(request.refused.len() as u64)) {
+            if let Some(candidate) = rows.candidate(member, widths[member], 0) {
                 rest.push(candidate);
             }
         }
@@ -157,7 +158,11 @@ impl<'a> Rows<'a> {
         let bytes = blob.row_bytes.saturating_mul(u64::from(planned) + 1);
         let fits = bytes <= peer.free();
         // A lottery mostly says no, so nobody is waited for on the chance of one.
-        let may_evict = peer.online && !peer.shedding && self.style != Style::Gentle;
+        // Where members are sampled there is always another to ask, so none evicts to widen.
+        let may_evict = peer.online
+            && !peer.shedding
+            && self.style != Style::Gentle
+            && (width == 0 || self.community.stride == 1);
         if !fits && !may_evict {
             return None;
         }

@@ -8,12 +8,15 @@ use crate::{
 };
 
 /// Draws in a row that find no victim before an offer is rejected. It bounds the work per offer.
-const MAX_MISSES: usize = 128;
+const MAX_MISSES: usize = 48;
 /// Among few candidates, this many draws each find even the one with the fewest tickets.
 const MISSES_PER_CANDIDATE: usize = 24;
 /// A publisher crowds another if the other's share, in rows of each blob, is this many times its
 /// own. Among publishers that ask about alike for what they lend, need alone decides.
 const CROWDING: f64 = 1.25;
+/// One offer leaves at most about this many blobs needy: a row far smaller than the space that is
+/// lacking would free little, and hurt its blob as much as a large one.
+const MAX_HURT: u64 = 16;
 /// Figures within this share of each other are equal but for rounding.
 const TIE: f64 = 1e-6;
 /// A store this full may be evicting at the same moment as this one.
@@ -57,6 +60,8 @@ enum Fate {
 struct Claim {
     /// A victim that does not stay safe must stay at least this well off.
     wealth: f64,
+    /// And its row must take at least this many bytes.
+    least_bytes: u64,
     /// Its publisher's share.
     share: f64,
     /// Whether it stays within that share.
@@ -129,7 +134,7 @@ impl Store {
             return Some(Vec::new());
         }
         let claim = match community.settings.policy {
-            Policy::Steady => Some(self.claim(community, offer, rows)?),
+            Policy::Steady => Some(self.claim(community, offer, rows, lacking)?),
             Policy::Classic
                 if community.estimate(offer.placement).get() > self.tickets.threshold =>
             {
@@ -193,7 +198,13 @@ impl Store {
     }
 
     /// What the offer may ask of a victim under `steady`. A blob that is safe may ask nothing.
-    fn claim(&self, community: &Community, offer: &Blob<'_>, rows: Width) -> Option<Claim> {
+    fn claim(
+        &self,
+        community: &Community,
+        offer: &Blob<'_>,
+        rows: Width,
+        lacking: u64,
+    ) -> Option<Claim> {
         let before = community.assess(offer.placement, offer.target);
         if before.safe {
             return None;
@@ -212,7 +223,12 @@ impl Store {
             Allocation::Proportional | Allocation::Uniform => above.max(becomes * (1.0 - TIE)),
         };
         let share = offer.publisher.and_then(|member| self.shares.get(member)).map_or(0.0, |&s| s);
-        Some(Claim { wealth, share, entitled: placement.rows() as f64 <= share })
+        Some(Claim {
+            wealth,
+            least_bytes: lacking / MAX_HURT,
+            share,
+            entitled: placement.rows() as f64 <= share,
+        })
     }
 
     /// How many fragments, from the front of the drum, might yield to `claim`.
@@ -270,7 +286,9 @@ impl Store {
             Fate::Needy { rows, .. } if is_crowded && f64::from(rows) < share => false,
             Fate::Needy { wealth, rows } => {
                 let crowded = claim.entitled && claim.share > CROWDING * share;
-                f64::from(wealth) >= claim.wealth || (crowded && f64::from(rows) >= share.floor())
+                let richer =
+                    f64::from(wealth) >= claim.wealth && entry.row_bytes >= claim.least_bytes;
+                richer || (crowded && f64::from(rows) >= share.floor())
             }
         }
     }

@@ -8,14 +8,11 @@ use std::time::{Duration, Instant};
 
 use nines_codec::BlobId;
 use nines_gossip::MemberId;
-use nines_policy::{Assessment, Nines, Outlook, Placement, Plan, Reason};
+use nines_policy::{Assessment, MAX_FRUITLESS, Nines, Placement, Plan, Request, Settings};
 use parking_lot::Mutex;
 
 use crate::disk::ledger::Wish;
 use crate::survey::View;
-
-/// Attempts in a row that place nothing, after which a blob rests.
-const MAX_FRUITLESS: u32 = 4;
 
 /// Blobs of one group that have the same placement, and so the same needs.
 pub(crate) struct Alike {
@@ -70,9 +67,11 @@ struct Refused {
     /// Each with the free space that it advertised. It is asked again as soon as it has more.
     members: Vec<(MemberId, u64)>,
     fruitless: u32,
-    /// How often the blob has rested without getting a row since.
+    /// How often the blob has rested since it was last safe.
     rests: u32,
     until: Instant,
+    /// Under other settings the members may judge the blob otherwise.
+    settings: Settings,
 }
 
 impl Refusals {
@@ -85,21 +84,16 @@ impl Refusals {
         follow: Option<&Placement>,
     ) -> Plan {
         let (refused, resting) = self.of(view, wish.blob.id);
-        let mut plan = view
-            .community
-            .plan(&nines_policy::Request { follow, ..view.request(wish, placement, &refused) });
-        let has_room =
-            |&(member, _): &(usize, _)| free(view, member) >= view.blob(wish, placement).row_bytes;
-        if resting && !plan.pushes.is_empty() && !plan.pushes.iter().any(has_room) {
-            plan = Plan { pushes: Vec::new(), outlook: Outlook::Limited(Reason::Space) };
-        }
-        plan
+        let request = view.request(wish, placement, &refused);
+        view.community.plan(&Request { follow, resting, ..request })
     }
 
     /// Who still refuses a blob, and whether it rests from asking full members.
     pub(crate) fn of(&self, view: &View, blob: BlobId) -> (Vec<usize>, bool) {
         let all = self.0.lock();
-        let Some(refused) = all.get(&blob).filter(|refused| refused.until > Instant::now()) else {
+        let settings = view.community.settings();
+        let holds = |it: &&Refused| it.until > Instant::now() && it.settings == *settings;
+        let Some(refused) = all.get(&blob).filter(holds) else {
             return (Vec::new(), false);
         };
         let still = |&(member, then): &(MemberId, u64)| {
@@ -121,23 +115,25 @@ impl Refusals {
         if refusers.is_empty() {
             return;
         }
-        let refused = all.entry(blob).or_insert(Refused {
+        let settings = *view.community.settings();
+        let anew = |rests: u32| Refused {
             members: Vec::new(),
             fruitless: 0,
-            rests: 0,
-            until: now,
-        });
-        if refused.until <= now {
-            let until = now + round * nines_policy::backoff_rounds(refused.rests).max(1);
-            *refused =
-                Refused { members: Vec::new(), fruitless: 0, rests: refused.rests + 1, until };
+            rests: rests + 1,
+            until: now + round * nines_policy::backoff_rounds(rests),
+            settings,
+        };
+        let refused = all.entry(blob).or_insert_with(|| anew(0));
+        if refused.settings != settings {
+            *refused = anew(0);
+        } else if refused.until <= now {
+            *refused = anew(refused.rests);
         }
         refused.members.retain(|(member, _)| !refusers.contains(member));
         refused.members.extend(
             refusers.iter().filter_map(|&member| Some((member, free(view, view.index(member)?)))),
         );
-        (refused.fruitless, refused.rests) =
-            if placed { (0, 0) } else { (refused.fruitless + 1, refused.rests) };
+        refused.fruitless = if placed { 0 } else { refused.fruitless + 1 };
     }
 
     /// Forgets the blobs that are not `needy`.

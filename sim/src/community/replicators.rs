@@ -1,14 +1,17 @@
 //! Has each member push its needy files, by the calls into `policy` that a real node makes.
 
-use nines_policy::{Placement, Request, SPREAD_INTERVAL, Width, backoff_rounds};
+use nines_policy::{MAX_FRUITLESS, Placement, Request, SPREAD_INTERVAL, Width, backoff_rounds};
 use rand::Rng;
 
 use super::{ROUND, ground::Ground};
 
 /// The most rows that a member offers in a minute.
 const ROWS_PER_MINUTE: usize = 60;
-/// Refusals after which a file is put aside until a later round.
+/// Refusals after which the rest of a plan is dropped, and the file rests.
 const MAX_REFUSALS: usize = 8;
+/// A file that waits for members to come online is looked at ever less often, to save time, but at
+/// least once in this many rounds.
+const MAX_IDLE_ROUNDS: u32 = 18;
 
 /// One attempt to place a file.
 struct Job {
@@ -20,6 +23,10 @@ struct Job {
     refused: Vec<usize>,
     /// How many of those refusals the plan knows of.
     heeded: usize,
+    /// The plans made since a row was last placed.
+    fruitless: u32,
+    /// Whether it has given up on full members.
+    resting: bool,
     placed: bool,
 }
 
@@ -38,7 +45,23 @@ struct Replicator {
 struct Rest {
     /// The round in which the file is next looked at.
     until: u64,
-    failures: u32,
+    /// How often it has rested after refusals, since it was last safe.
+    refused: u32,
+    /// The rounds that it last waited because there was nothing to push.
+    idle: u32,
+}
+
+impl Rest {
+    fn after(&mut self, job: &Job, round: u64) {
+        let rounds = if job.resting {
+            self.refused += 1;
+            backoff_rounds(self.refused - 1)
+        } else {
+            self.idle = if job.placed { 1 } else { (2 * self.idle).clamp(1, MAX_IDLE_ROUNDS) };
+            self.idle
+        };
+        self.until = round + u64::from(rounds);
+    }
 }
 
 /// The pushing side of every node.
@@ -67,6 +90,7 @@ impl Replicators {
         for at in 0..ground.files.len() {
             let file = &ground.files[at];
             let due = if file.safe {
+                self.rests[at].refused = 0;
                 at as u64 % rounds == self.round % rounds
             } else {
                 file.published && self.rests[at].until <= self.round
@@ -120,9 +144,7 @@ impl Replicators {
                 self.nodes[me].job = Some(job);
                 break;
             }
-            let rest = &mut self.rests[job.file];
-            rest.failures = if job.placed { 0 } else { rest.failures + 1 };
-            rest.until = self.round + u64::from(backoff_rounds(rest.failures));
+            self.rests[job.file].after(&job, self.round);
         }
         for &(member, bytes) in &self.nodes[me].pushed {
             ground.view.set_used(member, ground.view.used(member) - bytes);
@@ -150,7 +172,16 @@ impl Replicators {
             }
             pushes.reverse();
             let (placement, refused) = (file.known.clone(), Vec::new());
-            return Some(Job { file: at, placement, pushes, refused, heeded: 0, placed: false });
+            return Some(Job {
+                file: at,
+                placement,
+                pushes,
+                refused,
+                heeded: 0,
+                fruitless: 0,
+                resting: false,
+                placed: false,
+            });
         }
     }
 
@@ -163,14 +194,17 @@ impl Replicators {
         ground: &mut Ground,
         rng: &mut impl Rng,
     ) -> bool {
-        while job.refused.len() < MAX_REFUSALS {
+        loop {
             let file = &ground.files[job.file];
             let Some(&(member, rows)) = job.pushes.last() else {
-                if file.safe || job.heeded == job.refused.len() {
-                    break;
+                if file.safe || job.resting || job.heeded == job.refused.len() {
+                    return true;
                 }
+                job.fruitless += 1;
+                job.resting = job.fruitless >= MAX_FRUITLESS || job.refused.len() >= MAX_REFUSALS;
                 let request = Request::new(me, file.blob(&job.placement, ground.target));
-                let request = Request { seed: rng.random(), refused: &job.refused, ..request };
+                let (refused, resting) = (&job.refused[..], job.resting);
+                let request = Request { seed: rng.random(), refused, resting, ..request };
                 job.pushes = ground.view.plan(&request).pushes;
                 job.pushes.reverse();
                 job.heeded = job.refused.len();
@@ -185,15 +219,18 @@ impl Replicators {
                 && ground.offer(member, (job.file, &job.placement), rows, rng))
             {
                 job.refused.push(member);
+                if job.refused.len() % MAX_REFUSALS == 0 {
+                    job.pushes.clear();
+                }
                 continue;
             }
             if !std::mem::replace(&mut job.placed, true) && rebuilds {
                 ground.sent += size;
             }
             job.placement.add(member, rows);
+            job.fruitless = 0;
             self.nodes[me].pushed.push((member, bytes));
             ground.view.set_used(member, ground.view.used(member) + bytes);
         }
-        true
     }
 }
