@@ -193,7 +193,11 @@ impl Community {
     /// can be dear for `tolerate`, so then a thinner spread is tried too.
     fn cheapest(&self, request: &Request<'_>, base: &Placement, nines: Nines) -> Placement {
         if request.resting {
-            return self.grow(request, base, nines, Style::Gentle);
+            // Wide fragments are a poor use of the last free space, unless they end the need.
+            let gentle = self.grow(request, base, nines, Style::Gentle);
+            let enough = self.assess(&gentle, request.blob.target).safe
+                || self.losses_of(base.sources()) < Some(self.tolerate());
+            return if enough { gentle } else { gentle.narrowed(|at, _| base.width(at).max(1)) };
         }
         let plain = self.grow(request, base, nines, Style::Plain);
         let crowded = |(member, rows)| rows > 1 && self.uptime(member) > SPREAD_UPTIME;

@@ -7,10 +7,10 @@ use crate::{
     lottery::{Drum, Tickets},
 };
 
-/// Draws in a row that find no victim before an offer is rejected. It bounds the work per offer.
-const MAX_MISSES: usize = 48;
-/// Among few candidates, this many draws each find even the one with the fewest tickets.
-const MISSES_PER_CANDIDATE: usize = 24;
+/// Draws in a row that find no victim before an offer is rejected: one for every so many
+/// candidates, within bounds that limit the work per offer.
+const CANDIDATES_PER_MISS: usize = 10;
+const MISSES: (usize, usize) = (48, 256);
 /// A publisher crowds another if the other's share, in rows of each blob, is this many times its
 /// own. Among publishers that ask about alike for what they lend, need alone decides.
 const CROWDING: f64 = 1.25;
@@ -145,7 +145,7 @@ impl Store {
         let candidates = self.candidates(community, claim.as_ref());
         let mut evictions: Vec<Eviction> = Vec::new();
         let (mut freed, mut misses) = (0u64, 0);
-        let patience = MAX_MISSES.min(MISSES_PER_CANDIDATE * candidates);
+        let patience = (candidates / CANDIDATES_PER_MISS).clamp(MISSES.0, MISSES.1);
         while freed < lacking && misses < patience {
             let Some(fragment) = self.drum.as_ref()?.draw(candidates, rng) else { break };
             if self.entries[fragment].key == offer.key
