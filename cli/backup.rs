@@ -82,8 +82,9 @@ impl Backup {
         session.output.emit(&snapshot, || {
             let (id, added) = (&snapshot.snapshot[..SHORT_ID], size(snapshot.added.unwrap_or(0)));
             format!(
-                "Snapshot {id}: {} files, {}, {added} added; {}",
+                "Snapshot {id}: {} {}, {}, {added} added; {}",
                 snapshot.files,
+                if snapshot.files == 1 { "file" } else { "files" },
                 size(snapshot.size),
                 verdict(&snapshot.standing)
             )
