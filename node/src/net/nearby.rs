@@ -63,8 +63,9 @@ impl Mdns {
         }
         let daemon = ServiceDaemon::new().inspect_err(|error| tracing::warn!("mDNS: {error}"));
         let mdns = Self { daemon: daemon.ok()?, community };
-        // A move ends this daemon and starts another.
-        mdns.daemon.set_ip_check_interval(0).ok()?;
+        // A move ends this daemon and starts another, so it need not look for one. An interval of 0
+        // should say so, but has mdns-sd 0.13 look every millisecond.
+        mdns.daemon.set_ip_check_interval(u32::MAX).ok()?;
         if !port.local().ip().is_unspecified() {
             mdns.daemon.disable_interface(IfKind::All).ok()?;
             mdns.daemon.enable_interface(port.local().ip()).ok()?;
