@@ -15,6 +15,9 @@ const MAX_GAP: u64 = 300;
 const ABSENCES_KEPT: usize = 32;
 /// The hint weighs as much as this many hours of history: half after a day, an eighth after a week.
 const HINT_HOURS: f64 = 24.0;
+/// Against a record that is better it weighs this much more, fading as the window fills. Rows go to
+/// the members that look best, and after a short time those are the ones that have been luckiest.
+const PROVING_HOURS: f64 = 168.0;
 /// An hour of the day, and a day of the week, lean on the overall uptime by this many hours.
 const OVERALL_HOURS: f64 = 1.0;
 /// One hour of the week leans on what its hour and its day suggest by this many hours.
@@ -130,6 +133,7 @@ impl History {
             return Profile::flat(hint);
         }
         let overall = all.up / all.seen;
+        let proving = PROVING_HOURS * (1.0 - all.seen / WINDOW_HOURS as f64);
         let profile = Profile::weekly(&std::array::from_fn(|slot| {
             // A slot is seen once a week, so it borrows from the same hour of other days and from
             // the day around it. That finds a weekend wherever it falls in UTC.
@@ -137,7 +141,8 @@ impl History {
             let day = pool(slot + HOURS_PER_WEEK - 12, 1, 24).leaning_on(overall, OVERALL_HOURS);
             let pattern = (hour * day / overall.max(f64::MIN_POSITIVE)).min(1.0);
             let seen = slots[slot].leaning_on(pattern, PATTERN_HOURS);
-            Tally { up: seen * all.seen, seen: all.seen }.leaning_on(hint, HINT_HOURS)
+            let doubt = HINT_HOURS + if seen > hint { proving } else { 0.0 };
+            Tally { up: seen * all.seen, seen: all.seen }.leaning_on(hint, doubt)
         }));
         let away: f64 = self.absences.iter().copied().map(f64::from).sum();
         let offline = away / self.absences.len().max(1) as f64;
@@ -179,17 +184,21 @@ pub(crate) mod tests {
     }
 
     #[test]
-    fn history_takes_over_within_a_week() {
-        let mut history = History::default();
-        (0..=7 * 24 * 60).for_each(|minute| history.mark(MONDAY + 60 * minute));
-        assert!(history.profile(0.5).mean() > 0.9);
+    fn a_bad_record_takes_over_within_a_week_and_a_good_one_within_six() {
         assert!(office(1).profile(0.9).mean() < 0.35);
+        let always_on = |weeks: u64| {
+            let mut history = History::default();
+            history.mark_session(MONDAY, MONDAY + 7 * weeks * DAY + HOUR);
+            history.profile(0.5).mean()
+        };
+        let uptimes = [1, 3, 6].map(always_on);
+        assert_eq!(format!("{uptimes:.2?}"), "[0.75, 0.91, 0.99]");
     }
 
     #[test]
     fn nights_and_weekends_show_in_the_profile() {
         let profile = office(3).profile(0.5);
-        assert!(profile.at(24 + 10) > 0.9);
+        assert!(profile.at(24 + 10) > 0.85);
         assert!(profile.at(24 + 3) < 0.1);
         assert!(profile.at(5 * 24 + 10) < 0.1);
     }
