@@ -219,7 +219,7 @@ impl Replicators {
                 && ground.offer(member, (job.file, &job.placement), rows, rng))
             {
                 job.refused.push(member);
-                if job.refused.len() % MAX_REFUSALS == 0 {
+                if job.refused.len().is_multiple_of(MAX_REFUSALS) {
                     job.pushes.clear();
                 }
                 continue;
