@@ -197,14 +197,14 @@ pub(crate) fn simulate(
 mod tests {
     use super::*;
 
-    /// Thirty machines for 17 days, each online for the same hours of every day.
+    /// Forty machines for 17 days, each online for the same hours of every day.
     fn daily(first_hour: impl Fn(u64) -> u64) -> Source {
         let line = |machine: u64| {
             let starts = (0..17).map(|day| day * DAY + 3600 * first_hour(machine));
             let times: String = starts.map(|at| format!(" {at} {}", at + 16 * 3600)).collect();
             format!("m{machine} 17{times}\n")
         };
-        Source::Trace(Trace::parse((0..30).map(line).collect::<String>().as_bytes()).unwrap())
+        Source::Trace(Trace::parse((0..40).map(line).collect::<String>().as_bytes()).unwrap())
     }
 
     fn run(source: Source, method: Method) -> (Figures, Dump) {
