@@ -5,7 +5,8 @@ use std::io;
 use std::ops::ControlFlow;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
-use std::time::{Duration, Instant};
+use std::sync::mpsc::{self, Sender};
+use std::thread;
 
 use crate::manifest::Position;
 use crate::plan::{Closing, Fill, Planner, Task};
@@ -13,9 +14,6 @@ use crate::save::lies_in;
 use crate::staging::Staging;
 use crate::target::{Target, cannot_hold};
 use crate::{Archive, Error, Note, Notes, Progress, Result, pipeline};
-
-/// Time between checkpoints, each of which waits for the disk.
-const CHECKPOINT_INTERVAL: Duration = Duration::from_secs(2);
 
 /// How to extract.
 #[derive(Clone, Copy, Debug, Default)]
@@ -61,31 +59,33 @@ impl Archive<'_> {
         let resume = staging.resume().map_err(Error::at(&staging.path))?;
 
         let target = Target::new(staging.folder(), options.own);
+        let (reached, positions) = mpsc::channel();
         let mut run = Run {
-            staging: &staging,
             target,
             destination,
             progress: Progress::default(),
             notes: Notes::default(),
             missing: HashSet::new(),
             done: resume.clone(),
-            checkpointed: Instant::now(),
+            reached,
         };
-        let outcome = pipeline::run(
-            |feed| Planner::new(self, target, resume, feed).run(&top),
-            |task| self.write(target, task),
-            |tasks| {
-                tasks.into_iter().try_for_each(|task| run.take(task))?;
-                run.progress.tell(&mut watch)
-            },
-        );
-        let Run { progress, mut notes, done, .. } = run;
+        let (outcome, progress, mut notes, done) = thread::scope(|scope| {
+            let keeper = scope.spawn(|| staging.keep_checkpoints(positions));
+            let outcome = pipeline::run(
+                |feed| Planner::new(self, target, resume, feed).run(&top),
+                |task| self.write(target, task),
+                |tasks| {
+                    tasks.into_iter().try_for_each(|task| run.take(task))?;
+                    run.progress.tell(&mut watch)
+                },
+            );
+            let Run { progress, notes, done, reached, .. } = run;
+            drop(reached);
+            let kept = keeper.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic));
+            (kept.map_err(Error::at(destination)).and(outcome), progress, notes, done)
+        });
         let outcome = match outcome {
-            Err(error) if may_pass(&error) && done > Position::default() => {
-                // The error that stopped it matters more, and an older checkpoint still holds.
-                staging.checkpoint(&done).ok();
-                return Err(error);
-            }
+            Err(error) if may_pass(&error) && done > Position::default() => return Err(error),
             Err(error) => Err(error),
             Ok(()) => install(&staging, destination, options.force, &notes),
         };
@@ -161,7 +161,6 @@ fn resolve(given: &Path, options: ExtractOptions) -> Result<PathBuf> {
 
 /// Takes the finished tasks in order.
 struct Run<'a> {
-    staging: &'a Staging,
     target: Target<'a>,
     destination: &'a Path,
     progress: Progress,
@@ -170,7 +169,8 @@ struct Run<'a> {
     missing: HashSet<PathBuf>,
     /// Everything before this is written, with nothing missing.
     done: Position,
-    checkpointed: Instant,
+    /// Leads to the thread that makes the checkpoints, which hangs up if the disk fails.
+    reached: Sender<Position>,
 }
 
 impl Run<'_> {
@@ -187,11 +187,8 @@ impl Run<'_> {
                 self.progress = total;
                 // A run that went on from here would not know what to report as missing.
                 if let Some(next) = next.filter(|_| self.missing.is_empty()) {
-                    self.done = next;
-                    if self.checkpointed.elapsed() >= CHECKPOINT_INTERVAL {
-                        self.staging.checkpoint(&self.done).map_err(Error::at(self.destination))?;
-                        self.checkpointed = Instant::now();
-                    }
+                    self.done = next.clone();
+                    self.reached.send(next).map_err(|_| Error::Cancelled)?;
                 }
             }
         }

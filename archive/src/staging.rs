@@ -9,6 +9,7 @@ use std::io::{self, Read, Write};
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
+use std::sync::mpsc::Receiver;
 
 use rustix::fs::{self, AtFlags, FileType, FlockOperation, Mode, OFlags, RenameFlags};
 use rustix::io::Errno;
@@ -89,8 +90,17 @@ impl Staging {
         (bytes == encode_checkpoint(&self.job, &position)).then_some(position)
     }
 
+    /// Makes a checkpoint at the latest position that has come, for as long as they come. So the
+    /// disk works while more is fetched, and the last sync finds little to do.
+    pub(crate) fn keep_checkpoints(&self, positions: Receiver<Position>) -> io::Result<()> {
+        while let Ok(position) = positions.recv() {
+            self.checkpoint(&positions.try_iter().last().unwrap_or(position))?;
+        }
+        Ok(())
+    }
+
     /// Records that everything before `position` is written.
-    pub(crate) fn checkpoint(&self, position: &Position) -> io::Result<()> {
+    fn checkpoint(&self, position: &Position) -> io::Result<()> {
         self.sync()?;
         // A torn write fails the checksum, and the next run starts over.
         let flags = OFlags::WRONLY | OFlags::CREATE | OFlags::TRUNC | OFlags::CLOEXEC;

@@ -54,17 +54,13 @@ impl<'a> Target<'a> {
     pub(crate) fn write_whole(&self, entry: &Entry, bytes: &[u8]) -> io::Result<()> {
         let mut file = self.open(entry, OFlags::CREATE | OFlags::EXCL)?;
         file.write_all(bytes)?;
-        start_writeback(&file, 0, bytes.len());
         let owned = self.owned(entry, |user, group| fs::fchown(&file, user, group));
         if_supported(fs::fchmod(&file, mode(entry, owned)))?;
         if_supported(fs::futimens(&file, &times(entry)))
     }
 
     pub(crate) fn write_part(&self, entry: &Entry, offset: u64, bytes: &[u8]) -> io::Result<()> {
-        let file = self.open(entry, OFlags::empty())?;
-        file.write_all_at(bytes, offset)?;
-        start_writeback(&file, offset, bytes.len());
-        Ok(())
+        self.open(entry, OFlags::empty())?.write_all_at(bytes, offset)
     }
 
     /// Sets the owner, mode and time, once nothing more will be written to it or in it.
@@ -113,19 +109,6 @@ fn if_supported(outcome: rustix::io::Result<()>) -> io::Result<()> {
         outcome => Ok(outcome?),
     }
 }
-
-/// Has the disk work while more is fetched, so that the last sync finds little to do.
-#[cfg(target_os = "linux")]
-fn start_writeback(file: &File, offset: u64, len: usize) {
-    /// Smaller writes go faster all together.
-    const MIN_LEN: usize = 128 << 10;
-    if len >= MIN_LEN {
-        fs::fadvise(file, offset, std::num::NonZero::new(len as u64), fs::Advice::DontNeed).ok();
-    }
-}
-
-#[cfg(not(target_os = "linux"))]
-fn start_writeback(_: &File, _: u64, _: usize) {}
 
 /// Whether the file system cannot hold this one name or kind of thing, although it takes others.
 pub(crate) fn cannot_hold(error: &io::Error) -> bool {
