@@ -106,6 +106,20 @@ fn a_file_larger_than_a_node_may_be_makes_the_round_trip() {
 }
 
 #[test]
+#[cfg(target_os = "linux")]
+fn two_files_that_need_many_mirrors_spread_in_little_memory() {
+    let mut cluster = Cluster::new(13, &["uptime-hint=0.3"]);
+    let paths = [("one", 12 << 20), ("two", 13 << 20)].map(|(name, len)| cluster.file(name, len));
+    let files = paths.map(|path| cluster[0].json(&["publish", &path]));
+    wait_until("all are mirrors", || {
+        files.iter().all(|file| rows(&cluster[0].status(file)) == 120)
+    });
+    assert!(cluster[0].peak_memory() < 200 << 20);
+    (0..12).for_each(|node| cluster[node].kill());
+    files.iter().for_each(|file| cluster[12].fetches(file));
+}
+
+#[test]
 fn standard_input_is_published_and_standard_output_is_fetched() {
     let cluster = Cluster::new(2, &[]);
     let bytes = std::fs::read(cluster.file("piped", 3_000_000)).unwrap();

@@ -10,6 +10,7 @@ use futures_util::future::join_all;
 use nines_codec::{BlobId, Point, Tree};
 use nines_gossip::{MemberId, Signed};
 use nines_index::Claim;
+use nines_policy::Width;
 use tokio::sync::mpsc;
 
 use super::courtesy::Courtesy;
@@ -24,7 +25,9 @@ use crate::survey::Survey;
 use crate::wire::{Answer, Request};
 
 /// Members that one push sends to. Each has a few MiB on their way, so this bounds memory.
-pub(super) const MAX_TARGETS: usize = 16;
+const MAX_TARGETS: usize = 16;
+/// Rows that one push codes. Each has up to three runs in memory.
+const MAX_ROWS: usize = 40;
 /// How long a member may take to make the rows durable.
 const DISK_TIME: Duration = Duration::from_secs(300);
 
@@ -35,6 +38,15 @@ pub(super) struct Target {
     /// What it is believed to have.
     pub(super) width: usize,
     pub(super) rows: usize,
+}
+
+/// As many of the planned pushes as one pass over the blob has the memory for.
+pub(super) fn first_pass(planned: Vec<(usize, Width)>) -> impl Iterator<Item = (usize, Width)> {
+    let mut rows = 0;
+    planned.into_iter().take(MAX_TARGETS).take_while(move |(_, width)| {
+        rows += width.get();
+        rows <= MAX_ROWS
+    })
 }
 
 /// A member that has said yes.

@@ -9,7 +9,7 @@ use nines_policy::{HandOver, Placement, Width};
 
 use super::Replicator;
 use super::chores::{Chore, Task};
-use super::push::{self, MAX_TARGETS, Target};
+use super::push::{self, Target};
 use crate::contract::{Contract, Group};
 use crate::disk::blocking;
 use crate::disk::hoard::Keep;
@@ -80,7 +80,7 @@ fn targets(
             .set_used(member, view.community.used(member) + row_bytes * rows.get() as u64);
         Target { member: view.peers[member].id, width: placement.width(member), rows: rows.get() }
     };
-    pushes.into_iter().take(MAX_TARGETS).map(target).collect()
+    push::first_pass(pushes).map(target).collect()
 }
 
 impl Replicator {
