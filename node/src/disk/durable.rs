@@ -2,7 +2,6 @@
 
 use std::fs::{self, File};
 use std::io::{self, Read, Write};
-use std::ops::Range;
 use std::path::{Path, PathBuf};
 
 use serde::Serialize;
@@ -102,27 +101,4 @@ pub(crate) fn free_space(path: &Path) -> Result<u64> {
     let disk =
         rustix::fs::statvfs(path).map_err(io::Error::from).on("measure the disk of", path)?;
     Ok(disk.f_bavail.saturating_mul(disk.f_frsize))
-}
-
-/// Bytes between two calls of [`write_behind`], each of which costs as much as writing a megabyte.
-const WRITE_BEHIND: u64 = 16 << 20;
-
-/// The stretch that a write has just completed, if it has. It is for [`write_behind`].
-pub(crate) fn completed(written: Range<u64>) -> Option<Range<u64>> {
-    let [start, end] = [written.start, written.end].map(|offset| offset - offset % WRITE_BEHIND);
-    (start < end).then_some(start..end)
-}
-
-/// Has the kernel start writing a range out now, so that the final fsync finds little to do. What
-/// is written out already leaves the cache.
-pub(crate) fn write_behind(file: &File, range: Range<u64>) {
-    #[cfg(target_os = "linux")]
-    let _ = rustix::fs::fadvise(
-        file,
-        range.start,
-        std::num::NonZeroU64::new(range.end - range.start),
-        rustix::fs::Advice::DontNeed,
-    );
-    #[cfg(not(target_os = "linux"))]
-    let _ = (file, range);
 }

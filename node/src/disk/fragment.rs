@@ -9,6 +9,7 @@ use std::os::unix::fs::FileExt;
 use nines_codec::{BlobRef, DATA_ROWS, Layout, Point, Tree};
 use serde::{Deserialize, Serialize};
 
+use super::write_behind;
 use crate::buffer::Buffer;
 use crate::contract::Contract;
 use crate::segment::{self, BLOCK_STEP, Segment};
@@ -118,8 +119,8 @@ impl Shape {
         runs.try_for_each(|(row, run)| {
             let (start, first) = (self.run_start(row, segment), self.row_start(row));
             file.write_all_at(run, start)?;
-            if let Some(stretch) = super::durable::completed(start..start + run.len() as u64) {
-                super::durable::write_behind(file, stretch.start.max(first)..stretch.end);
+            if let Some(stretch) = write_behind::completed(start..start + run.len() as u64) {
+                write_behind::start(file, stretch.start.max(first)..stretch.end);
             }
             Ok(())
         })

@@ -11,7 +11,7 @@ use nines_codec::{BlobId, BlobRef, Hasher, Layout, Tree};
 use parking_lot::Mutex;
 use tempfile::NamedTempFile;
 
-use super::{durable, home::Home};
+use super::{durable, home::Home, write_behind};
 use crate::bell::Bell;
 use crate::buffer::Buffer;
 use crate::error::{Context, Error, Result};
@@ -343,8 +343,9 @@ impl Write for Draft {
         let written = self.len..self.len + bytes.len() as u64;
         self.len = written.end;
         // Only large blobs, since a staged pack is mostly gone before it need reach the disk.
-        if let Some(stretch) = durable::completed(written).filter(|stretch| stretch.start > 0) {
-            durable::write_behind(self.file.as_file(), stretch);
+        if let Some(stretch) = write_behind::completed(written).filter(|stretch| stretch.start > 0)
+        {
+            write_behind::start(self.file.as_file(), stretch);
         }
         self.hasher.write_all(bytes)?;
         Ok(bytes.len())

@@ -12,6 +12,7 @@ pub(crate) mod hoard;
 pub(crate) mod home;
 pub(crate) mod ledger;
 pub(crate) mod store;
+pub(crate) mod write_behind;
 
 /// Runs disk or CPU work off the runtime's threads.
 pub(crate) async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {

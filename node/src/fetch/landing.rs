@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 use nines_archive::Error::{Busy, Exists, Protected};
 use nines_codec::{STRIPE_LEN, Tree};
 
-use crate::disk::{durable, home::Home};
+use crate::disk::{durable, home::Home, write_behind};
 use crate::error::{Context, Error, Result};
 use crate::segment::Segment;
 
@@ -70,9 +70,9 @@ impl Landing {
 
     pub(crate) fn write(&mut self, segment: &Segment, data: &[u8]) -> Result<()> {
         self.file.write_all_at(&data[..segment.len()], self.len).on("write", &self.path)?;
-        if let Some(stretch) = durable::completed(segment.bytes()) {
+        if let Some(stretch) = write_behind::completed(segment.bytes()) {
             // From the start, so that a large file does not push everything else out of the cache.
-            durable::write_behind(&self.file, 0..stretch.end);
+            write_behind::start(&self.file, 0..stretch.end);
         }
         self.len = segment.bytes().end;
         Ok(())
