@@ -20,6 +20,7 @@ mod fetch;
 mod net;
 mod node;
 mod ops;
+mod pace;
 mod page;
 #[cfg(any(test, fuzzing))]
 pub mod parsers;

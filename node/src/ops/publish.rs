@@ -48,6 +48,7 @@ impl Ops {
         let (item, contracts, notes) =
             self.blocking(move |ops| ops.store_and_list(request, &storing)).await?;
         drop(transfer);
+        self.finder.index_soon(item.root.id);
         // Members that have these bytes already must hear that this one wants them too.
         self.reconciler().announce(contracts).await;
         let standing = self.settle(&item, wait, started, job).await?;

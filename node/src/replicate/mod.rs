@@ -23,6 +23,7 @@ use crate::bell::Bell;
 use crate::config::Config;
 use crate::disk::blocking;
 use crate::disk::ledger::Wish;
+use crate::pace::next_pass;
 use crate::survey::{Survey, View};
 use chores::{Chore, Rota, Round};
 use courtesy::Courtesy;
@@ -32,8 +33,6 @@ use step::{Done, Leads};
 
 /// How much may be under way at once: this many small blobs, or two large ones.
 const MAX_LOAD: u64 = 16;
-/// The least time between two listings of all blobs, however fast the news comes.
-const MIN_LISTING_GAP: Duration = Duration::from_millis(100);
 
 /// A handle on the replicator.
 #[derive(Clone)]
@@ -97,8 +96,7 @@ impl Replicator {
                     let started = Instant::now();
                     let leisurely = started >= next_round;
                     agenda = self.list(agenda, true, leisurely).await;
-                    // Listing takes at most a tenth of the time, however many blobs there are.
-                    not_before = Instant::now() + MIN_LISTING_GAP.max(10 * started.elapsed());
+                    not_before = next_pass(started);
                     (last_round, stale) = (if leisurely { started } else { last_round }, false);
                 }
             }

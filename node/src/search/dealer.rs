@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use futures_util::future::join_all;
 use futures_util::stream::{self, StreamExt};
@@ -10,6 +10,7 @@ use nines_codec::{BlobId, DATA_ROWS};
 use nines_gossip::MemberId;
 use parking_lot::Mutex;
 use tokio::task::JoinSet;
+use tokio::time::Instant;
 
 use super::Finder;
 use super::deck::DeckId;
@@ -17,12 +18,11 @@ use super::keepers::{self, Source};
 use crate::api::job::Job;
 use crate::disk::blocking;
 use crate::error::Result;
+use crate::pace::next_pass;
 use crate::survey::View;
 
 /// Decks being dealt at a time.
 const AT_ONCE: usize = 8;
-/// The least time between two rounds, however fast the news comes.
-const MIN_ROUND_GAP: Duration = Duration::from_millis(100);
 /// How long a member that took a deck counts as a keeper while its filter does not say so.
 const FILTER_LAG: Duration = Duration::from_secs(20);
 
@@ -68,15 +68,14 @@ impl Finder {
                 () = indexed.rung(), if !stale => stale = true,
                 () = pushed.rung(), if !stale => stale = true,
                 () = tokio::time::sleep(round), if !stale => stale = true,
-                () = tokio::time::sleep_until(not_before.into()), if stale => {
+                () = tokio::time::sleep_until(not_before), if stale => {
                     let (finder, began) = (self.clone(), Instant::now());
                     let listed = blocking(move || finder.round()).await;
                     if let (Err(error), false) = (&listed, std::mem::replace(&mut failing, listed.is_err())) {
                         tracing::warn!("{error}");
                     }
                     (queue, stale) = (listed.unwrap_or_default(), false);
-                    // Rounds take at most a tenth of the time, however many decks there are.
-                    not_before = Instant::now() + MIN_ROUND_GAP.max(10 * began.elapsed());
+                    not_before = next_pass(began);
                 }
             }
         }

@@ -19,6 +19,7 @@ use crate::disk::blocking;
 use crate::disk::catalog::Item;
 use crate::error::{Error, Result};
 use crate::fetch::reader::Blobs;
+use crate::pace::next_pass;
 use crate::text::link::Form;
 
 /// An item up to these bytes and files is indexed in moments.
@@ -52,11 +53,22 @@ impl Finder {
     pub(super) async fn index_items(&self, small: bool) {
         let (mut signed, mut dropped) =
             (self.survey.shelf.ledger.changed.listen(), self.index.changed().listen());
+        let (mut published, mut not_before, mut stale) =
+            (self.published.subscribe(), tokio::time::Instant::now(), true);
         loop {
-            let (finder, began) = (self.clone(), Instant::now());
             let round = self.replicator.config.borrow().estimate_interval;
-            let unread = blocking(move || finder.unread(small, round)).await;
-            let listing = began.elapsed();
+            let mut unread = Vec::new();
+            tokio::select! {
+                Ok(root) = published.recv() => unread = self.unread(self.catalog.item(root), small, round),
+                () = signed.rung(), if !stale => stale = true,
+                () = dropped.rung(), if !stale => stale = true,
+                () = tokio::time::sleep(round), if !stale => stale = true,
+                () = tokio::time::sleep_until(not_before), if stale => {
+                    let (finder, began) = (self.clone(), tokio::time::Instant::now());
+                    unread = blocking(move || finder.unread(finder.catalog.items(), small, round)).await;
+                    (not_before, stale) = (next_pass(began), false);
+                }
+            }
             for deck in unread {
                 let indexed = self.index_in_background(deck).await;
                 match indexed {
@@ -64,13 +76,12 @@ impl Finder {
                     Err(error) => self.give_up(deck, &error),
                 }
             }
-            tokio::time::sleep(4 * listing).await;
-            tokio::select! {
-                () = signed.rung() => {}
-                () = dropped.rung() => {}
-                () = tokio::time::sleep(round) => {}
-            }
         }
+    }
+
+    /// Has an item indexed without waiting for the next pass over all of them.
+    pub(crate) fn index_soon(&self, root: BlobId) {
+        let _ = self.published.send(root);
     }
 
     fn give_up(&self, deck: DeckId, error: &Error) {
@@ -98,9 +109,14 @@ impl Finder {
         }
     }
 
-    fn unread(&self, small: bool, round: Duration) -> Vec<DeckId> {
+    fn unread(
+        &self,
+        items: impl IntoIterator<Item = Item>,
+        small: bool,
+        round: Duration,
+    ) -> Vec<DeckId> {
         let is_small = |about: &About| about.size <= SMALL_LEN && about.files <= SMALL_FILES;
-        let items = self.catalog.items().into_iter().filter(|item| is_small(&item.about) == small);
+        let items = items.into_iter().filter(|item| is_small(&item.about) == small);
         let rested = |deck| self.failed_at(deck).is_none_or(|time| time.elapsed() >= round);
         let decks = items.filter_map(|item| self.own_deck(&item));
         decks.filter(|&deck| !self.is_complete(deck) && rested(deck)).collect()

@@ -24,7 +24,7 @@ use nines_codec::BlobId;
 use nines_gossip::MemberId;
 use parking_lot::Mutex;
 pub(crate) use query::MAX_TIPPED;
-use tokio::sync::Semaphore;
+use tokio::sync::{Semaphore, broadcast};
 
 use crate::disk::catalog::Catalog;
 use crate::replicate::Replicator;
@@ -32,6 +32,8 @@ use crate::survey::Survey;
 
 /// Sheets being taken in at a time, and questions being answered. Each may take some megabytes.
 const AT_ONCE: usize = 2;
+/// New items that wait for a busy indexer. It finds any more in its next pass.
+const MAX_WAITING: usize = 64;
 
 /// A handle on search.
 #[derive(Clone)]
@@ -42,6 +44,8 @@ pub(crate) struct Finder {
     index: Index,
     /// How far the indexer is with the items that it has begun and not finished.
     reading: Arc<Mutex<BTreeMap<BlobId, indexer::Reading>>>,
+    /// The roots of items that have just been published.
+    published: broadcast::Sender<BlobId>,
     deals: dealer::Deals,
     /// The deck that each member was last said to have taken, which its filter may not show yet.
     tips: Arc<Mutex<BTreeMap<MemberId, (DeckId, Instant)>>>,
@@ -57,6 +61,7 @@ impl Finder {
             catalog,
             index,
             reading: Arc::default(),
+            published: broadcast::Sender::new(MAX_WAITING),
             deals: Default::default(),
             tips: Arc::default(),
             taking: Semaphore::new(AT_ONCE).into(),
