@@ -1,6 +1,7 @@
 //! `run`, `start` and `stop`.
 
 use std::io::Read;
+use std::os::unix::process::CommandExt;
 use std::process::{Command, Stdio};
 use std::time::{Duration, Instant};
 
@@ -17,7 +18,7 @@ use crate::unattended::Unattended;
 
 /// How long a node may take to stop.
 const STOP_TIME: Duration = Duration::from_secs(30);
-/// Threads for disk and coding work. Each has a heap of its own, so more would only take memory.
+/// Threads for disk and coding work. More would only take memory.
 const BLOCKING_THREADS: usize = 64;
 
 #[derive(Args)]
@@ -34,6 +35,7 @@ pub(crate) struct Run {
 
 impl Run {
     pub(crate) fn run(self, home: &Home, output: &Output) -> anyhow::Result<()> {
+        limit_heaps();
         raise_file_limit();
         // These threads only move packets. The other cores code, hash and write.
         let threads =
@@ -77,6 +79,18 @@ impl Run {
             }
         };
         Ok(node.run_until(told_to_stop).await?)
+    }
+}
+
+/// glibc gives threads heaps of their own, and each stays as large as the longest list of blobs that
+/// it ever held. It reads the limit only as a program starts, so this process starts again with it.
+fn limit_heaps() {
+    const LIMIT: &str = "MALLOC_ARENA_MAX";
+    if cfg!(all(target_os = "linux", target_env = "gnu"))
+        && std::env::var_os(LIMIT).is_none()
+        && let Ok(program) = std::env::current_exe()
+    {
+        let _ = Command::new(program).args(std::env::args_os().skip(1)).env(LIMIT, "2").exec();
     }
 }
 
