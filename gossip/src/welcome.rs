@@ -1,12 +1,16 @@
 //! What a member hands to one that joins or recovers: the charter, and where to find the others.
 
+use std::net::SocketAddr;
+
 use serde::{Deserialize, Serialize};
 
 use crate::charter::Entry;
 use crate::error::within;
 use crate::record::validate_addresses;
 use crate::wire::{decode_versioned, encode_versioned};
-use crate::{Charter, CommunityId, Error, MAX_CHARTER_BYTES, MAX_NAME_BYTES, MemberId, Signed};
+use crate::{
+    Charter, CommunityId, Error, MAX_ADDRESSES, MAX_CHARTER_BYTES, MAX_NAME_BYTES, MemberId, Signed,
+};
 
 /// Enough that one of them is online at the first start. Gossip brings the rest.
 pub(crate) const MAX_CONTACTS: usize = 64;
@@ -59,6 +63,16 @@ impl Welcome {
 
     pub fn charter(&self) -> &Charter {
         &self.charter
+    }
+
+    /// Notes where the member that sent this was reached. Its own word may not lead there.
+    pub fn reached(&mut self, member: MemberId, address: SocketAddr) {
+        let address = address.to_string();
+        if let Some((_, addresses)) = self.contacts.iter_mut().find(|(id, _)| *id == member) {
+            addresses.retain(|other| *other != address);
+            addresses.insert(0, address);
+            addresses.truncate(MAX_ADDRESSES);
+        }
     }
 
     /// The name that a recovering member last had.

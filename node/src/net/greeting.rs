@@ -97,7 +97,13 @@ pub(crate) async fn knock(
     match reply
         .map_err(|fault| Error::Member { name: connection.remote_address().to_string(), fault })?
     {
-        Reply::Welcome(welcome) => Ok(Ok(Welcome::decode(&welcome)?)),
+        Reply::Welcome(welcome) => {
+            let mut welcome = Welcome::decode(&welcome)?;
+            if let Some(member) = super::tls::peer(connection) {
+                welcome.reached(member, super::canonical(connection.remote_address()));
+            }
+            Ok(Ok(welcome))
+        }
         Reply::NotAdmitted(refusal) => Ok(Err(refusal)),
         Reply::Removed(_) => Ok(Err(Refusal::Removed)),
         Reply::Stranger | Reply::Come(_) | Reply::Unread(_) => Ok(Err(Refusal::Unknown)),
