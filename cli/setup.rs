@@ -105,7 +105,7 @@ impl Recover {
             return Ok(());
         }
         let Recovered { files, snapshots, complete } = session.ask(Request::CatchUp)?;
-        session.output.say(format_args!("Found {snapshots} snapshots and {files} published files. Next: `nines snapshots`, then `nines restore latest -o PATH`."));
+        session.output.say(format_args!("Snapshots found: {snapshots}. Published files found: {files}. Next: `nines snapshots`, then `nines restore latest -o PATH`."));
         if !complete {
             warn("Some members are offline. What only they hold is listed when they come back.");
         }

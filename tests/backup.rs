@@ -91,6 +91,25 @@ fn a_lost_founder_recovers_its_snapshots_its_files_and_its_office() {
 }
 
 #[test]
+fn recover_returns_with_the_snapshots_listed() {
+    let mut cluster = Cluster::new(2, &[]);
+    cluster.file("tree/file", 1000);
+    cluster.back_up(0);
+    cluster[0].lose();
+    fs::write(cluster.path("phrase"), &cluster[0].phrase).unwrap();
+    // Each time, the records of the others race with the question for the snapshots.
+    for _ in 0..5 {
+        let node = cluster.blank();
+        let mut recover =
+            node.command(&["recover", "--via", &cluster[1].address(), "--listen=127.0.0.1:0"]);
+        let output = recover.stdin(fs::File::open(cluster.path("phrase")).unwrap()).output();
+        node.json(&["stop"]);
+        let said = String::from_utf8(output.unwrap().stderr).unwrap();
+        assert!(said.contains("Snapshots found: 1.") && !said.contains("offline"), "{said}");
+    }
+}
+
+#[test]
 fn a_mistyped_phrase_and_a_stranger_are_both_refused() {
     let (cluster, strangers) = (Cluster::new(2, &[]), Cluster::new(1, &[]));
     let mut words: Vec<_> = cluster[1].phrase.split_whitespace().map(str::to_owned).collect();

@@ -22,6 +22,8 @@ use crate::wire::Request;
 
 /// Members that are asked whether they are there, when it matters.
 const ASKED_MEMBERS: usize = 64;
+/// How long the record of a member that has answered is waited for.
+const RECORD_TIME: Duration = Duration::from_secs(10);
 /// Members that an invite names, and addresses of each.
 const DOORS: usize = 3;
 const DOOR_ADDRESSES: usize = 3;
@@ -81,7 +83,8 @@ impl Ops {
         members
     }
 
-    /// Finds out who is online now, without waiting for gossip to.
+    /// Finds out who is online now, without waiting for gossip to. A node that has just entered
+    /// also waits for their records, since it can do nothing with a member that it has none of.
     pub(super) async fn call_the_roll(&self) {
         let (roster, net) = (&self.survey.roster, &self.survey.net);
         let others = roster
@@ -90,7 +93,18 @@ impl Ops {
             .filter(|&member| member != roster.me())
             .take(ASKED_MEMBERS)
             .collect::<Vec<_>>();
-        join_all(others.into_iter().map(|member| net.ask::<()>(member, &Request::Ping))).await;
+        let call = async |member| {
+            let mut news = roster.changed.listen();
+            if net.ask::<()>(member, &Request::Ping).await.is_ok() {
+                let listed = async {
+                    while roster.holdings(member).is_none() {
+                        news.rung().await;
+                    }
+                };
+                let _ = tokio::time::timeout(RECORD_TIME, listed).await;
+            }
+        };
+        join_all(others.into_iter().map(call)).await;
     }
 
     pub(super) async fn invite(
