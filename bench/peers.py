@@ -43,19 +43,22 @@ def bare_quinn(binary: Path, size: int) -> Iterator[Trial]:
 
 
 class Tahoe:
-    """A grid of ten storage nodes, with the default coding of 3 of 10."""
+    """A grid of ten storage nodes, with the default coding of 3 of 10.
+
+    Its ports are below those that the kernel gives to outgoing connections.
+    """
 
     def __init__(self, folder: Path, stack: ExitStack) -> None:
         self.folder, self.stack = folder, stack
         self.nodes: list[Daemon] = []
-        self.add("introducer", ["create-introducer", *self.listen(41000)])
+        self.add("introducer", ["create-introducer", *self.listen(21000)])
         furl = folder / "introducer/private/introducer.furl"
         wait_until(lambda: furl.exists() and furl.read_text(), "no introducer")
         introducer = f"--introducer={furl.read_text().strip()}"
         for number in range(10):
-            listen = self.listen(41001 + number)
+            listen = self.listen(21001 + number)
             self.add(f"storage{number}", ["create-node", introducer, "--webport=none", *listen])
-        self.add("client", ["create-client", introducer, "--webport=tcp:41100:interface=127.0.0.1"])
+        self.add("client", ["create-client", introducer, "--webport=tcp:21100:interface=127.0.0.1"])
         wait_until(lambda: self.connected() == 10, "the grid did not form")
 
     @staticmethod
@@ -71,7 +74,7 @@ class Tahoe:
     @staticmethod
     def connected() -> int:
         try:
-            with urllib.request.urlopen("http://127.0.0.1:41100/?t=json") as page:
+            with urllib.request.urlopen("http://127.0.0.1:21100/?t=json") as page:
                 return len(re.findall(rb'"connection_status": "[cC]onnected', page.read()))
         except OSError:
             return 0
