@@ -2,13 +2,14 @@
 
 use std::io::{self, Write};
 use std::os::unix::ffi::OsStrExt;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use nines_archive::Archive;
 use nines_codec::BlobId;
 use nines_index::{Card, SNIFF_BYTES};
 use tokio::runtime::Handle;
 use tokio::sync::oneshot;
+use tokio::time::Instant;
 
 use super::deck::{DeckId, Draft};
 use super::{Finder, document};
@@ -54,7 +55,7 @@ impl Finder {
         let (mut signed, mut dropped) =
             (self.survey.shelf.ledger.changed.listen(), self.index.changed().listen());
         let (mut published, mut not_before, mut stale) =
-            (self.published.subscribe(), tokio::time::Instant::now(), true);
+            (self.published.subscribe(), Instant::now(), true);
         loop {
             let round = self.replicator.config.borrow().estimate_interval;
             let mut unread = Vec::new();
@@ -64,7 +65,7 @@ impl Finder {
                 () = dropped.rung(), if !stale => stale = true,
                 () = tokio::time::sleep(round), if !stale => stale = true,
                 () = tokio::time::sleep_until(not_before), if stale => {
-                    let (finder, began) = (self.clone(), tokio::time::Instant::now());
+                    let (finder, began) = (self.clone(), Instant::now());
                     unread = blocking(move || finder.unread(finder.catalog.items(), small, round)).await;
                     (not_before, stale) = (next_pass(began), false);
                 }
