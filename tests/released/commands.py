@@ -96,7 +96,9 @@ def a_member_alone(binary, transcript):
         call("init --no-start", *node.flags())
         call("status")
         call("doctor")
-        call("config set advertise 127.0.0.1:9")
+        listen = node.start()["listen"]
+        node.stop()
+        call("config set advertise {listen}", listen=listen)
         for key, value in call("config get").items():
             call(f"config get {key}")
             text = ",".join(value) if isinstance(value, list) else value
@@ -120,7 +122,8 @@ def a_member_alone(binary, transcript):
         require_equal("`publish`", node.output("publish", "file").decode().strip(), file["link"])
         require(re.fullmatch(rb"nines-invite:\w+\n", node.output("invite")), "`invite` says more")
         require(
-            re.fullmatch(rb"[\d.:]+\n", node.output("config", "get", "web")), "so does `config`"
+            re.fullmatch(rb"[\d.:]+\n", node.output("config", "get", "web")),
+            "`config get` says more",
         )
         named = {**node.environment, "NINES_HOME": str(node.home)}
         status = subprocess.check_output([binary, "status", "--json"], env=named, timeout=PATIENCE)

@@ -23,7 +23,6 @@ from tally import require, require_equal
 # Beside those that every node here has. None is the default.
 SETTINGS = {
     "site": "attic",
-    "advertise": "127.0.0.1:9",
     "upload-limit": "500MB",
     "download-limit": "600MB",
     "scrub-interval": "20d",
@@ -66,6 +65,7 @@ class Homes:
         members.converge()
         for key, value in SETTINGS.items():
             publisher.ask("config", "set", key, value)
+        publisher.ask("config", "set", "advertise", publisher.ask("status")["listen"])
         self.published = publish_every_kind(publisher)
         self.snapshots = take_snapshots(publisher)
         self.hoarded = publish(publisher, write_file(members.folder / "hoarded", LARGE), TIMEOUT)

@@ -105,7 +105,7 @@ def use_the_api(client, node, folder):
     api(f"GET status?link={'0' * 64}")
     api("GET status", None, {"Authorization": "Bearer wrong"})
     api("GET status?token={token}", None, {"Authorization": ""}, token=client.token)
-    api("GET status", None, {"Origin": "http://127.0.0.1:9"})
+    api("GET status", None, {"Origin": "null"})
     return link
 
 
