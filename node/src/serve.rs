@@ -8,10 +8,10 @@ use nines_gossip::MemberId;
 use tokio::sync::mpsc;
 
 use crate::contract::Contract;
-use crate::disk::blocking;
+use crate::disk::{blocking, fragment};
 use crate::error::{Error, Result};
 use crate::net::stream::{Fault, Stream};
-use crate::net::{Incoming, Net, tree};
+use crate::net::{Incoming, Net, PUSH_WINDOW, STREAM_WINDOW, tree};
 use crate::replicate::intake::Intake;
 use crate::roster::Roster;
 use crate::search::Finder;
@@ -37,6 +37,8 @@ const TREE_ROWS: usize = 5;
 const DISK_READERS: (usize, usize) = (8, 4);
 /// Pushes coming in at a time, each with up to two segments' runs. A sender makes 16 at most.
 pub(crate) const ARRIVALS: (usize, usize) = (32, 20);
+/// Bytes that those pushes may have sent ahead, which one member's connection must have room for.
+const SENT_AHEAD: (usize, usize) = (ARRIVALS.0 * STREAM_WINDOW as usize, PUSH_WINDOW as usize);
 /// Decks coming in at a time, each with a sheet in memory. A sender deals 8 at most.
 const DEALS: (usize, usize) = (32, 12);
 /// Searches being answered at a time. An answer stays in memory until it is read.
@@ -55,6 +57,7 @@ pub(crate) struct Server {
     rows: Pool,
     readers: Pool,
     arrivals: Pool,
+    sent_ahead: Pool,
     deals: Pool,
     searches: Pool,
 }
@@ -80,6 +83,7 @@ impl Server {
             rows: pool(ROWS_IN_FLIGHT),
             readers: pool(DISK_READERS),
             arrivals: pool(ARRIVALS),
+            sent_ahead: pool(SENT_AHEAD),
             deals: pool(DEALS),
             searches: pool(SEARCHES),
         }
@@ -98,6 +102,7 @@ impl Server {
                 if let Err(Fault::Refused(refusal)) = answered {
                     let _ = stream.send(&Err::<(), _>(refusal)).await;
                 }
+                stream.close().await;
             });
         }
     }
@@ -122,6 +127,9 @@ impl Server {
             }
             Request::Offer { contract, width, points } => {
                 let _seat = self.arrivals.try_take(from, 1).ok_or(Refusal::Busy)?;
+                let len = points.len() as u64 * fragment::row_cost(contract.blob.size);
+                let ahead = len.min(STREAM_WINDOW.into()) as usize;
+                let _ahead = self.sent_ahead.try_take(from, ahead).ok_or(Refusal::Busy)?;
                 self.intake.offer(contract, width.into(), points, stream).await
             }
             Request::Notify { contracts } => {

@@ -18,7 +18,8 @@ use crate::net::stream::Fault;
 use crate::segment::Segment;
 use crate::wire::Request;
 
-/// How long a request runs before it is judged by its speed.
+/// How long a request runs before it is judged by its speed. One that replaces another gets twice as
+/// long as that had, so that on a line where all are slow, some request is left to finish.
 const PATIENCE: Duration = Duration::from_secs(1);
 /// How much faster another member must be to take over a request.
 const MUCH_FASTER: f64 = 3.0;
@@ -40,6 +41,7 @@ struct Flight {
     member: MemberId,
     points: Vec<Point>,
     started: Instant,
+    patience: Duration,
     received: Arc<AtomicUsize>,
     task: AbortOnDropHandle<Result<Bytes, Fault>>,
 }
@@ -72,7 +74,7 @@ impl Gathering<'_> {
         while self.runs.len() < DATA_ROWS {
             let taken = self.taken();
             match self.sources.choose(DATA_ROWS - taken.len(), &taken, None) {
-                Some(picks) => self.launch(picks),
+                Some(picks) => self.launch(picks, PATIENCE),
                 None if searches < MAX_SEARCHES => {
                     searches += 1;
                     self.sources.search().await;
@@ -92,7 +94,7 @@ impl Gathering<'_> {
         self.runs.iter().map(|run| run.point).chain(flying).collect()
     }
 
-    fn launch(&mut self, picks: Vec<Pick>) {
+    fn launch(&mut self, picks: Vec<Pick>, patience: Duration) {
         for (member, points) in picks {
             let received = Arc::<AtomicUsize>::default();
             let read = read(
@@ -103,7 +105,8 @@ impl Gathering<'_> {
                 received.clone(),
             );
             let task = AbortOnDropHandle::new(tokio::spawn(read));
-            self.flights.push(Flight { member, points, started: Instant::now(), received, task });
+            let started = Instant::now();
+            self.flights.push(Flight { member, points, started, patience, received, task });
         }
     }
 
@@ -112,7 +115,13 @@ impl Gathering<'_> {
         let (result, index, _) =
             select_all(self.flights.iter_mut().map(|flight| &mut flight.task)).await;
         let Flight { member, points, started, .. } = self.flights.swap_remove(index);
-        let Ok(Ok(mut bytes)) = result else { return self.sources.lose(member) };
+        let mut bytes = match result.unwrap_or(Err(Fault::Lost)) {
+            Ok(bytes) => bytes,
+            Err(fault) => {
+                tracing::debug!("{:?} {fault}", self.sources.survey.roster.name(member));
+                return self.sources.lose(member);
+            }
+        };
         self.sources.clock(member, bytes.len() as f64 / started.elapsed().as_secs_f64());
         let runs = points.into_iter().map(|point| Run {
             member,
@@ -130,19 +139,22 @@ impl Gathering<'_> {
         }
         for index in (0..self.flights.len()).rev() {
             let flight = &self.flights[index];
-            if flight.started.elapsed() < PATIENCE {
+            if flight.started.elapsed() < flight.patience {
                 continue;
             }
-            let rate =
-                flight.received.load(Relaxed) as f64 / flight.started.elapsed().as_secs_f64();
+            let received = flight.received.load(Relaxed) as f64;
+            let rate = received / flight.started.elapsed().as_secs_f64();
             self.sources.clock(flight.member, rate);
             let mut taken = self.taken();
             taken.retain(|point| !flight.points.contains(point));
-            if let Some(picks) =
-                self.sources.choose(flight.points.len(), &taken, Some(MUCH_FASTER * rate.max(1.0)))
-            {
-                self.flights.remove(index);
-                self.launch(picks);
+            // Another member would have to send again what has come.
+            let len = (flight.points.len() * self.segment.run_len()) as f64;
+            let floor = MUCH_FASTER * rate.max(1.0) * len / (len - received).max(1.0);
+            if let Some(picks) = self.sources.choose(flight.points.len(), &taken, Some(floor)) {
+                let replaced = self.flights.remove(index);
+                let name = self.sources.survey.roster.name(replaced.member);
+                tracing::debug!("moving off {name:?}, at {rate:.0} B/s after {received} bytes");
+                self.launch(picks, 2 * replaced.patience);
             }
         }
     }
@@ -165,14 +177,14 @@ impl Gathering<'_> {
                 while self.taken().len() < MAX_SPARE_ROWS.min(self.runs.len() + DATA_ROWS)
                     && let Some(spare) = spares.pop()
                 {
-                    self.launch(vec![spare]);
+                    self.launch(vec![spare], PATIENCE);
                 }
                 if self.flights.is_empty() {
                     break;
                 }
                 // A member that stalls must not keep the other spares from being asked.
                 if tokio::time::timeout(PATIENCE, self.land()).await.is_err() {
-                    self.launch(spares.pop().into_iter().collect());
+                    self.launch(spares.pop().into_iter().collect(), PATIENCE);
                     continue;
                 }
                 let (runs, tree, segment) = (self.runs.clone(), tree.clone(), self.segment.clone());

@@ -74,7 +74,7 @@ impl Net {
             tokio::spawn(async move {
                 match read {
                     Either::Left(halves) => {
-                        net.read_request(member, Stream::new(link, halves, net.0.limits.clone()))
+                        net.read_request(member, Stream::new(link, halves, net.transfers(member)))
                             .await
                     }
                     Either::Right(message) => net.read_gossip(member, &link, message).await,

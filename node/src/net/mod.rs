@@ -13,6 +13,7 @@ mod socket;
 pub(crate) mod stream;
 mod throttle;
 mod tls;
+mod transfers;
 mod traverse;
 pub(crate) mod tree;
 mod tunnel;
@@ -32,7 +33,9 @@ use serde::de::DeserializeOwned;
 use tokio::sync::{Notify, Semaphore, mpsc};
 
 pub(crate) use dial::Port;
-use stream::{Fault, Limits, Stream};
+use stream::{Fault, Stream};
+pub(crate) use tls::{PUSH_WINDOW, STREAM_WINDOW};
+use transfers::{Limits, Transfers};
 use traverse::Relaying;
 use tunnel::{canonical, is_tunnel};
 pub(crate) use whereabouts::Reach;
@@ -62,6 +65,7 @@ struct Inner {
     port: Port,
     roster: Roster,
     limits: Arc<Limits>,
+    transfers: Mutex<HashMap<MemberId, Arc<Transfers>>>,
     /// Newest last.
     connections: Mutex<HashMap<MemberId, Vec<Connection>>>,
     dialling: Mutex<HashMap<MemberId, Dialling>>,
@@ -100,6 +104,7 @@ impl Net {
             port,
             roster,
             limits: Arc::default(),
+            transfers: Mutex::default(),
             connections: Mutex::default(),
             dialling: Mutex::default(),
             adopted: Bell::default(),
@@ -119,6 +124,7 @@ impl Net {
             () = self.clone().accept() => {}
             () = self.relay(backlog) => {}
             () = self.feed_tunnels() => {}
+            () = self.send_heartbeats() => {}
             () = self.keep_relays() => {}
             () = self.follow_moves() => {}
         }
@@ -157,7 +163,13 @@ impl Net {
         request: &Request,
     ) -> Result<(T, Stream), Fault> {
         self.with_connection(member, |connection| async move {
-            let mut stream = Stream::open(&connection, self.0.limits.clone()).await?;
+            let transfers = self.transfers(member);
+            let mut stream = match request {
+                Request::Runs { .. } | Request::Tree { .. } => {
+                    Stream::open_fetch(&connection, transfers).await?
+                }
+                _ => Stream::open(&connection, transfers).await?,
+            };
             stream.send(request).await?;
             Ok((stream.answer().await?, stream))
         })
@@ -170,7 +182,7 @@ impl Net {
         self.with_connection(member, |connection| async move {
             let send = async {
                 let mut stream = connection.open_uni().await.map_err(drop)?;
-                stream.write_all(&stream::frame(message)).await.map_err(drop)?;
+                stream::write_frame(&connection, &mut stream, message).await.map_err(drop)?;
                 stream.finish().map_err(drop)?;
                 stream.stopped().await.map(drop).map_err(drop)
             };

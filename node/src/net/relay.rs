@@ -11,6 +11,7 @@ use quinn::Connection;
 use tokio::sync::mpsc;
 
 use super::Net;
+use super::transfers::HEARTBEAT;
 use super::tunnel::{MAX_PACKET_LEN, Tunnel};
 
 /// Packets that wait to be passed on, for all members together.
@@ -20,7 +21,7 @@ const BACKLOG_PIECES: usize = 4;
 /// Packets sent into tunnels before other tasks get a turn.
 const BATCH: usize = 64;
 
-/// Bits of a datagram's first byte. One with any other bit set is from a later release.
+/// Bits of a datagram's first byte. One with any other bit set carries no packet.
 const FROM_RELAY: u8 = 1;
 const FIRST_HALF: u8 = 2;
 const SECOND_HALF: u8 = 4;
@@ -99,6 +100,9 @@ impl Net {
     pub(super) async fn read_datagrams(&self, from: MemberId, connection: &Connection) {
         let (tunnels, mut unwrapper) = (&self.0.port.tunnels, Unwrapper::default());
         while let Ok(datagram) = connection.read_datagram().await {
+            if datagram == HEARTBEAT {
+                self.transfers(from).note_heartbeat();
+            }
             match unwrapper.read(datagram) {
                 Some(Wrapped { from_relay: true, member, packet }) => {
                     if let Some(address) = tunnels.open(Tunnel { relay: from, peer: member }) {

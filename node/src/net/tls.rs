@@ -29,13 +29,17 @@ const PRIVATE_PREFIX: &[u8] = b"\x30\x2e\x02\x01\x00\x30\x05\x06\x03\x2b\x65\x70
 
 /// Requests that one connection may have open.
 const MAX_STREAMS: u32 = 64;
-/// Bytes that a peer may send ahead on one stream, and on a whole connection.
-const STREAM_WINDOW: u32 = 2 << 20;
-pub(super) const CONNECTION_WINDOW: u32 = 6 << 20;
+/// Bytes that a peer may send ahead on one stream.
+pub(crate) const STREAM_WINDOW: u32 = 2 << 20;
+/// The same on all its pushes together, which may be left unread for long. A sender needs 8 MiB.
+pub(crate) const PUSH_WINDOW: u32 = 10 << 20;
+/// The same on a whole connection. Pushes, a sheet of 800 KiB for each of 12 decks, and the eighth
+/// whose credit quinn holds back never fill it, so messages and fetches always have room.
+pub(super) const CONNECTION_WINDOW: u32 = 24 << 20;
 /// The same for a peer that has dialled, until it turns out to be a member.
 const GUEST_WINDOW: u32 = 128 << 10;
-/// Bytes sent and not yet acknowledged on one connection. A push has many connections.
-const SEND_WINDOW: u64 = 3 << 20;
+/// Bytes of pushes sent and not yet acknowledged on one connection. A push has many connections.
+pub(super) const SEND_WINDOW: u64 = 3 << 20;
 /// Bytes of relayed packets that wait on one connection, each way.
 const DATAGRAM_BUFFER: usize = 1 << 20;
 /// Over three gossip rounds of the usual length, so that neighbours seldom pay for a handshake.

@@ -7,13 +7,15 @@ use std::time::Duration;
 use bytes::Bytes;
 use futures_util::StreamExt;
 use futures_util::future::join_all;
-use nines_codec::{BlobId, Point, Tree};
+use futures_util::stream::FuturesUnordered;
+use nines_codec::{BlobId, Layout, Point, Tree};
 use nines_gossip::{MemberId, Signed};
 use nines_index::Claim;
 use nines_policy::Width;
 use tokio::sync::mpsc;
 
 use super::courtesy::Courtesy;
+use crate::buffer::Buffer;
 use crate::contract::{Contract, Receipt};
 use crate::disk::blocking;
 use crate::error::Result;
@@ -28,8 +30,11 @@ use crate::wire::{Answer, Request};
 const MAX_TARGETS: usize = 16;
 /// Rows that one push codes. Each has up to three runs in memory.
 const MAX_ROWS: usize = 40;
-/// How long a member may take to make the rows durable.
-const DISK_TIME: Duration = Duration::from_secs(300);
+/// How long a member may take to make the rows durable. One that sends no heartbeats also needs it
+/// to read, under a low limit, as much as makes QUIC return credit.
+const HOLDER_PAUSE: Duration = Duration::from_secs(300);
+/// How long the others wait for a member to take a segment, before they go on without it.
+const MAX_LAG: Duration = Duration::from_secs(10);
 
 /// Rows for one member.
 #[derive(Clone)]
@@ -89,7 +94,7 @@ pub(super) async fn push(
     let (mut lanes, mut deliveries) = (Vec::new(), Vec::new());
     for taker in takers {
         let (runs, lane) = mpsc::channel(1);
-        lanes.push(Lane { points: taker.points.clone(), first_stripe: taker.first_stripe, runs });
+        lanes.push(Lane { points: taker.points.clone(), next_stripe: taker.first_stripe, runs });
         let (member, tree) = (taker.member, download.tree.clone());
         deliveries.push(async move {
             deliver(survey, taker, tree, lane).await.err().map(|fault| (member, fault))
@@ -186,28 +191,43 @@ async fn file(
 /// Carries coded runs to one member's stream.
 struct Lane {
     points: Vec<Point>,
-    first_stripe: u64,
+    next_stripe: u64,
     runs: mpsc::Sender<Bytes>,
 }
 
+/// Goes over the blob until every lane has had all of it. That is once, unless some fall behind.
 async fn feed(download: &Download, courtesy: &Courtesy, mut lanes: Vec<Lane>) -> Result<()> {
-    let first = lanes.iter().map(|lane| lane.first_stripe).min().unwrap_or(u64::MAX);
-    let mut segments = download.segments(first..u64::MAX);
-    while !lanes.is_empty()
-        && let Some((segment, data)) = segments.next().await.transpose()?
-    {
-        courtesy.give_way().await;
-        let due: Vec<_> =
-            lanes.iter().filter(|lane| lane.first_stripe <= segment.stripes.start).collect();
-        let points: Vec<_> = due.iter().map(|lane| lane.points.clone()).collect();
-        let coded = blocking(move || {
-            points.iter().map(|points| segment.encode(&data, points)).collect::<Vec<_>>()
-        })
-        .await;
-        join_all(due.iter().zip(coded).map(|(lane, runs)| lane.runs.send(runs.into()))).await;
-        lanes.retain(|lane| !lane.runs.is_closed());
+    let stripes = Layout::new(download.blob().size).stripes();
+    loop {
+        lanes.retain(|lane| lane.next_stripe < stripes && !lane.runs.is_closed());
+        let Some(first) = lanes.iter().map(|lane| lane.next_stripe).min() else { return Ok(()) };
+        let mut segments = download.segments(first..stripes);
+        while let Some((segment, data)) = segments.next().await.transpose()? {
+            let is_due = |lane: &&mut Lane| lane.next_stripe == segment.stripes.start;
+            let due: Vec<_> = lanes.iter_mut().filter(is_due).collect();
+            if due.is_empty() {
+                break;
+            }
+            courtesy.give_way().await;
+            feed_segment(segment, data, due).await;
+        }
     }
-    Ok(())
+}
+
+/// Waits for one lane to take the segment, and a little longer for the rest.
+async fn feed_segment(segment: Segment, data: Buffer, lanes: Vec<&mut Lane>) {
+    let end = segment.stripes.end;
+    let points: Vec<_> = lanes.iter().map(|lane| lane.points.clone()).collect();
+    let encode = move || points.iter().map(|points| segment.encode(&data, points)).collect();
+    let coded: Vec<Buffer> = blocking(encode).await;
+    let mut sends = FuturesUnordered::new();
+    for (lane, runs) in lanes.into_iter().zip(coded) {
+        sends.push(async move {
+            lane.runs.send(runs.into()).await.map(|()| lane.next_stripe = end).is_ok()
+        });
+    }
+    while sends.next().await == Some(false) {}
+    let _ = tokio::time::timeout(MAX_LAG, sends.count()).await;
 }
 
 async fn deliver(
@@ -219,11 +239,11 @@ async fn deliver(
     let Taker { member, first_stripe, mut stream, .. } = taker;
     let blob = tree.blob();
     stream.run_in_background();
+    stream.allow(HOLDER_PAUSE);
     tree::write(&mut stream, tree).await?;
     for _ in Segment::cover(blob.size, first_stripe..u64::MAX) {
         stream.write(lane.recv().await.ok_or(Fault::Lost)?).await?;
     }
-    stream.allow(DISK_TIME);
     let receipt = stream.answer().await?;
     file(survey, blob.id, member, Some(receipt)).await.map(drop)
 }

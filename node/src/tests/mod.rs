@@ -5,4 +5,5 @@ pub(crate) mod formats;
 mod liars;
 mod limits;
 mod mock;
+mod queues;
 mod strangers;

@@ -1,0 +1,77 @@
+//! Transfers under the lowest limit. Each test lifts it once the slow part has shown what it should.
+
+use serde_json::Value;
+
+use crate::cluster::{Cluster, Node, list, rows, wait_until};
+
+/// Bytes that a sender may send ahead on one stream.
+const STREAM_WINDOW: u64 = 2 << 20;
+
+/// A publisher, and one holder that reads as slowly as it can be set to.
+fn slow_holder() -> Cluster {
+    // Slow rounds, so that no spot check adds to the traffic, and a push that is given up stays so.
+    let mut cluster = Cluster::new(1, &["estimate-interval=10m"]);
+    cluster.add(&["download-limit=10kB"]);
+    cluster.converge();
+    cluster
+}
+
+fn received(node: &Node) -> u64 {
+    node.json(&["status"])["traffic"]["received"].as_u64().unwrap()
+}
+
+#[track_caller]
+fn calls_nobody_dead(node: &Node) {
+    let findings = node.attempt(&["doctor"]).1;
+    let members: Vec<_> = list(&findings).iter().filter(|it| it["check"] == "members").collect();
+    assert!(matches!(members[..], [only] if only["level"] == "ok"), "{members:?}");
+    let status = node.json(&["status"]);
+    assert_eq!(status["online"], status["members"]);
+}
+
+#[test]
+fn a_push_that_is_read_slowly_arrives_and_is_sent_once() {
+    const LEN: u64 = 4_000_000;
+    let cluster = slow_holder();
+    let file = cluster[0].json(&["publish", &cluster.file("file", LEN as usize)]);
+    // QUIC tells the sender nothing until an eighth of the window is read, which here takes longer
+    // than a stall.
+    wait_until("the sender goes on after its first window", || {
+        received(&cluster[1]) > STREAM_WINDOW + STREAM_WINDOW / 8
+    });
+    cluster.nodes.iter().for_each(calls_nobody_dead);
+    cluster[1].json(&["config", "set", "download-limit", "none"]);
+    wait_until("the file is placed", || rows(&cluster[0].status(&file)) == 10);
+    assert!(received(&cluster[1]) < LEN + STREAM_WINDOW);
+}
+
+#[test]
+fn unread_pushes_hold_up_no_request_no_gossip_and_no_fetch() {
+    let cluster = slow_holder();
+    for name in ["a", "b", "c", "d"] {
+        cluster[0].json(&["publish", &cluster.file(name, 2_000_000)]);
+    }
+    wait_until("much is sent and not read", || received(&cluster[1]) > 3 * STREAM_WINDOW);
+    cluster.nodes.iter().for_each(calls_nobody_dead);
+    cluster[0].json(&["config", "set", "name", "renamed"]);
+    wait_until("gossip brings the new name", || {
+        list(&cluster[1].json(&["members"])).iter().any(|member| member["name"] == "renamed")
+    });
+    cluster[1].fetches(&cluster[0].json(&["publish", &cluster.file("wanted", 10_000)]));
+    assert_eq!(cluster[1].json(&["status"])["store"]["fragments"], 0, "the pushes are still open");
+}
+
+#[test]
+fn a_slow_holder_does_not_hold_back_the_others_of_its_push() {
+    let mut cluster = slow_holder();
+    let fast = cluster.add(&[]);
+    cluster.converge();
+    let file: Value = cluster[0].json(&["publish", &cluster.file("file", 16_000_000)]);
+    wait_until("the fast holder has its rows", || cluster[fast].fragment(&file).exists());
+    assert!(received(&cluster[1]) > STREAM_WINDOW && !cluster[1].fragment(&file).exists());
+    cluster[1].json(&["config", "set", "download-limit", "none"]);
+    wait_until("the slow holder has its rows", || cluster[1].fragment(&file).exists());
+    cluster[0].kill();
+    cluster[fast].kill();
+    cluster[1].fetches(&file);
+}
