@@ -66,7 +66,7 @@ pub async fn enter(
     if is_new {
         secret.save(home)?;
     }
-    let port = bind(home, &secret)?;
+    let port = bind(home, &secret, &entrance)?;
     let welcome = match (&entrance, invite) {
         (_, Some(invite)) => Some(redeem(&port, &secret, invite).await?),
         (Entrance::Recover { via, .. }, _) => Some(recover(&port, via).await?),
@@ -104,17 +104,24 @@ pub async fn enter(
     Ok(Membership { member, community, recovery_phrase: is_new.then(|| secret.phrase()) })
 }
 
+/// The recovery phrase of the member in `home`, whose node need not be running.
+pub fn recovery_phrase(home: &Home) -> Result<String> {
+    home.check()?;
+    Ok(Secret::load(home)?.phrase())
+}
+
 /// Binds the address to listen on, and keeps the port that it gets. If the user named none and the
-/// usual one is taken, any will do.
-fn bind(home: &Home, secret: &Secret) -> Result<Port> {
+/// usual one is taken, any will do. A founder calls nobody, so its address need not be up yet.
+fn bind(home: &Home, secret: &Secret, entrance: &Entrance) -> Result<Port> {
     let listen = Config::load(home)?.listen;
-    let port = match Port::bind(listen, secret) {
+    let bind = if matches!(entrance, Entrance::Found) { Port::bind_or_await } else { Port::bind };
+    let port = match bind(listen, secret) {
         Err(_) if !Config::is_set(home, "listen")? => {
             Port::bind(SocketAddr::new(listen.ip(), 0), secret)?
         }
         port => port?,
     };
-    Config::save(home, &[("listen", &port.local().to_string())])?;
+    Config::save(home, &[("listen", &port.wanted().to_string())])?;
     Ok(port)
 }
 

@@ -40,7 +40,7 @@ mod wire;
 
 pub use config::Config;
 pub use disk::home::Home;
-pub use enter::{Entrance, enter};
+pub use enter::{Entrance, enter, recovery_phrase};
 pub use error::{Error, Exit};
 pub use node::Node;
 pub use ops::settings::configure_stopped;

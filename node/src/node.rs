@@ -47,7 +47,7 @@ impl Node {
     fn assemble(home: &Home) -> Result<Self> {
         let lock = home.lock()?;
         let (secret, settings, db) = (Secret::load(home)?, Config::load(home)?, Db::open(home)?);
-        let port = Port::bind(settings.listen, &secret)?;
+        let port = Port::bind_or_await(settings.listen, &secret)?;
         let (config, shelved) = (watch::Sender::new(settings.clone()), Bell::default());
         let ledger = Ledger::open(db.clone())?;
         let (hoard, store) = (
@@ -102,6 +102,7 @@ impl Node {
         workers.spawn(ops.clone().repeat_backups());
         workers.spawn(server::run(server::bind(home)?, ops.clone()));
         tracing::info!("member {} is listening on {}", roster.me(), net.port().local());
+        net.port().warning().inspect(|warning| tracing::warn!("{warning}"));
         Ok(Self { ops, workers, _lock: lock })
     }
 

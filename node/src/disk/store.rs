@@ -163,8 +163,24 @@ impl Store {
         Ok(durable::free_space(&self.folder)?.saturating_sub(self.state.lock().reserved))
     }
 
+    /// Fails while the disk is read-only, or the folder is closed to this user. It writes nothing.
+    pub(crate) fn check_writable(&self) -> io::Result<()> {
+        rustix::fs::access(&*self.folder, rustix::fs::Access::WRITE_OK)?;
+        // After an error, ext4 may refuse writes while it still shows as mounted for them.
+        let any = self.state.lock().fragments.keys().next().copied();
+        match any.map(|blob| self.edit(blob)) {
+            Some(Err(error)) if error.kind() == io::ErrorKind::ReadOnlyFilesystem => Err(error),
+            _ => Ok(()),
+        }
+    }
+
+    /// A fragment, open only for reading, so that a read-only disk still serves.
     pub(crate) fn file(&self, blob: BlobId) -> Option<(Shape, io::Result<File>)> {
-        Some((self.shape(blob)?, File::options().read(true).write(true).open(self.path(blob))))
+        Some((self.shape(blob)?, File::open(self.path(blob))))
+    }
+
+    fn edit(&self, blob: BlobId) -> io::Result<File> {
+        File::options().write(true).open(self.path(blob))
     }
 
     /// Writes over damaged parts of a fragment, unless its shape has changed meanwhile.
@@ -174,10 +190,11 @@ impl Store {
         write: impl FnOnce(&File) -> io::Result<()>,
     ) -> Result<()> {
         let _editing = self.editing.lock();
-        let Some((_, file)) = self.file(shape.blob.id).filter(|(now, _)| now == shape) else {
+        if self.shape(shape.blob.id).as_ref() != Some(shape) {
             return Ok(());
-        };
-        file.and_then(|file| write(&file).and_then(|()| file.sync_data()))
+        }
+        self.edit(shape.blob.id)
+            .and_then(|file| write(&file).and_then(|()| file.sync_data()))
             .on("mend", &self.path(shape.blob.id))
     }
 
@@ -230,11 +247,9 @@ impl Store {
             shape
         });
         match &shape {
-            Some(shape) => File::options()
-                .write(true)
-                .open(&path)
-                .and_then(|file| file.set_len(shape.len()))
-                .on("shorten", &path)?,
+            Some(shape) => {
+                self.edit(blob).and_then(|file| file.set_len(shape.len())).on("shorten", &path)?
+            }
             None => durable::remove(&path)?,
         }
         self.record(blob, shape);
@@ -303,9 +318,9 @@ impl Arrival {
             return Ok(new);
         }
         let _editing = store.editing.lock();
-        let (mut shape, old) =
-            store.file(blob).ok_or(io::ErrorKind::NotFound.into()).on("widen", &path)?;
-        let mut old = old.on("open", &path)?;
+        let mut shape =
+            store.shape(blob).ok_or(io::ErrorKind::NotFound.into()).on("widen", &path)?;
+        let mut old = store.edit(blob).on("open", &path)?;
         let appended = append(file.as_file(), &new, &mut old, shape.len());
         if appended.is_err() {
             let _ = old.set_len(shape.len());

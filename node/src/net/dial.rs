@@ -1,15 +1,18 @@
 //! The node's QUIC endpoint, and reaching a key at one of several addresses.
 
-use std::net::SocketAddr;
+use std::io;
+use std::net::{Ipv4Addr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::stream::{FuturesUnordered, StreamExt};
 use nines_gossip::MemberId;
+use parking_lot::Mutex;
 use quinn::{Connection, ConnectionError, Endpoint, TransportErrorCode};
 use tokio::sync::watch;
+use tokio::time::timeout;
 
-use super::socket::{Socket, Traffic};
+use super::socket::{self, Socket, Traffic};
 use super::stream::Fault;
 use super::tls;
 use super::tunnel::Tunnels;
@@ -19,6 +22,8 @@ use crate::text::phrase::Secret;
 
 /// Time for a handshake: enough to lose its first packets twice.
 pub(super) const DIAL_TIME: Duration = Duration::from_secs(3);
+/// Time to look a host name up, before that. A resolver gives each silent name server 5 s.
+pub(super) const LOOKUP_TIME: Duration = Duration::from_secs(15);
 /// The head start of each address over the next, so that the first, if it works, is the only one tried.
 const STAGGER: Duration = Duration::from_millis(150);
 /// Addresses tried for one host name.
@@ -32,26 +37,93 @@ pub(crate) struct Port {
     pub(crate) traffic: Arc<Traffic>,
     pub(super) tunnels: Arc<Tunnels>,
     pub(crate) whereabouts: watch::Sender<Whereabouts>,
+    binding: Arc<Mutex<Binding>>,
+}
+
+struct Binding {
+    /// The endpoint's present socket.
+    socket: socket2::Socket,
+    /// The address to move to as soon as it can be had, and why it cannot yet.
+    awaited: Option<(SocketAddr, io::Error)>,
 }
 
 impl Port {
     pub(crate) fn bind(address: SocketAddr, secret: &Secret) -> Result<Self> {
         let (traffic, tunnels) = (Arc::<Traffic>::default(), Arc::<Tunnels>::default());
         let (endpoint, server, configs) = tls::configure(secret);
-        let socket = Socket::bind(address, traffic.clone(), tunnels.clone())?;
+        let failed = |cause| Error::Listen { address, cause };
+        let socket = socket::bind(address, false).map_err(failed)?;
         let endpoint = Endpoint::new_with_abstract_socket(
             endpoint,
             Some(server),
-            socket,
+            Socket::new(&socket, traffic.clone(), tunnels.clone()).map_err(failed)?,
             Arc::new(quinn::TokioRuntime),
         );
-        let endpoint = endpoint.map_err(|cause| Error::Listen { address, cause })?;
-        Ok(Self { endpoint, configs, traffic, tunnels, whereabouts: Default::default() })
+        let (endpoint, whereabouts) = (endpoint.map_err(failed)?, Default::default());
+        let binding = Arc::new(Mutex::new(Binding { socket, awaited: None }));
+        Ok(Self { endpoint, configs, traffic, tunnels, whereabouts, binding })
     }
 
-    pub(crate) fn rebind(&self, address: SocketAddr) -> Result<()> {
-        let socket = Socket::bind(address, self.traffic.clone(), self.tunnels.clone())?;
-        self.endpoint.rebind_abstract(socket).map_err(|cause| Error::Listen { address, cause })
+    /// As [`Port::bind`], but waits on loopback for an address that is not up yet.
+    pub(crate) fn bind_or_await(address: SocketAddr, secret: &Secret) -> Result<Self> {
+        match Self::bind(address, secret) {
+            Err(Error::Listen { cause, .. }) if cause.kind() == io::ErrorKind::AddrNotAvailable => {
+                let port = Self::bind((Ipv4Addr::LOCALHOST, 0).into(), secret)?;
+                port.rebind(address).map(|()| port)
+            }
+            result => result,
+        }
+    }
+
+    /// Moves to `address`: now, or if it is not up yet, once [`Port::retry`] finds that it is.
+    pub(crate) fn rebind(&self, mut address: SocketAddr) -> Result<()> {
+        let mut binding = self.binding.lock();
+        binding.awaited = match self.move_to(address, &mut binding.socket) {
+            Ok(()) => None,
+            Err(cause) if cause.kind() == io::ErrorKind::AddrNotAvailable => {
+                // A port that is left to chance is settled now, so that it can be saved.
+                if address.port() == 0 {
+                    address.set_port(self.local().port());
+                }
+                Some((address, cause))
+            }
+            Err(cause) => return Err(Error::Listen { address, cause }),
+        };
+        Ok(())
+    }
+
+    /// Tries the awaited address again, if there is one.
+    pub(super) fn retry(&self) {
+        let Binding { socket, awaited } = &mut *self.binding.lock();
+        if let Some((address, _)) = *awaited {
+            *awaited = self.move_to(address, socket).err().map(|cause| (address, cause));
+        }
+    }
+
+    fn move_to(&self, address: SocketAddr, present: &mut socket2::Socket) -> io::Result<()> {
+        if address != self.local() {
+            let bound = socket::bind_beside(present, address)?;
+            let socket = Socket::new(&bound, self.traffic.clone(), self.tunnels.clone())?;
+            // quinn goes on listening on the socket before its newest, which may be a wider one.
+            self.endpoint.rebind_abstract(socket.clone())?;
+            self.endpoint.rebind_abstract(socket)?;
+            *present = bound;
+        }
+        Ok(())
+    }
+
+    /// The address that `listen` stands for, whether or not it is up.
+    pub(crate) fn wanted(&self) -> SocketAddr {
+        self.binding.lock().awaited.as_ref().map_or(self.local(), |(address, _)| *address)
+    }
+
+    pub(crate) fn warning(&self) -> Option<String> {
+        self.binding.lock().awaited.as_ref().map(|(address, cause)| {
+            format!(
+                "cannot listen on {address} yet ({cause}), and keeps trying; bring that address up, \
+                 or choose another with `nines config set listen ADDR`"
+            )
+        })
     }
 
     pub(crate) fn local(&self) -> SocketAddr {
@@ -65,7 +137,7 @@ impl Port {
 
     /// Where others can try this node.
     pub(crate) fn addresses(&self) -> Vec<SocketAddr> {
-        super::socket::addresses(self.local())
+        socket::addresses(self.local())
     }
 
     /// Connects to whichever address answers first with the `expected` key, or with any key.
@@ -76,17 +148,12 @@ impl Port {
     ) -> Result<(MemberId, Connection), Fault> {
         let attempt = async |nth: u32, host: &String| {
             tokio::time::sleep(STAGGER * nth).await;
-            let handshakes = self
-                .resolve(host)
-                .await
-                .into_iter()
-                .map(|address| self.handshake(address, expected));
-            first_success(handshakes.collect()).await
+            let found = timeout(LOOKUP_TIME, self.resolve(host)).await.unwrap_or_default();
+            let handshakes = found.into_iter().map(|address| self.handshake(address, expected));
+            let handshakes = timeout(DIAL_TIME, first_success(handshakes.collect()));
+            handshakes.await.unwrap_or(Err(Fault::Unreachable))
         };
-        let attempts =
-            first_success((0..).zip(addresses).map(|(nth, host)| attempt(nth, host)).collect());
-        let allowed = DIAL_TIME + STAGGER * addresses.len().saturating_sub(1) as u32;
-        tokio::time::timeout(allowed, attempts).await.unwrap_or(Err(Fault::Unreachable))
+        first_success((0..).zip(addresses).map(|(nth, host)| attempt(nth, host)).collect()).await
     }
 
     async fn resolve(&self, host: &str) -> Vec<SocketAddr> {
@@ -135,7 +202,7 @@ impl Port {
         drop(self);
         // The socket goes when the last connection has drained, a few round trips from now.
         for _ in 0..1000 {
-            if super::socket::bind(local).is_ok() {
+            if socket::bind(local, false).is_ok() {
                 break;
             }
             tokio::time::sleep(Duration::from_millis(5)).await;
@@ -145,7 +212,7 @@ impl Port {
     /// Closes every connection, and gives the peers a moment to hear of it.
     pub(crate) async fn close(&self) {
         self.endpoint.close(0u32.into(), b"stopping");
-        let _ = tokio::time::timeout(Duration::from_millis(50), self.endpoint.wait_idle()).await;
+        let _ = timeout(Duration::from_millis(50), self.endpoint.wait_idle()).await;
     }
 }
 

@@ -15,7 +15,6 @@ use quinn::{AsyncUdpSocket, Runtime, UdpPoller};
 use socket2::{Domain, Type};
 
 use super::tunnel::{Tunnels, is_tunnel};
-use crate::error::{Error, Result};
 
 /// Bytes. Ten holders send at once, and the kernel grants at most its own limit.
 const BUFFER_LEN: usize = 4 << 20;
@@ -27,8 +26,9 @@ pub(crate) struct Traffic {
     pub(crate) received: AtomicU64,
 }
 
-/// `[::]` takes IPv4 too, and IPv4 alone on a machine without IPv6.
-pub(crate) fn bind(address: SocketAddr) -> Result<std::net::UdpSocket> {
+/// `[::]` takes IPv4 too, and IPv4 alone on a machine without IPv6. A socket that `shares` can have
+/// the port of another that does.
+pub(super) fn bind(address: SocketAddr, shares: bool) -> io::Result<socket2::Socket> {
     let bind = |address: SocketAddr| {
         let socket = socket2::Socket::new(Domain::for_address(address), Type::DGRAM, None)?;
         if address.is_ipv6() {
@@ -36,8 +36,10 @@ pub(crate) fn bind(address: SocketAddr) -> Result<std::net::UdpSocket> {
         }
         let _ = socket.set_recv_buffer_size(BUFFER_LEN);
         let _ = socket.set_send_buffer_size(BUFFER_LEN);
+        socket.set_reuse_address(shares)?;
         socket.bind(&address.into())?;
-        io::Result::Ok(socket.into())
+        socket.set_reuse_address(false)?;
+        io::Result::Ok(socket)
     };
     match bind(address) {
         Err(error) if address.ip().is_unspecified() && error.kind() != io::ErrorKind::AddrInUse => {
@@ -45,7 +47,24 @@ pub(crate) fn bind(address: SocketAddr) -> Result<std::net::UdpSocket> {
         }
         result => result,
     }
-    .map_err(|cause| Error::Listen { address, cause })
+}
+
+/// Binds the socket that is to replace `old`. Their addresses may overlap, as `[::]:9990` and
+/// `127.0.0.1:9990` do, and `old` stays as it was if this fails.
+pub(super) fn bind_beside(
+    old: &socket2::Socket,
+    address: SocketAddr,
+) -> io::Result<socket2::Socket> {
+    let old_port = old.local_addr()?.as_socket().map(|old| old.port());
+    match bind(address, false) {
+        Err(error)
+            if error.kind() == io::ErrorKind::AddrInUse && old_port == Some(address.port()) =>
+        {
+            old.set_reuse_address(true)?;
+            bind(address, true).inspect_err(|_| drop(old.set_reuse_address(false)))
+        }
+        result => result,
+    }
 }
 
 /// The addresses at which others can try a socket that is bound to `local`.
@@ -90,14 +109,13 @@ pub(super) struct Socket {
 }
 
 impl Socket {
-    pub(super) fn bind(
-        address: SocketAddr,
+    pub(super) fn new(
+        bound: &socket2::Socket,
         traffic: Arc<Traffic>,
         tunnels: Arc<Tunnels>,
-    ) -> Result<Arc<Self>> {
-        let failed = |cause| Error::Listen { address, cause };
-        let inner = quinn::TokioRuntime.wrap_udp_socket(bind(address)?).map_err(failed)?;
-        let local = inner.local_addr().map_err(failed)?;
+    ) -> io::Result<Arc<Self>> {
+        let inner = quinn::TokioRuntime.wrap_udp_socket(bound.try_clone()?.into())?;
+        let local = inner.local_addr()?;
         Ok(Arc::new(Self { inner, local, traffic, tunnels }))
     }
 

@@ -11,7 +11,7 @@ use nines_gossip::MemberId;
 use quinn::Connection;
 use tokio::time::{Instant, sleep, timeout};
 
-use super::dial::{DIAL_TIME, first_success};
+use super::dial::{DIAL_TIME, LOOKUP_TIME, first_success};
 use super::stream::Fault;
 use super::tunnel::{Tunnel, canonical, is_tunnel};
 use super::whereabouts::{RELAYS, Reach};
@@ -91,9 +91,15 @@ impl Net {
             // What went wrong with the helper says nothing about the member.
             Ok((helper, address.map_err(|_| Fault::Unreachable)?, asked.elapsed()))
         };
-        let asking = first_success(self.helpers(member).into_iter().map(ask).collect());
+        let needs_lookup = |&(_, helper): &(_, MemberId)| {
+            let is_name = |address: &String| address.parse::<SocketAddr>().is_err();
+            self.connection(helper).is_none() && self.0.roster.addresses(helper).iter().any(is_name)
+        };
+        let helpers = self.helpers(member);
+        let lookup = if helpers.iter().any(needs_lookup) { LOOKUP_TIME } else { Duration::ZERO };
+        let asking = first_success(helpers.into_iter().map(ask).collect());
         let (relay, address, took) =
-            timeout(DIAL_TIME, asking).await.map_err(|_| Fault::Unreachable)??;
+            timeout(lookup + DIAL_TIME, asking).await.map_err(|_| Fault::Unreachable)??;
         let relayed = async {
             let tunnel = Some(Tunnel { relay, peer: member });
             let allowed = tunnel.filter(|_| relaying == Relaying::Allowed);

@@ -182,6 +182,7 @@ impl Net {
             let moved = async {
                 while port.addresses() == own {
                     sleep(LOOK).await;
+                    port.retry();
                 }
             };
             tokio::select! {

@@ -40,6 +40,13 @@ impl Ops {
         let removed = !roster.is_member(roster.me());
         let (mut warnings, page) = (self.schedule_warnings(), self.page.borrow().clone());
         warnings.extend(page.warning);
+        warnings.extend(port.warning());
+        warnings.extend(store.check_writable().err().map(|cause| {
+            format!(
+                "the store cannot be written ({cause}), so this node serves what it has and takes \
+                 nothing new; check the disk, and that it is mounted for writing"
+            )
+        }));
         warnings.extend(removed.then(|| Error::Removed.to_string()));
         warnings.extend(
             roster.has_twin().then(|| {

@@ -44,18 +44,18 @@ impl Ops {
 
     fn listen_on(&self, address: std::net::SocketAddr) -> Result<()> {
         let port = self.survey.net.port();
-        let is_there = address == port.local()
+        let is_there = address == port.wanted()
             || address == self.config.borrow().listen
-            || address.port() == 0 && address.ip() == port.local().ip();
+            || address.port() == 0 && address.ip() == port.wanted().ip();
         if is_there { Ok(()) } else { port.rebind(address) }
     }
 
     /// Puts settings into effect. It blocks.
     pub(crate) fn apply(&self, mut config: Config) -> Result<()> {
         let (net, db) = (&self.survey.net, &self.custody.db);
-        if config.listen != net.port().local() {
+        if config.listen != net.port().wanted() {
             self.listen_on(config.listen)?;
-            config.listen = net.port().local();
+            config.listen = net.port().wanted();
             Config::save(&self.home, &[("listen", &config.listen.to_string())])?;
         }
         net.set_limits(&config);

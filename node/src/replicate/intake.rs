@@ -109,6 +109,7 @@ impl Intake {
         (!points.is_empty() && contract::is_fragment(&[&held[..], points].concat()))
             .then_some(())
             .ok_or(Refusal::Invalid)?;
+        shelf.store.check_writable().map_err(|_| Refusal::Failed)?;
         let fits = shelf.ledger.has_room_for(&contract)
             && shelf.store.free_disk()?
                 >= DISK_RESERVE + points.len() as u64 * fragment::row_cost(blob.size);

@@ -11,7 +11,7 @@ const WORDS: usize = 12;
 /// Bytes of a word that are compared and shown. The longest phrase word has eight.
 const MAX_WORD_LEN: usize = 32;
 
-/// What a member is: 128 random bits, shown once as twelve words.
+/// What a member is: 128 random bits, shown as twelve words.
 #[derive(Clone)]
 pub(crate) struct Secret(Zeroizing<[u8; 16]>);
 

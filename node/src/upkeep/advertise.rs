@@ -83,7 +83,7 @@ impl Advert {
             name: config.name,
             addresses,
             profile: self.history.profile(config.uptime_hint),
-            quota: self.lending.quota().min(if self.is_disk_full() { used } else { u64::MAX }),
+            quota: self.lending.quota().min(if self.lacks_room() { used } else { u64::MAX }),
             used,
             published: self
                 .shelf
@@ -105,9 +105,11 @@ impl Advert {
         }
     }
 
-    /// While it is, this member shows no free space, so the others wait and then try again at once.
-    fn is_disk_full(&self) -> bool {
+    /// While the disk is full or read-only, this member shows no free space, so the others wait and
+    /// then try again at once.
+    fn lacks_room(&self) -> bool {
         durable::free_space(self.home.path()).is_ok_and(|free| free < DISK_RESERVE)
+            || self.shelf.store.check_writable().is_err()
     }
 
     pub(crate) fn holdings(&mut self) -> Holdings {
@@ -129,7 +131,7 @@ impl Advert {
 
     /// `shelved` hears of every change to the hoard and the store.
     pub(crate) async fn run(mut self, roster: Roster, mut shelved: Listener) {
-        let (mut signed, mut was_full) = (self.shelf.ledger.changed.listen(), self.is_disk_full());
+        let (mut signed, mut had_no_room) = (self.shelf.ledger.changed.listen(), self.lacks_room());
         let (mut looked, mut saved) = (crate::unix_millis(), Instant::now());
         let mut whereabouts = self.port.whereabouts.subscribe();
         // Something may have been learned since the first record was made.
@@ -149,8 +151,8 @@ impl Advert {
                 changed = true;
             }
             looked = now;
-            let is_full = self.is_disk_full();
-            changed |= std::mem::replace(&mut was_full, is_full) != is_full;
+            let has_no_room = self.lacks_room();
+            changed |= std::mem::replace(&mut had_no_room, has_no_room) != has_no_room;
             let save = saved.elapsed() >= SAVE;
             if !changed && !save {
                 continue;
