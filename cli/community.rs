@@ -93,8 +93,12 @@ pub(crate) fn status(session: &Session) -> anyhow::Result<()> {
         lines.extend((!clique.is_empty()).then(|| ("Clique", clique.join(", "))));
         lines.iter().map(|(label, value)| format!("{label:11}{value}\n")).collect()
     })?;
-    status.warnings.iter().for_each(|warning| warn(format_args!("warning: {}", text(warning))));
+    show_warnings(&status);
     Ok(())
+}
+
+fn show_warnings(status: &Status) {
+    status.warnings.iter().for_each(|warning| warn(format_args!("warning: {}", text(warning))));
 }
 
 impl Invite {
@@ -167,6 +171,10 @@ impl Config {
                 .emit(&settings, || table(["SETTING", "VALUE"], settings.iter().map(row)));
         };
         let value = settings.get(&key).ok_or_else(|| Error::unknown_setting(&key))?;
+        // An address that is not up is taken, though it may be a slip.
+        if changing && key == "listen" {
+            session.ask(Request::Status).iter().for_each(show_warnings);
+        }
         let line = text(&shown(&key, value));
         session.output.emit(value, || if changing { format!("{key} = {line}") } else { line })
     }

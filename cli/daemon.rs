@@ -1,6 +1,6 @@
 //! `run`, `start` and `stop`.
 
-use std::io::Read;
+use std::io::{self, Read, Write};
 use std::os::unix::process::CommandExt;
 use std::process::{Command, Stdio};
 use std::time::{Duration, Instant};
@@ -12,7 +12,7 @@ use nines_node::api::reply::Status;
 use nines_node::{Error, Home, Node};
 use tokio::signal::unix::{SignalKind, signal};
 
-use crate::output::Output;
+use crate::output::{Output, text, warn};
 use crate::session::Session;
 use crate::unattended::Unattended;
 
@@ -20,6 +20,9 @@ use crate::unattended::Unattended;
 const STOP_TIME: Duration = Duration::from_secs(30);
 /// Threads for disk and coding work. More would only take memory.
 const BLOCKING_THREADS: usize = 64;
+/// What a background node prints when it takes calls. Other output is no sign of failure, since the
+/// loader and libraries print warnings too.
+const READY: &str = "The node takes calls.\n";
 
 #[derive(Args)]
 pub(crate) struct Run {
@@ -36,6 +39,10 @@ pub(crate) struct Run {
 impl Run {
     pub(crate) fn run(self, home: &Home, output: &Output) -> anyhow::Result<()> {
         limit_heaps();
+        // An empty `TMPDIR` would mean the working folder, which for a background node is `/`.
+        if std::env::temp_dir().as_os_str().is_empty() {
+            let _ = tempfile::env::override_temp_dir("/tmp".as_ref());
+        }
         raise_file_limit();
         // These threads only move packets. The other cores code, hash and write.
         let threads =
@@ -64,8 +71,10 @@ impl Run {
         self.unattended.invite(home).await?;
         if self.background {
             let _ = rustix::process::setsid();
-            // Closing standard error tells `start` that the node is up.
-            rustix::stdio::dup2_stderr(std::fs::File::options().write(true).open("/dev/null")?)?;
+            let _ = io::stdout().write_all(READY.as_bytes());
+            let nowhere = std::fs::File::options().write(true).open("/dev/null")?;
+            rustix::stdio::dup2_stdout(&nowhere)?;
+            rustix::stdio::dup2_stderr(&nowhere)?;
         } else if output.json {
             let status: Status = nines_node::api::Client::new(home).ask(&Request::Status).await?;
             output.emit(&status, String::new)?;
@@ -87,7 +96,7 @@ impl Run {
 fn limit_heaps() {
     const LIMIT: &str = "MALLOC_ARENA_MAX";
     if cfg!(all(target_os = "linux", target_env = "gnu"))
-        && std::env::var_os(LIMIT).is_none()
+        && crate::variable(LIMIT).is_none()
         && let Ok(program) = std::env::current_exe()
     {
         let _ = Command::new(program).args(std::env::args_os().skip(1)).env(LIMIT, "2").exec();
@@ -107,21 +116,31 @@ fn raise_file_limit() {
 
 /// Starts the node in the background, and returns when it takes calls.
 pub(crate) fn launch(home: &Home) -> anyhow::Result<()> {
-    let mut command = Command::new(std::env::current_exe().context("cannot find this program")?);
-    command.args(["run", "--background", "--home"]).arg(home.path()).current_dir("/");
-    let mut node = command
+    let (mut from_node, to_us) = io::pipe()?;
+    let mut node = Command::new(std::env::current_exe().context("cannot find this program")?)
+        .args(["run", "--background", "--home"])
+        .arg(home.path())
+        .current_dir("/")
         .stdin(Stdio::null())
-        .stdout(Stdio::null())
-        .stderr(Stdio::piped())
+        .stdout(to_us.try_clone()?)
+        .stderr(to_us)
         .spawn()
         .context("cannot start the node")?;
-    let mut complaint = String::new();
-    node.stderr.take().context("the node has no standard error")?.read_to_string(&mut complaint)?;
-    if !complaint.is_empty() {
-        node.wait()?;
-        bail!("{}", complaint.trim().trim_start_matches("error: "));
+    let mut said = Vec::new();
+    from_node.read_to_end(&mut said)?;
+    let said = String::from_utf8_lossy(&said);
+    let pass_on = |noise: &str| noise.lines().for_each(|line| warn(text(line)));
+    if let Some((before, after)) = said.split_once(READY) {
+        [before, after].into_iter().for_each(pass_on);
+        return Ok(());
     }
-    Ok(())
+    let status = node.wait()?;
+    let (noise, why) = said.split_once("error: ").unzip();
+    pass_on(noise.unwrap_or(&said));
+    match why {
+        Some(why) => bail!("{}", why.trim()),
+        None => bail!("the node ended as it started ({status}); {:?} may say why", home.log()),
+    }
 }
 
 pub(crate) fn start(session: &Session) -> anyhow::Result<()> {

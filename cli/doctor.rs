@@ -11,7 +11,7 @@ use nines_node::{Config, Error, Exit, Home};
 use serde::Serialize;
 use socket2::{Domain, Socket, Type};
 
-use crate::output::{size, text};
+use crate::output::{shell_word, size, text};
 use crate::session::{Session, failure};
 
 /// Free bytes below which a disk is as good as full.
@@ -100,7 +100,9 @@ fn examine(session: &Session) -> anyhow::Result<Vec<Finding>> {
     findings.push(buffers());
     match status {
         Ok(status) => {
-            findings.push(port(&status));
+            // A node that waits for its address says so itself, and is elsewhere only until then.
+            let is_waiting = status.warnings.iter().any(|it| it.starts_with("cannot listen"));
+            findings.extend((!is_waiting).then(|| port(&status)));
             findings.extend(config.ok().and_then(|config| config.web).map(page));
             let trouble = |message| told("node", Level::Warning, message, "see the node's log");
             findings.extend(status.warnings.iter().map(trouble));
@@ -126,7 +128,7 @@ fn folder(home: &Home) -> Finding {
         true => warning(
             "home",
             format!("other users can enter {path:?}"),
-            format!("chmod 700 {path:?}"),
+            format!("chmod 700 {}", shell_word(path)),
         ),
         false => ok("home", format!("{path:?} is writable, and private")),
     }
@@ -208,6 +210,13 @@ fn port(status: &Status) -> Finding {
 
 fn free_port(address: SocketAddr) -> Finding {
     match UdpSocket::bind(address) {
+        Err(error)
+            if error.kind() == std::io::ErrorKind::AddrNotAvailable
+                && !address.ip().is_unspecified() =>
+        {
+            let advice = "bring it up, or choose another with `nines config set listen ADDR`";
+            warning("port", format!("{address} is not up, so the node would wait for it"), advice)
+        }
         // A machine without IPv6 cannot bind `[::]`, and the node then takes IPv4.
         Err(error)
             if error.kind() == std::io::ErrorKind::AddrInUse || !address.ip().is_unspecified() =>

@@ -10,9 +10,12 @@ use tracing_subscriber::EnvFilter;
 /// Bytes at which the log becomes `nines.log.1`, and a new one starts.
 const MAX_LOG_LEN: u64 = 4 << 20;
 
-/// Starts logging, as much as `RUST_LOG` asks for.
+/// Starts logging, as much as `RUST_LOG` asks for. Warnings stay unless it names a lower level, since
+/// it may be mistyped or meant for another program.
 pub(crate) fn start(file: Option<PathBuf>) {
-    let filter = EnvFilter::try_from_default_env().unwrap_or_else(|_| "info,quinn=error".into());
+    let asked = crate::variable(EnvFilter::DEFAULT_ENV)
+        .and_then(|asked| EnvFilter::try_new(format!("warn,{}", asked.to_str()?.trim())).ok());
+    let filter = asked.unwrap_or_else(|| "info,quinn=error".into());
     let log = tracing_subscriber::fmt()
         .with_env_filter(filter)
         .with_ansi(false)

@@ -39,7 +39,7 @@ struct Cli {
     #[arg(
         long,
         global = true,
-        env = "NINES_HOME",
+        env = HOME_VARIABLE,
         value_name = "DIR",
         help_heading = "Global options"
     )]
@@ -51,6 +51,7 @@ struct Cli {
     command: Command,
 }
 
+const HOME_VARIABLE: &str = "NINES_HOME";
 const EXIT_CODES: &str = "Exit codes: 0 done, 1 failed, 2 wrong usage, 3 not now (too few members online, or the time ran out).";
 
 #[derive(Subcommand)]
@@ -65,6 +66,8 @@ enum Command {
     Join(setup::Join),
     /// Become a lost member again, from its recovery phrase on standard input
     Recover(setup::Recover),
+    /// Show this member's recovery phrase again
+    Phrase,
     /// Publish a file or a folder, and print its link
     Publish(files::Publish),
     /// Fetch and verify a file, a folder, or a part of a folder
@@ -154,6 +157,7 @@ fn run(Cli { home, json, command }: Cli) -> anyhow::Result<()> {
         Command::Invite(invite) => invite.run(&session()?),
         Command::Join(join) => join.run(&session()?),
         Command::Recover(recover) => recover.run(&session()?),
+        Command::Phrase => setup::phrase(&session()?),
         Command::Publish(publish) => publish.run(&session()?),
         Command::Fetch(fetch) => fetch.run(&session()?),
         Command::Search(search) => search.run(&session()?),
@@ -200,17 +204,31 @@ fn find_home(given: Option<PathBuf>) -> anyhow::Result<Home> {
     let usual =
         || Some(directories::ProjectDirs::from("", "", "nines")?.data_local_dir().to_owned());
     let path = given
+        .map(expand_tilde)
         .or_else(usual)
         .ok_or_else(|| Usage("this user has no home folder; give one with --home".into()))?;
     Ok(Home::new(&path)?)
 }
 
+/// A shell leaves the `~` in `--home=~/nines` as it is, and so does a service's file.
+fn expand_tilde(path: PathBuf) -> PathBuf {
+    match (path.strip_prefix("~"), directories::BaseDirs::new()) {
+        (Ok(rest), Some(user)) if !path.exists() => user.home_dir().join(rest),
+        _ => path,
+    }
+}
+
+/// A variable of the environment. One that is empty or blank is not set.
+fn variable(name: &str) -> Option<OsString> {
+    std::env::var_os(name).filter(|value| !value.as_encoded_bytes().trim_ascii().is_empty())
+}
+
 fn arguments() -> clap::Command {
-    Cli::command().version(format!(
-        "{} (kernel: {})",
-        env!("CARGO_PKG_VERSION"),
-        nines_codec::kernel()
-    ))
+    let mut command = Cli::command();
+    if std::env::var_os(HOME_VARIABLE) != variable(HOME_VARIABLE) {
+        command = command.mut_arg("home", |home| home.env(None));
+    }
+    command.version(format!("{} (kernel: {})", env!("CARGO_PKG_VERSION"), nines_codec::kernel()))
 }
 
 fn main() -> ExitCode {

@@ -76,6 +76,11 @@ pub(crate) fn text(name: &str) -> String {
         .collect()
 }
 
+/// A path as one word of a shell command, with nothing in it that the shell would expand.
+pub(crate) fn shell_word(path: &std::path::Path) -> String {
+    format!("'{}'", path.to_string_lossy().replace('\'', r"'\''"))
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -129,7 +129,13 @@ impl Definition {
             format!("\"{}\"", word.replace('\\', "\\\\").replace('"', "\\\"").replace('%', "%%"))
         };
         // Variables are expanded in arguments, and not in the program's path.
-        let command = format!("{} run --home {}", quoted(program), quoted(home).replace('$', "$$"));
+        let argument = |word: &str| quoted(word).replace('$', "$$");
+        // That path cannot hold quotes or backslashes, however they are escaped, but an argument can.
+        let program = match program.contains(['"', '\'', '\\']) {
+            true => format!("/bin/sh -c {} sh {}", argument(r#"exec "$@""#), argument(program)),
+            false => quoted(program),
+        };
+        let command = format!("{program} run --home {}", argument(home));
         let systemctl = |args: &[&str]| words(&[&["systemctl", "--user"], args].concat());
         Self {
             path: config.join("systemd/user").join(&unit),
@@ -178,6 +184,8 @@ mod tests {
         let home = r#"/a "b" 5% $c <&\"#;
         let unit = Definition::systemd("/c".as_ref(), "nines", "/bin/nines", home).text;
         assert!(unit.contains(r#"ExecStart="/bin/nines" run --home "/a \"b\" 5%% $$c <&\\""#));
+        let unit = Definition::systemd("/c".as_ref(), "nines", "/o'b$/nines", "/h").text;
+        assert!(unit.contains(r#"=/bin/sh -c "exec \"$$@\"" sh "/o'b$$/nines" run --home "/h""#));
         let agent = Definition::launchd("/u".as_ref(), "nines", "/bin/nines", home).text;
         assert!(agent.contains(r#"<string>/a "b" 5% $c &lt;&amp;\</string></array>"#));
     }

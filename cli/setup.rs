@@ -1,4 +1,4 @@
-//! `init`, `join` and `recover`: the three ways to become a member.
+//! `init`, `join` and `recover`: the three ways to become a member. And `phrase`, for the third.
 
 use std::io::{self, BufRead, IsTerminal, Read};
 
@@ -12,6 +12,10 @@ use crate::session::Session;
 
 /// Bytes of standard input read for a phrase or an invite.
 const MAX_PASTED_LEN: u64 = 64 << 10;
+
+const KEEP_IT: &str = "\
+    Write it down, and keep it away from this machine. If the machine is lost, it gets\n\
+    your backups and your place in the community back. Anyone who has it can do the same.";
 
 #[derive(Args)]
 pub(crate) struct Setup {
@@ -63,19 +67,15 @@ impl Setup {
         settings
             .extend(flags.into_iter().filter_map(|(key, value)| Some((key, value.as_deref()?))));
         let membership: Membership = session.block_on(enter(&session.home, entrance, &settings))?;
-        // The phrase is shown even if the node then fails to start, since it is shown only once.
-        let started = if self.no_start { Ok(()) } else { crate::daemon::launch(&session.home) };
-        session.output.emit(&membership, || {
-            let phrase = membership.recovery_phrase.as_ref().map(|phrase| {
-                format!(
-                    "\n\nYour recovery phrase, shown only this once:\n\n    {phrase}\n\n\
-                     Write it down, and keep it away from this machine. If the machine is lost, it gets\n\
-                     your backups and your place in the community back. Anyone who has it can do the same."
-                )
-            });
-            format!("{done} This machine is member {}.{}", &membership.member[..12], phrase.unwrap_or_default())
-        })?;
-        started?;
+        // The phrase comes first, since the node may fail or hang as it starts.
+        let shown = session.output.emit(&membership, || {
+            let phrase = membership.recovery_phrase.as_deref().map(presented).unwrap_or_default();
+            format!("{done} This machine is member {}.\n\n{phrase}", &membership.member[..12])
+        });
+        if !self.no_start {
+            crate::daemon::launch(&session.home)?;
+        }
+        shown?;
         session.output.say(if self.no_start {
             "\n`nines start` starts the node."
         } else {
@@ -111,6 +111,17 @@ impl Recover {
         }
         Ok(())
     }
+}
+
+pub(crate) fn phrase(session: &Session) -> anyhow::Result<()> {
+    let phrase = nines_node::recovery_phrase(&session.home)?;
+    session.output.emit(&serde_json::json!({ "recovery_phrase": phrase }), || phrase.clone())?;
+    session.output.say(format_args!("\n{KEEP_IT}"));
+    Ok(())
+}
+
+fn presented(phrase: &str) -> String {
+    format!("Your recovery phrase, which `nines phrase` shows again:\n\n    {phrase}\n\n{KEEP_IT}")
 }
 
 /// The keys and values of `--set` flags.

@@ -8,6 +8,7 @@ use nines_node::api::Request;
 use nines_node::api::reply::Status;
 
 use crate::session::Session;
+use crate::variable;
 
 #[derive(Args)]
 pub(crate) struct Web {
@@ -40,14 +41,19 @@ impl Web {
 
 /// Starts the user's browser, if there seems to be one.
 fn open(url: &str) -> bool {
-    let set = |name| std::env::var_os(name).filter(|value| !value.is_empty());
     let usual = match cfg!(target_os = "macos") {
-        true => Some("open".into()),
-        false => set("DISPLAY").or(set("WAYLAND_DISPLAY")).map(|_| "xdg-open".into()),
+        true => Some("open"),
+        false => variable("DISPLAY").or(variable("WAYLAND_DISPLAY")).map(|_| "xdg-open"),
     };
-    set("BROWSER").into_iter().chain(usual).any(|browser| {
-        let mut command = Command::new(browser);
-        command.arg(url).stdin(Stdio::null()).stdout(Stdio::null()).stderr(Stdio::null());
-        command.spawn().is_ok()
-    })
+    let start = |command: &mut Command| {
+        command.stdin(Stdio::null()).stdout(Stdio::null()).stderr(Stdio::null()).spawn().is_ok()
+    };
+    // `BROWSER` is one program, or commands between colons, in which `%s` stands for the URL.
+    let named = variable("BROWSER").unwrap_or_default();
+    start(Command::new(&named).arg(url))
+        || named.to_string_lossy().split(':').chain(usual).any(|line| {
+            let mut words = line.split_whitespace().map(|word| word.replace("%s", url));
+            let last = (!line.contains("%s")).then_some(url);
+            words.next().is_some_and(|program| start(Command::new(program).args(words).args(last)))
+        })
 }

@@ -1,11 +1,12 @@
 //! The command line: starting and stopping, settings, and what it says when something is wrong.
 
 use std::os::unix::fs::PermissionsExt;
+use std::process::Command;
 
-use crate::cluster::{Cluster, Node, text};
+use crate::cluster::{Cluster, Node, binary, text};
 
 /// Stops a background node, also when the test fails.
-struct Background<'a>(&'a Node);
+pub(crate) struct Background<'a>(pub(crate) &'a Node);
 
 impl Drop for Background<'_> {
     fn drop(&mut self) {
@@ -115,4 +116,72 @@ fn config_toml_reads_the_same_however_it_was_saved_and_a_typo_gets_its_line() {
     std::fs::write(node.home.join("config.toml"), format!("{plain}gosip-interval = \"1s\"\n"))
         .unwrap();
     assert!(node.refuses(&["start"], 1, "line 4").contains("`gossip-interval`"));
+}
+
+#[test]
+fn a_limit_in_bits_is_an_eighth_and_a_value_that_would_be_misread_is_refused() {
+    let cluster = Cluster::new(1, &[]);
+    let set = |value| cluster[0].json(&["config", "set", "upload-limit", value]);
+    for bits in ["10Mb/s", "10 Mbit/s", "10Mbps", "10mbps", "10Mbit", "10Mb", "10000kb/s"] {
+        assert_eq!(set(bits), 1_250_000, "{bits}");
+    }
+    for bytes in ["10mb", "10MB", "10 MB/s", "10MBps", "10M", "10M/s", "10000kB", "10000000"] {
+        assert_eq!(set(bytes), 10_000_000, "{bytes}");
+    }
+    for (key, value, words) in [
+        ("upload-limit", "56kb/s", "the lowest limit"),
+        ("upload-limit", "0.5", "write a rate"),
+        ("upload-limit", "0.0001kB", "the lowest limit"),
+        ("upload-limit", "fast", "10Mbit/s"),
+        ("quota", "1.000", "write a size"),
+        ("quota", "1,5GB", "1.5GB"),
+        ("quota", "-1", "write a size"),
+        ("quota", "99999999999TB", "too large"),
+        ("uptime-hint", "NaN", "from 0 to 1"),
+        ("target", "NaN", "target"),
+        ("scrub-interval", "99999999999999999999d", "write a duration"),
+        ("advertise", "https://example.org:9990", "like example.org:9990"),
+        ("advertise", "example.org:0", "like example.org:9990"),
+    ] {
+        cluster[0].refuses(&["config", "set", key, value], 1, words);
+    }
+}
+
+#[test]
+fn a_config_toml_that_the_first_release_took_still_starts_a_node() {
+    let mut cluster = Cluster::new(1, &[]);
+    cluster[0].stop();
+    let old = "listen = '127.0.0.1:0'\nweb = 'off'\nquota = '99999999999TB'\n\
+               upload-limit = '56kb/s'\ndownload-limit = '0.5B'\nadvertise = 'example.org:0'\n";
+    std::fs::write(cluster[0].home.join("config.toml"), old).unwrap();
+    cluster[0].start();
+    cluster[0].json(&["config", "set", "name", "ada"]);
+    assert_eq!(cluster[0].json(&["config", "get", "upload-limit"]), 10_000);
+}
+
+#[test]
+fn an_empty_variable_is_no_setting_and_a_tilde_is_the_users_folder() {
+    let cluster = Cluster::new(0, &[]);
+    let (user, mut node) = (cluster.path("user"), cluster.blank());
+    let complaint = |home: &str| {
+        let mut command = Command::new(binary());
+        command.arg("status").current_dir(cluster.path("")).env("HOME", &user);
+        let done = command.env("XDG_DATA_HOME", "").env("NINES_HOME", home).output().unwrap();
+        String::from_utf8(done.stderr).unwrap()
+    };
+    assert!(complaint("").contains(&format!("no node in \"{}/", user.display())));
+    assert!(complaint("~/n").contains(&format!("no node in {:?}", user.join("n"))));
+    std::fs::create_dir_all(cluster.path("~/n")).unwrap();
+    assert!(complaint("~/n").contains("/~/n"), "a home that is there stays in use");
+
+    node.json(&["init", "--listen=127.0.0.1:0", "--set=web=off", "--no-start"]);
+    for (filter, words) in [("", "is listening"), (" ", "is listening"), ("verbose", "is damaged")]
+    {
+        std::fs::write(node.home.join("nines.db"), [1; 4096]).unwrap();
+        std::fs::write(node.log(), "").unwrap();
+        node.start_with(&[("RUST_LOG", filter)]);
+        node.stop();
+        let _ = std::fs::remove_file(node.home.join("nines.db-wal"));
+        assert!(std::fs::read_to_string(node.log()).unwrap().contains(words), "{filter:?}");
+    }
 }

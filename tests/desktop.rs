@@ -1,12 +1,13 @@
-//! `doctor`, and `service` with a stand-in for the service manager.
+//! `doctor`, and `service` and `web` with stand-ins for the service manager and the browser.
 
 use std::fs;
 use std::net::UdpSocket;
 use std::os::unix::fs::PermissionsExt;
+use std::process::Command;
 
 use serde_json::Value;
 
-use crate::cluster::{Cluster, Node, list, text};
+use crate::cluster::{Cluster, Node, binary, list, text, wait_until};
 
 /// The exit code, and what `doctor` says of one check as `level: found -> advice` lines.
 fn doctor(node: &Node, check: &str) -> (i32, String) {
@@ -91,4 +92,67 @@ fn a_service_takes_the_node_over_and_a_failed_install_changes_nothing() {
 
     assert!(service("uninstall").0 && service("uninstall").0 && units() == 0);
     node.refuses(&["status"], 1, "not running");
+}
+
+/// A folder's name that shells and systemd would each misread.
+const ODD: &str = r#"o'brien "b" $c `d` 5% \e"#;
+
+fn write_script(path: &std::path::Path, text: &str) {
+    fs::write(path, format!("#!/bin/sh\n{text}\n")).unwrap();
+    fs::set_permissions(path, fs::Permissions::from_mode(0o755)).unwrap();
+}
+
+#[test]
+fn doctors_advice_can_be_pasted_into_a_shell_whatever_the_homes_name() {
+    let cluster = Cluster::new(0, &[]);
+    let mut node = cluster.blank();
+    node.home = cluster.path(ODD);
+    node.json(&["init", "--listen=127.0.0.1:0", "--no-start"]);
+    fs::set_permissions(&node.home, fs::Permissions::from_mode(0o755)).unwrap();
+    let advice = text(&node.attempt(&["doctor"]).1[0]["advice"]);
+    assert!(Command::new("sh").args(["-c", &advice]).status().unwrap().success(), "{advice}");
+    assert!(doctor(&node, "home").1.starts_with("ok"));
+}
+
+#[test]
+#[cfg(target_os = "linux")]
+fn systemd_takes_the_unit_whatever_the_paths_of_the_home_and_the_program() {
+    let cluster = Cluster::new(0, &[]);
+    let (user, mut node) = (cluster.path(ODD), cluster.blank());
+    node.home = user.join("home");
+    node.json(&["init", "--listen=127.0.0.1:0", "--no-start"]);
+    // It keeps the unit, and fails, so that no node is waited for.
+    let keep = r#"cp "$HOME"/.config/systemd/user/* "$KEPT"; exit 1"#;
+    write_script(&cluster.path("systemctl"), keep);
+    // Another thread's child could keep a copy made by this process open, and so from being run.
+    assert!(Command::new("cp").arg(binary()).arg(user.join("nines")).status().unwrap().success());
+    for program in [binary(), user.join("nines")] {
+        let unit = cluster.path("kept.service");
+        let mut install = Command::new(program);
+        install.args(["service", "install", "--home"]).arg(&node.home).env_clear();
+        install.env("PATH", format!("{}:/usr/bin:/bin", cluster.path("").display()));
+        install.env("HOME", &user).env("KEPT", &unit).output().unwrap();
+        let Ok(verdict) = Command::new("systemd-analyze").arg("verify").arg(&unit).output() else {
+            return eprintln!("skipped: there is no systemd-analyze");
+        };
+        assert!(verdict.status.success(), "{}", String::from_utf8_lossy(&verdict.stderr));
+    }
+}
+
+#[test]
+fn browser_may_be_a_list_of_commands_with_arguments() {
+    let cluster = Cluster::new(1, &["web=127.0.0.1:0"]);
+    let (browser, opened) = (cluster.path("browser"), cluster.path("opened"));
+    fs::write(&browser, r#"echo "$@" > "$OPENED""#).unwrap();
+    for tail in ["--new", "--new %s"] {
+        let mut web = cluster[0].command(&["web"]);
+        web.env("BROWSER", format!("/no/such/browser:sh {} {tail}", browser.display()));
+        web.env("OPENED", &opened).env_remove("DISPLAY").env_remove("WAYLAND_DISPLAY");
+        let said = String::from_utf8(web.output().unwrap().stderr).unwrap();
+        assert!(said.contains("Opening the page"), "{said}");
+        wait_until("the browser gets the URL", || {
+            fs::read_to_string(&opened).is_ok_and(|args| args.starts_with("--new http://"))
+        });
+        fs::remove_file(&opened).unwrap();
+    }
 }

@@ -39,8 +39,9 @@ const MAX_FILE_LEN: u64 = 1 << 20;
 const MAX_NAME_LEN: usize = 64;
 /// Addresses in `advertise`.
 const MAX_ADVERTISED: usize = 4;
-/// Bytes a second. Below this, transfers look stalled to the other side.
+/// Bytes a second. Below this, a transfer could wait for its turn longer than the other side allows.
 const MIN_RATE: u64 = 10_000;
+const BELOW_MIN_RATE: &str = "the lowest limit is 10kB, or 80kbit, a second";
 /// Faster rounds would only burn the processor, and slower ones overflow timers.
 const INTERVALS: std::ops::RangeInclusive<Duration> =
     Duration::from_millis(10)..=Duration::from_secs(100 * 365 * 86_400);
@@ -109,7 +110,7 @@ impl Config {
         let mut config = Self::default();
         settings
             .iter()
-            .try_for_each(|(key, value)| config.set(key, value))
+            .try_for_each(|(key, value)| config.set(key, value).and_then(|()| vet(key, value)))
             .map_err(Error::BadSetting)?;
         Ok(config)
     }
@@ -203,6 +204,28 @@ impl Config {
         ];
         OWN_KEYS.iter().chain(&COMMUNITY_KEYS).map(|key| key.to_string()).zip(values).collect()
     }
+}
+
+/// Refuses a new value that [`Config::set`] would read, but hardly as it was meant. A file that has
+/// one already is still read, so that its node starts.
+fn vet(key: &str, value: &str) -> Result<(), String> {
+    let value = value.trim();
+    let (amount, bits) = split_rate(value);
+    let is_zero = !amount.contains(|digit| ('1'..='9').contains(&digit));
+    let is_odd = |host: &String| host.contains(['/', '@']) || host.ends_with(":0");
+    let why = match (key, size(amount)) {
+        ("quota" | "upload-limit" | "download-limit", Ok(u64::MAX)) => "that is too large",
+        ("upload-limit" | "download-limit", Ok(count))
+            if !is_zero && count < if bits { 8 * MIN_RATE } else { MIN_RATE } =>
+        {
+            BELOW_MIN_RATE
+        }
+        ("advertise", _) if hosts(value).is_ok_and(|hosts| hosts.iter().any(is_odd)) => {
+            "write an address like example.org:9990"
+        }
+        _ => return Ok(()),
+    };
+    Err(format!("`{key}` cannot be {value:?}: {why}"))
 }
 
 pub(crate) fn is_community(key: &str) -> bool {
@@ -331,14 +354,31 @@ fn hosts(value: &str) -> Result<Vec<String>, String> {
 fn size(value: &str) -> Result<u64, String> {
     let size = value.parse::<bytesize::ByteSize>();
     size.map(|size| size.as_u64())
-        .map_err(|_| "write a size like 500MB, 2 GiB or plain bytes".into())
+        .map_err(|_| "write a size like 500MB, 1.5GB, 2 GiB or plain bytes".into())
 }
 
+/// Bytes a second. A rate in bits that is below the lowest limit gets that limit.
 fn rate(value: Option<&str>) -> Result<Option<u64>, String> {
-    match value.map(|value| size(value.trim_end_matches("/s"))).transpose()? {
-        None | Some(0) => Ok(None),
-        Some(..MIN_RATE) => Err("the lowest limit is 10kB a second".into()),
-        rate => Ok(rate),
+    let Some((amount, bits)) = value.map(split_rate) else { return Ok(None) };
+    match size(amount).map_err(|_| "write a rate like 500kB, 1.5MB/s or 10Mbit/s, or `none`")? {
+        0 => Ok(None),
+        count if bits => Ok(Some(MIN_RATE.max(count / 8))),
+        ..MIN_RATE => Err(BELOW_MIN_RATE.into()),
+        bytes => Ok(Some(bytes)),
+    }
+}
+
+/// A rate's amount, written as a size, and whether that counts bits. A small `b` means bits, except
+/// in `10mb`, which has neither a capital nor a "per second" to show that its case was chosen.
+fn split_rate(rate: &str) -> (&str, bool) {
+    let per_second = ["/s", "/sec", "ps"].into_iter().find(|end| rate.ends_with(end));
+    let amount = per_second.map_or(rate, |end| rate.trim_end_matches(end));
+    match ["bit", "bits", "Bit", "Bits"].into_iter().find_map(|unit| amount.strip_suffix(unit)) {
+        Some(bits) => (bits.trim_end(), true),
+        None => {
+            let is_deliberate = per_second.is_some() || amount.contains(char::is_uppercase);
+            (amount, amount.ends_with('b') && is_deliberate)
+        }
     }
 }
 
