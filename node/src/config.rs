@@ -363,7 +363,7 @@ fn rate(value: Option<&str>) -> Result<Option<u64>, String> {
     match size(amount).map_err(|_| "write a rate like 500kB, 1.5MB/s or 10Mbit/s, or `none`")? {
         0 => Ok(None),
         count if bits => Ok(Some(MIN_RATE.max(count / 8))),
-        ..MIN_RATE => Err(BELOW_MIN_RATE.into()),
+        1..MIN_RATE => Err(BELOW_MIN_RATE.into()),
         bytes => Ok(Some(bytes)),
     }
 }

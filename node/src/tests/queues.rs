@@ -12,7 +12,8 @@ use crate::wire::{Answer, Refusal, Request};
 async fn a_request_for_rows_waits_as_long_as_those_before_it_move() {
     let node = Real::found(&[("upload-limit", "80kB")]).await;
     let request = all_rows(node.publish(&content(STRIPE_LEN)).await);
-    let asker = Mock::join(&node, 1, &[], |_, request| Response::usual(request)).await;
+    // It sends and reads no bulk bytes, so only heartbeats can tell it that any move.
+    let asker = Mock::join(&node, 1, &[], |_, _| Response::Say(Vec::new())).await;
     let open = || asker.net.open::<()>(node.seat.id, &request);
     // These are one member's whole share, and take longer than a stall under that limit.
     let _before = try_join_all([(); 4].map(|()| open())).await.unwrap();
