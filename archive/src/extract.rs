@@ -5,27 +5,18 @@ use std::io;
 use std::ops::ControlFlow;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
-use std::sync::mpsc::{self, Sender};
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::sync::mpsc::{self, RecvTimeoutError};
 use std::thread;
+use std::time::Duration;
 
-use crate::manifest::Position;
-use crate::plan::{Closing, Fill, Planner, Task};
-use crate::save::lies_in;
-use crate::staging::Staging;
-use crate::target::{Target, cannot_hold};
-use crate::{Archive, Error, Note, Notes, Progress, Result, pipeline};
+use crate::destination::Destination;
+use crate::plan::{Closing, Fill, Planner, Site, Task};
+use crate::target::{Fault, Linked, Target};
+use crate::{Archive, Error, Note, Notes, Progress, Result, below, pipeline};
 
-/// How to extract.
-#[derive(Clone, Copy, Debug, Default)]
-pub struct ExtractOptions<'a> {
-    /// Replaces an existing destination, once the new one is whole.
-    pub force: bool,
-    /// The archive is this user's own snapshot. So users, groups and set-id bits are restored,
-    /// as far as this process may.
-    pub own: bool,
-    /// Folders that `force` must not remove or change: the node's home.
-    pub protect: &'a [PathBuf],
-}
+/// The time between two checkpoints, which is the most work that a crash undoes.
+const CHECKPOINT_GAP: Duration = Duration::from_secs(1);
 
 /// What was extracted.
 #[derive(Clone, Debug)]
@@ -34,7 +25,7 @@ pub struct Extracted {
     pub files: u64,
     /// The sum of their lengths.
     pub size: u64,
-    /// What the destination's file system could not hold.
+    /// What the destination could not take.
     pub notes: Notes,
 }
 
@@ -42,86 +33,82 @@ impl Archive<'_> {
     /// Makes `destination` what the entry at `path` was. `watch` hears of progress, and can cancel.
     ///
     /// After an interruption, the same call goes on from its last checkpoint. Until then the part
-    /// that is done waits in one hidden folder beside the destination.
-    pub fn extract(
+    /// that is done waits in one hidden folder, beside the destination or in it.
+    pub fn extract_to(
         &self,
         path: &Path,
-        destination: &Path,
-        options: ExtractOptions,
+        destination: &Destination,
         mut watch: impl FnMut(Progress) -> ControlFlow<()>,
     ) -> Result<Extracted> {
         let top = self.entry(path)?.path;
-        let destination = &resolve(destination, options)?;
         let mut job = blake3::Hasher::new();
-        job.update(self.top.id.as_bytes()).update(&[options.own.into()]);
+        job.update(self.top.id.as_bytes()).update(&[destination.options().own.into()]);
         let job = job.update(top.as_os_str().as_bytes()).finalize().into();
-        let staging = Staging::open(destination, job)?;
-        let resume = staging.resume().map_err(Error::at(&staging.path))?;
+        let staging = &destination.stage()?;
+        let target = Target::new(staging.folder(), destination.options());
+        let site =
+            Site { archive: self, destination, staging, target, resumed: staging.resume(&job)? };
 
-        let target = Target::new(staging.folder(), options.own);
-        let (reached, positions) = mpsc::channel();
-        let mut run = Run {
-            target,
-            destination,
-            progress: Progress::default(),
-            notes: Notes::default(),
-            missing: HashSet::new(),
-            done: resume.clone(),
-            reached,
-        };
-        let (outcome, progress, mut notes, done) = thread::scope(|scope| {
-            let keeper = scope.spawn(|| staging.keep_checkpoints(positions));
-            let outcome = pipeline::run(
-                |feed| Planner::new(self, target, resume, feed).run(&top),
+        let pieces = &AtomicU64::new(0);
+        let checkpoint = || staging.checkpoint(&job, pieces.load(SeqCst));
+        let (progress, notes, missing) = Default::default();
+        let mut run = Run { site, progress, notes, missing, pieces };
+        let built = thread::scope(|scope| {
+            // Checkpoints have a thread, so that the disk works while more is fetched.
+            let (running, ended) = mpsc::channel::<()>();
+            let keeper = scope.spawn(move || {
+                while ended.recv_timeout(CHECKPOINT_GAP) == Err(RecvTimeoutError::Timeout) {
+                    checkpoint()?;
+                }
+                io::Result::Ok(())
+            });
+            let built = pipeline::run(
+                |feed| Planner::new(site, feed).run(&top),
                 |task| self.write(target, task),
                 |tasks| {
                     tasks.into_iter().try_for_each(|task| run.take(task))?;
                     run.progress.tell(&mut watch)
                 },
             );
-            let Run { progress, notes, done, reached, .. } = run;
-            drop(reached);
+            drop(running);
             let kept = keeper.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic));
-            (kept.map_err(Error::at(destination)).and(outcome), progress, notes, done)
+            kept.map_err(Error::at(destination.path())).and(built)
         });
-        let outcome = match outcome {
-            Err(error) if may_pass(&error) && done > Position::default() => return Err(error),
-            Err(error) => Err(error),
-            Ok(()) => install(&staging, destination, options.force, &notes),
-        };
-        let path = staging.path.clone();
-        if let Err(error) = staging.remove() {
-            let reason = format!("could not be removed: {error}");
-            notes.push(Note { path, reason, failed: false });
+        let Run { progress, mut notes, .. } = run;
+        let built = built
+            .and_then(|()| staging.sync().map_err(Error::at(destination.path())))
+            .and_then(|()| progress.tell(&mut watch));
+        if built.as_ref().is_err_and(may_pass) {
+            // A full disk has no room for a new checkpoint, and an older one still holds.
+            checkpoint().ok();
         }
-        outcome.map(|()| Extracted { files: progress.files, size: progress.bytes, notes })
+        if let Err(error) = built {
+            if !may_pass(&error) || !staging.has_checkpoint() {
+                staging.abandon();
+            }
+            return Err(error);
+        }
+        if !staging.keeps_modes() {
+            let why = "this file system keeps no permissions, so the files have the disk's own";
+            notes.push(Note::remark(destination.path().into(), why.into()));
+        }
+        destination.install(staging, &mut notes)?;
+        Ok(Extracted { files: progress.files, size: progress.bytes, notes })
     }
 
     /// The heavy part of a task, which any thread can do.
     fn write(&self, target: Target, task: Task) -> Result<Task> {
-        let Task::Write { entry, extent, fill, stored } = task else { return Ok(task) };
+        let Task::Write { entry, extent, fill, stored, pieces } = task else { return Ok(task) };
         let bytes = if fill == Fill::Plain { stored } else { self.chunk(&extent, stored)? };
         let written = match fill {
             Fill::Whole => target.write_whole(&entry, &bytes),
             Fill::Part | Fill::Plain => target.write_part(&entry, extent.offset, &bytes),
         };
-        let files = (fill == Fill::Whole).into();
+        let progress = Progress { files: (fill == Fill::Whole).into(), bytes: extent.len.into() };
         Ok(match written {
-            Ok(()) => Task::Written(Progress { files, bytes: extent.len.into() }),
-            Err(error) => Task::Failed(entry.path.clone(), error),
+            Ok(()) => Task::Written { progress, pieces },
+            Err(fault) => Task::Failed(entry.path.clone(), fault),
         })
-    }
-}
-
-/// An incomplete copy is better than none, but it replaces nothing.
-fn install(staging: &Staging, destination: &Path, force: bool, notes: &Notes) -> Result<()> {
-    let lack = notes.listed.iter().find(|note| note.failed);
-    match (staging.install(force && lack.is_none()), lack) {
-        (Err(Error::Exists(_)), Some(note)) if force => {
-            let cause = format!("kept as it was, since the new copy would lack {note}");
-            Err(Error::at(destination)(io::Error::other(cause)))
-        }
-        (outcome, _) => outcome,
     }
 }
 
@@ -135,89 +122,71 @@ fn may_pass(error: &Error) -> bool {
     }
 }
 
-/// The absolute destination, if it may be written. A symlink in its last place is not followed.
-fn resolve(given: &Path, options: ExtractOptions) -> Result<PathBuf> {
-    let absolute = std::path::absolute(given).map_err(Error::at(given))?;
-    let destination = match absolute.parent().zip(absolute.file_name()) {
-        Some((parent, name)) => parent.canonicalize().map_err(Error::at(parent))?.join(name),
-        None => absolute.canonicalize().map_err(Error::at(given))?,
-    };
-    let Ok(existing) = destination.symlink_metadata() else { return Ok(destination) };
-    if !options.force {
-        return Err(Error::Exists(given.into()));
-    }
-    let overlaps = |folder: &&PathBuf| {
-        let holds = |folder: PathBuf| existing.is_dir() && lies_in(&folder, &destination);
-        lies_in(&destination, folder) || folder.canonicalize().is_ok_and(holds)
-    };
-    match options.protect.iter().find(overlaps) {
-        Some(folder) => Err(Error::Protected { path: given.into(), protected: folder.clone() }),
-        None if destination.parent().is_none() => {
-            Err(Error::at(given)(io::ErrorKind::ResourceBusy))
-        }
-        None => Ok(destination),
-    }
-}
-
 /// Takes the finished tasks in order.
 struct Run<'a> {
-    target: Target<'a>,
-    destination: &'a Path,
+    site: Site<'a>,
     progress: Progress,
     notes: Notes,
-    /// The paths that could not be created, and at which something else may stand.
+    /// The paths that could not be written, and at which something else may stand.
     missing: HashSet<PathBuf>,
-    /// Everything before this is written, with nothing missing.
-    done: Position,
-    /// Leads to the thread that makes the checkpoints, which hangs up if the disk fails.
-    reached: Sender<Position>,
+    /// How many pieces are written, with none lacking before the last.
+    pieces: &'a AtomicU64,
 }
 
 impl Run<'_> {
     fn take(&mut self, task: Task) -> Result<()> {
         match task {
             Task::Write { .. } => unreachable!("the workers do the writing"),
-            Task::Written(Progress { files, bytes }) => {
+            Task::Written { progress: Progress { files, bytes }, pieces } => {
                 self.progress.files += files;
                 self.progress.bytes += bytes;
+                self.pieces.fetch_max(pieces, SeqCst);
             }
-            Task::Failed(path, error) => self.fail(&path, error)?,
-            Task::Close { closings, next, total } => {
+            Task::Failed(path, fault) => self.fail(&path, fault)?,
+            Task::Note(note) => self.notes.push(note),
+            Task::Close { closings, total } => {
                 closings.iter().try_for_each(|closing| self.close(closing))?;
                 self.progress = total;
-                // A run that went on from here would not know what to report as missing.
-                if let Some(next) = next.filter(|_| self.missing.is_empty()) {
-                    self.done = next.clone();
-                    self.reached.send(next).map_err(|_| Error::Cancelled)?;
-                }
             }
         }
         Ok(())
     }
 
     fn close(&mut self, closing: &Closing) -> Result<()> {
-        let (entry, outcome) = match closing {
-            Closing::Finish(entry) => (entry, self.target.finish(entry)),
-            Closing::Link { first, entry } if self.missing.contains(first) => {
-                (entry, Err(rustix::io::Errno::NOTSUP.into()))
+        let Site { target, destination, .. } = self.site;
+        match closing {
+            Closing::Finish(entry) => {
+                if !self.missing.contains(&entry.path) {
+                    target.finish(entry).or_else(|fault| self.fail(&entry.path, fault))?;
+                }
+                // A file that is too large for the disk must not arrive cut short.
+                if self.missing.contains(&entry.path) {
+                    target.remove_file(entry).map_err(Error::at(destination.path()))?;
+                }
             }
-            Closing::Link { first, entry } => (entry, self.target.link(first, entry)),
-        };
-        outcome.or_else(|error| self.fail(&entry.path, error))
-    }
-
-    fn fail(&mut self, path: &Path, cause: io::Error) -> Result<()> {
-        if path.as_os_str().is_empty() {
-            return Err(Error::File { path: self.destination.into(), cause });
-        }
-        let full = self.destination.join(path);
-        if !cannot_hold(&cause) {
-            return Err(Error::File { path: full, cause });
-        }
-        if self.missing.insert(path.into()) {
-            let reason = format!("this file system cannot hold it: {cause}");
-            self.notes.push(Note { path: full, reason, failed: true });
+            Closing::Link { first, entry } => match target.link_or_copy(first, entry) {
+                Ok(Linked::Link) => {}
+                Ok(Linked::Copy) => self.notes.push(Note::remark(
+                    below(destination.path(), &entry.path),
+                    "a copy, since this file system cannot make it a hard link".into(),
+                )),
+                Err(fault) => self.fail(&entry.path, fault)?,
+            },
         }
         Ok(())
+    }
+
+    fn fail(&mut self, path: &Path, fault: Fault) -> Result<()> {
+        let full = below(self.site.destination.path(), path);
+        match fault {
+            Fault::Unfit(cause) if !path.as_os_str().is_empty() => {
+                if self.missing.insert(path.into()) {
+                    let why = format!("left out, since this file system cannot hold it: {cause}");
+                    self.notes.push(Note::failure(full, why));
+                }
+                Ok(())
+            }
+            Fault::Unfit(cause) | Fault::Fatal(cause) => Err(Error::File { path: full, cause }),
+        }
     }
 }

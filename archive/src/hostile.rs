@@ -75,8 +75,11 @@ fn extract(root: &Root) -> Result<Extracted> {
     let (blobs, root) = blobs(root.to_blob(&Keys::new(None))?);
     let scratch = tempfile::tempdir()?;
     let (out, go_on) = (scratch.path().join("out"), |_| ControlFlow::Continue(()));
-    let outcome = Archive::open(&blobs, root, None)
-        .and_then(|archive| archive.extract(Path::new(""), &out, ExtractOptions::default(), go_on));
+    let outcome = Archive::open(&blobs, root, None).and_then(|archive| {
+        let top = Path::new("");
+        let destination = Destination::new(&out, archive.entry(top)?.kind(), Default::default())?;
+        archive.extract_to(top, &destination, go_on)
+    });
     assert_eq!(fs::read_dir(&scratch)?.count(), usize::from(outcome.is_ok()));
     outcome
 }

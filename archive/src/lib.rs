@@ -1,14 +1,20 @@
 //! Files and folders to blobs and back: manifests, packs, encryption and snapshots.
 //!
-//! One format serves public folders, private files and folders, and snapshots. [`save`] and
+//! One format serves public folders, private files and folders, and snapshots. [`Saving`] and
 //! [`save_stream`] write blobs to a [`Sink`], ending with a root that names all the others.
 //! [`Archive`] opens a root through a [`Source`], and lists, reads or extracts any part.
+//! [`Destination`] decides what an extraction may replace.
 //! Everything blocks. `docs/formats/archive.md` specifies the bytes.
 
+mod access;
 mod blobs;
 mod chunker;
+mod compare;
+mod deprecated;
+mod destination;
 mod exclude;
 mod extract;
+mod folder;
 mod gather;
 #[cfg(test)]
 mod hostile;
@@ -23,7 +29,6 @@ mod retention;
 mod root;
 mod save;
 mod spool;
-mod staging;
 mod target;
 mod walk;
 
@@ -31,14 +36,19 @@ use std::io;
 use std::path::{Path, PathBuf};
 
 pub use blobs::{ChunkIndex, ChunkName, MemoryBlobs, Place, Role, Sink, Source};
-pub use extract::{ExtractOptions, Extracted};
+#[allow(deprecated)]
+pub use deprecated::{ExtractOptions, SaveOptions, save};
+pub use destination::{Destination, DestinationOptions, Losses, StagedFile};
+pub use exclude::Exclude;
+pub use extract::Extracted;
 pub use manifest::{Entry, Kind, Timestamp};
 pub use piece::Key;
 pub use read::Archive;
 pub use report::{Note, Notes, Progress};
 pub use retention::Retention;
 pub use root::{Origin, Summary};
-pub use save::{SaveOptions, Saved, Snapshot, save, save_stream};
+pub use save::{Saved, Saving, Snapshot, save_stream};
+pub use walk::Disk;
 
 /// Why an archive could not be written or read. Paths are quoted, with control characters escaped.
 #[derive(Debug, thiserror::Error)]
@@ -99,7 +109,7 @@ pub enum Error {
     #[error("{0:?} is not a regular file")]
     NotAFile(PathBuf),
     /// The destination exists, and replacing it was not asked for.
-    #[error("{0:?} already exists; use --force to replace it")]
+    #[error("{0:?} already exists; use --force to replace it, or --into to add to a folder")]
     Exists(PathBuf),
     /// Another extraction to the same destination is running.
     #[error("{0:?} is already being written by another fetch or restore")]
@@ -119,4 +129,9 @@ pub type Result<T, E = Error> = std::result::Result<T, E>;
 /// Refuses an archive unless `holds`.
 fn require(holds: bool, otherwise: &'static str) -> Result<()> {
     if holds { Ok(()) } else { Err(Error::Malformed(otherwise)) }
+}
+
+/// `path` in `folder`. For the empty path that is `folder` itself, with no slash after it.
+fn below(folder: &Path, path: &Path) -> PathBuf {
+    if path.as_os_str().is_empty() { folder.into() } else { folder.join(path) }
 }

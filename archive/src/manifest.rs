@@ -31,6 +31,12 @@ pub struct Timestamp {
     pub nanos: u32,
 }
 
+impl Timestamp {
+    pub(crate) fn modified(stat: &rustix::fs::Stat) -> Self {
+        Self { seconds: stat.st_mtime as _, nanos: stat.st_mtime_nsec as _ }
+    }
+}
+
 /// What an entry is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Kind {

@@ -2,21 +2,24 @@
 //!
 //! The pieces of a snapshot lie scattered over old and new packs. So a window's pieces are fetched
 //! in the order of the packs, not of the files, and what needs them all waits for the window's end.
+//!
+//! That order follows from the manifest alone, whatever is skipped or fails. So one number says how
+//! far a run came, and the next run plans it all again and leaves out that many pieces.
 
-use std::collections::hash_map::{self, HashMap};
-use std::io;
+use std::collections::{HashMap, HashSet};
 use std::mem;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use crate::chunker::EVEN_LEN;
+use crate::destination::{Destination, Staging};
 use crate::gather::Gather;
-use crate::manifest::{Extent, LinkId, Position, Record};
+use crate::manifest::{Extent, LinkId, Record};
 use crate::pipeline::Feed;
-use crate::target::Target;
-use crate::{Archive, Entry, Kind, Place, Progress, Result, require};
+use crate::target::{Fault, Target};
+use crate::{Archive, Entry, Error, Kind, Note, Place, Progress, Result, below, require};
 
-/// Bytes of contents in a window: the least that an interrupted extraction keeps.
+/// Bytes of contents in a window.
 const WINDOW_LEN: u64 = 128 << 20;
 /// Bytes that a window's plan may take in memory: about 12,000 files.
 const WINDOW_MEMORY_LEN: usize = 4 << 20;
@@ -41,77 +44,97 @@ pub(crate) enum Closing {
 
 /// Entries here have paths relative to the destination.
 pub(crate) enum Task {
+    /// Once this is done, so are the first `pieces`.
     Write {
         entry: Arc<Entry>,
         extent: Extent,
         fill: Fill,
         stored: Vec<u8>,
+        pieces: u64,
     },
-    Written(Progress),
-    Failed(PathBuf, io::Error),
-    /// Ends a window. Everything before `next` is then done, and makes `total`.
+    Written {
+        progress: Progress,
+        pieces: u64,
+    },
+    Failed(PathBuf, Fault),
+    Note(Note),
+    /// Ends a window. All that is done then makes `total`.
     Close {
         closings: Vec<Closing>,
-        next: Option<Position>,
         total: Progress,
     },
 }
 
-pub(crate) struct Planner<'a> {
-    archive: &'a Archive<'a>,
-    target: Target<'a>,
-    feed: &'a mut Feed<Task, Task>,
-    /// An earlier run has done everything before this.
-    resume: Position,
-    caught_up: bool,
-    /// The folders around the current entry, outermost first.
-    folders: Vec<Arc<Entry>>,
-    /// The file whose extents come next, and whether it is still to be created.
-    file: Option<(Arc<Entry>, bool)>,
-    /// The last entry that could not be created. What is below it is left out too.
-    refused: Option<PathBuf>,
-    links: HashMap<LinkId, PathBuf>,
-    writes: Vec<(Arc<Entry>, Extent, Fill)>,
+/// How a file stands in the staging folder.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum State {
+    /// It gets no pieces: it is refused, is at the destination already, or is a hard link.
+    Unwanted,
+    Absent,
+    Empty,
+    /// It has the pieces that the checkpoint vouches for.
+    Begun,
+}
+
+/// A folder around the current entry.
+struct Folder {
+    entry: Arc<Entry>,
+    /// The names that an earlier run left in it. `None` if the folder could not be created.
+    left: Option<HashSet<PathBuf>>,
+}
+
+struct Piece {
+    entry: Arc<Entry>,
+    extent: Extent,
+    fill: Fill,
+    state: State,
+}
+
+/// What an extraction works with.
+#[derive(Clone, Copy)]
+pub(crate) struct Site<'a> {
+    pub(crate) archive: &'a Archive<'a>,
+    pub(crate) destination: &'a Destination,
+    pub(crate) staging: &'a Staging,
+    pub(crate) target: Target<'a>,
+    /// The pieces that an earlier run has written.
+    pub(crate) resumed: u64,
+}
+
+#[derive(Default)]
+struct Window {
+    pieces: Vec<Piece>,
     closings: Vec<Closing>,
-    window: (u64, usize),
+    len: u64,
+    memory_len: usize,
+}
+
+pub(crate) struct Planner<'a> {
+    site: Site<'a>,
+    feed: &'a mut Feed<Task, Task>,
+    /// Outermost first.
+    folders: Vec<Folder>,
+    /// The file whose extents come next.
+    file: Option<(Arc<Entry>, State)>,
+    links: HashMap<LinkId, PathBuf>,
+    window: Window,
+    /// The pieces of all earlier windows.
+    pieces: u64,
     total: Progress,
 }
 
 impl<'a> Planner<'a> {
-    pub(crate) fn new(
-        archive: &'a Archive<'a>,
-        target: Target<'a>,
-        resume: Position,
-        feed: &'a mut Feed<Task, Task>,
-    ) -> Self {
-        let (folders, links, writes, closings, window, total) = Default::default();
-        let (caught_up, file, refused) = (false, None, None);
-        Self {
-            archive,
-            target,
-            feed,
-            resume,
-            caught_up,
-            folders,
-            file,
-            refused,
-            links,
-            writes,
-            closings,
-            window,
-            total,
-        }
+    pub(crate) fn new(site: Site<'a>, feed: &'a mut Feed<Task, Task>) -> Self {
+        let (folders, file, links, window, pieces, total) = Default::default();
+        Self { site, feed, folders, file, links, window, pieces, total }
     }
 
     /// Plans the entry at `top` and all below it.
     pub(crate) fn run(mut self, top: &Path) -> Result<()> {
-        for record in self.archive.records(top) {
+        for record in self.site.archive.records(top) {
             match record? {
-                Record::Entry(mut entry) => match entry.path.strip_prefix(top) {
-                    Ok(path) => {
-                        entry.path = path.into();
-                        self.entry(Arc::new(entry))?;
-                    }
+                Record::Entry(entry) => match entry.path.strip_prefix(top) {
+                    Ok(path) => self.entry(Entry { path: path.into(), ..entry.clone() }, &entry)?,
                     Err(_) if entry.path.as_path() > top => break,
                     Err(_) => {}
                 },
@@ -119,52 +142,59 @@ impl<'a> Planner<'a> {
             }
         }
         self.end_file()?;
-        while let Some(folder) = self.folders.pop() {
-            self.closings.push(Closing::Finish(folder));
-        }
-        self.close(None)
+        self.end_folders(|_| true);
+        self.close(0)
     }
 
-    fn entry(&mut self, entry: Arc<Entry>) -> Result<()> {
+    /// `original` is the entry under its path in the archive.
+    fn entry(&mut self, entry: Entry, original: &Entry) -> Result<()> {
         self.end_file()?;
-        if self.refused.as_ref().is_some_and(|refused| entry.path.starts_with(refused)) {
-            return Ok(());
-        }
-        self.arrive(&entry.path, 0)?;
-        while let Some(folder) = self.folders.pop_if(|folder| !entry.path.starts_with(&folder.path))
-        {
-            self.later(Closing::Finish(folder));
-        }
-        let parent = self.folders.last().map(|folder| folder.path());
-        require(entry.path.parent() == parent, "a path leads through something that is no folder")?;
-        self.window.1 += ITEM_LEN + entry.path.as_os_str().len();
-
-        let Some(contents) = entry.contents() else {
-            if self.create(&entry)? {
-                match entry.kind() {
-                    Kind::Folder => self.folders.push(entry),
-                    _ => self.later(Closing::Finish(entry)),
+        self.close_if_full(0)?;
+        self.end_folders(|folder| !entry.path.starts_with(folder));
+        let parent = self.folders.last();
+        let is_in_its_folder = entry.path.parent() == parent.map(|folder| folder.entry.path());
+        require(is_in_its_folder, "a path leads through something that is no folder")?;
+        let is_left = match parent.zip(entry.path.file_name()) {
+            Some((folder, name)) => folder.left.as_ref().map(|left| left.contains(Path::new(name))),
+            None => Some(self.site.target.is_begun()),
+        };
+        self.window.memory_len += ITEM_LEN + entry.path.as_os_str().len();
+        let entry = Arc::new(entry);
+        match (entry.kind(), is_left) {
+            (Kind::File, _) => return self.file(entry, original, is_left),
+            (Kind::Folder, _) => {
+                let left = match is_left {
+                    Some(true) => Some(self.reopen(&entry, Target::reopen_folder)?),
+                    Some(false) => self.create(&entry)?.then(HashSet::new),
+                    None => None,
+                };
+                self.folders.push(Folder { entry, left });
+            }
+            (Kind::Symlink, None) => {}
+            (Kind::Symlink, Some(is_left)) => {
+                if is_left || self.create(&entry)? {
+                    self.window.closings.push(Closing::Finish(entry));
                 }
             }
-            return Ok(());
-        };
-        let (summary, total) = (self.archive.summary(), &mut self.total);
-        let fits = total.files < summary.files && contents.size <= summary.size - total.bytes;
-        require(fits, "it holds more than its root says")?;
-        *total = Progress { files: total.files + 1, bytes: total.bytes + contents.size };
-
-        match contents.link.map(|link| self.links.entry(link)) {
-            Some(hash_map::Entry::Occupied(first)) => {
-                let first = first.get().clone();
-                self.window.1 += first.as_os_str().len();
-                self.later(Closing::Link { first, entry });
-                return Ok(());
-            }
-            Some(hash_map::Entry::Vacant(first)) => _ = first.insert(entry.path.clone()),
-            None => {}
         }
-        self.file = Some((entry.clone(), true));
-        let Some(pack) = contents.blob else { return Ok(()) };
+        Ok(())
+    }
+
+    /// `is_left` is `None` for a file whose folder could not be created.
+    fn file(&mut self, entry: Arc<Entry>, original: &Entry, is_left: Option<bool>) -> Result<()> {
+        let (summary, total) = (self.site.archive.summary(), &mut self.total);
+        let fits = total.files < summary.files && entry.size() <= summary.size - total.bytes;
+        require(fits, "it holds more than its root says")?;
+        *total = Progress { files: total.files + 1, bytes: total.bytes + entry.size() };
+
+        let state = match is_left {
+            Some(is_left) if self.is_wanted(&entry, original, is_left)? => {
+                self.begin(&entry, is_left)?
+            }
+            _ => State::Unwanted,
+        };
+        self.file = Some((entry.clone(), state));
+        let Some(pack) = entry.blob() else { return Ok(()) };
         (0..pack.size).step_by(EVEN_LEN).try_for_each(|offset| {
             let len = (pack.size - offset).min(EVEN_LEN as u64) as u32;
             self.extent(
@@ -174,88 +204,144 @@ impl<'a> Planner<'a> {
         })
     }
 
+    /// Whether a file must be fetched, although the destination may have one of its name.
+    fn is_wanted(&mut self, entry: &Entry, original: &Entry, is_left: bool) -> Result<bool> {
+        let Site { archive, destination, .. } = self.site;
+        let path = below(destination.path(), &entry.path);
+        if !destination.keeps_contents() || !path.symlink_metadata().is_ok_and(|it| it.is_file()) {
+            return Ok(true);
+        }
+        match archive.is_at(original, &path)? {
+            Some(true) => {}
+            Some(false) if !destination.overwrites() => {
+                self.feed.push(Task::Note(Note::failure(path, Note::DIFFERS.into())), 0)?;
+            }
+            _ => return Ok(true),
+        }
+        if is_left {
+            self.reopen(entry, Target::remove_file)?;
+        }
+        Ok(false)
+    }
+
+    fn begin(&mut self, entry: &Arc<Entry>, is_left: bool) -> Result<State> {
+        let link = entry.contents().and_then(|contents| contents.link);
+        if let Some(first) = link.and_then(|link| self.links.get(&link)).cloned() {
+            if is_left {
+                self.reopen(entry, Target::remove_file)?;
+            }
+            self.window.closings.push(Closing::Link { first, entry: entry.clone() });
+            return Ok(State::Unwanted);
+        }
+        let state = match is_left {
+            true if self.reopen(entry, Target::reopen_file)? => State::Begun,
+            true => State::Empty,
+            // Only a name that the file system takes can be the one that the others link to.
+            false if link.is_some() => self.create_file(entry)?,
+            false => State::Absent,
+        };
+        if let Some(link) = link.filter(|_| state != State::Unwanted) {
+            self.links.insert(link, entry.path.clone());
+        }
+        Ok(state)
+    }
+
     fn extent(&mut self, extent: Extent, mut fill: Fill) -> Result<()> {
-        let Some((entry, missing)) = self.file.take() else { return Ok(()) };
+        let Some((entry, mut state)) = self.file.take() else { return Ok(()) };
         require(extent.end() <= entry.size(), "an extent lies past the end of its file")?;
-        if fill == Fill::Part && u64::from(extent.len) == entry.size() && missing {
+        if state == State::Absent && fill == Fill::Part && u64::from(extent.len) == entry.size() {
             fill = Fill::Whole;
-        } else if missing && !self.create(&entry)? {
-            return Ok(());
         } else {
-            self.file = Some((entry.clone(), false));
+            if state == State::Absent {
+                state = self.create_file(&entry)?;
+            }
+            self.file = Some((entry.clone(), state));
         }
         if extent.offset > 0 {
-            self.arrive(&entry.path, extent.offset)?;
+            self.close_if_full(entry.size() - extent.offset)?;
         }
-        if self.caught_up {
-            self.window.0 += u64::from(extent.len);
-            self.window.1 += ITEM_LEN;
-            self.writes.push((entry, extent, fill));
-        }
+        self.window.len += u64::from(extent.len);
+        self.window.memory_len += ITEM_LEN;
+        self.window.pieces.push(Piece { entry, extent, fill, state });
         Ok(())
     }
 
     fn end_file(&mut self) -> Result<()> {
-        if let Some((entry, missing)) = self.file.take()
-            && (!missing || self.create(&entry)?)
-        {
-            self.later(Closing::Finish(entry));
+        let Some((entry, mut state)) = self.file.take() else { return Ok(()) };
+        if state == State::Absent {
+            state = self.create_file(&entry)?;
         }
+        self.window.closings.extend((state != State::Unwanted).then_some(Closing::Finish(entry)));
         Ok(())
+    }
+
+    fn end_folders(&mut self, is_over: impl Fn(&Path) -> bool) {
+        while let Some(Folder { entry, left }) = self.folders.pop_if(|it| is_over(&it.entry.path)) {
+            self.window.closings.extend(left.map(|_| Closing::Finish(entry)));
+        }
     }
 
     /// Returns whether the entry exists now.
     fn create(&mut self, entry: &Entry) -> Result<bool> {
-        let Some(Err(error)) = self.caught_up.then(|| self.target.create(entry)) else {
-            return Ok(true);
-        };
-        self.refused = Some(entry.path.clone());
-        self.feed.push(Task::Failed(entry.path.clone(), error), 0)?;
-        Ok(false)
+        let Err(fault) = self.site.target.create(entry) else { return Ok(true) };
+        self.feed.push(Task::Failed(entry.path.clone(), fault), 0).map(|()| false)
     }
 
-    fn later(&mut self, closing: Closing) {
-        if self.caught_up {
-            self.closings.push(closing);
-        }
+    fn create_file(&mut self, entry: &Entry) -> Result<State> {
+        Ok(if self.create(entry)? { State::Empty } else { State::Unwanted })
     }
 
-    /// Called at each position, where a window may end and an interrupted run may go on.
-    fn arrive(&mut self, path: &Path, offset: u64) -> Result<()> {
-        if !self.caught_up {
-            self.caught_up = (path, offset) >= (&self.resume.path, self.resume.offset);
-            if !self.caught_up {
-                return Ok(());
-            }
-        } else if self.window.0 < WINDOW_LEN && self.window.1 < WINDOW_MEMORY_LEN {
-            return Ok(());
-        }
-        self.close(Some(Position::new(path, offset)))
+    /// Does something to what an earlier run left.
+    fn reopen<T>(
+        &self,
+        entry: &Entry,
+        action: impl Fn(&Target<'a>, &Entry) -> std::io::Result<T>,
+    ) -> Result<T> {
+        let path = below(self.site.destination.path(), &entry.path);
+        action(&self.site.target, entry).map_err(Error::at(&path))
     }
 
-    fn close(&mut self, next: Option<Position>) -> Result<()> {
+    fn close_if_full(&mut self, to_come: u64) -> Result<()> {
+        let is_full = self.window.len >= WINDOW_LEN || self.window.memory_len >= WINDOW_MEMORY_LEN;
+        if is_full { self.close(to_come) } else { Ok(()) }
+    }
+
+    /// Ends the window. The current file has `to_come` bytes in later ones.
+    fn close(&mut self, to_come: u64) -> Result<()> {
+        let Site { archive, destination, staging, resumed, .. } = self.site;
+        let Window { mut pieces, closings, .. } = mem::take(&mut self.window);
         // Packs go in the order of their first use, so that large files are written front to back.
         let mut ranks = HashMap::new();
-        self.writes.sort_by_cached_key(|(_, Extent { place, .. }, _)| {
+        pieces.sort_by_cached_key(|Piece { extent: Extent { place, .. }, .. }| {
             let rank = ranks.len();
             (*ranks.entry(place.pack).or_insert(rank), place.offset)
         });
-        let pieces =
-            Gather::new(self.archive.source, self.writes.iter().map(|write| write.1.place));
-        for ((entry, extent, fill), stored) in self.writes.drain(..).zip(pieces) {
-            self.feed
-                .push(Task::Write { entry, extent, fill, stored: stored? }, extent.len as usize)?;
+        let numbers = self.pieces + 1..;
+        self.pieces += pieces.len() as u64;
+        let (wanted, skipped): (Vec<_>, Vec<_>) =
+            pieces.into_iter().zip(numbers).partition(|(piece, number)| match piece.state {
+                State::Unwanted => false,
+                State::Begun => *number > resumed,
+                State::Absent | State::Empty => true,
+            });
+        // Once such a piece is written, its file would pass for one that the checkpoint vouches for.
+        if wanted.first().is_some_and(|(_, number)| *number <= resumed) {
+            staging.drop_checkpoint().map_err(Error::at(destination.path()))?;
         }
-        let mut total = self.total;
-        if let (Some((file, _)), Some(next)) = (&self.file, &next) {
-            total = Progress {
-                files: total.files - 1,
-                bytes: total.bytes - (file.size() - next.offset),
-            };
+        let bytes = skipped.iter().map(|(piece, _)| u64::from(piece.extent.len)).sum();
+        self.feed.push(Task::Written { progress: Progress { files: 0, bytes }, pieces: 0 }, 0)?;
+
+        let stored = Gather::new(archive.source, wanted.iter().map(|(it, _)| it.extent.place));
+        for ((Piece { entry, extent, fill, .. }, pieces), stored) in wanted.into_iter().zip(stored)
+        {
+            let task = Task::Write { entry, extent, fill, stored: stored?, pieces };
+            self.feed.push(task, extent.len as usize)?;
         }
-        let closings = mem::take(&mut self.closings);
-        self.window = (0, 0);
-        self.feed.push(Task::Close { closings, next, total }, 0)?;
+        let total = Progress {
+            files: self.total.files - u64::from(to_come > 0),
+            bytes: self.total.bytes - to_come,
+        };
+        self.feed.push(Task::Close { closings, total }, 0)?;
         self.feed.flush()
     }
 }

@@ -105,18 +105,7 @@ impl<'a> Archive<'a> {
             };
         }
 
-        let pages = self.page_of(&file.path, at)..self.page_of(&file.path, end - 1) + 1;
-        let mut own = self.root.pages[pages.start].start.path == file.path;
-        let mut extents = Records::new(self, pages).filter_map(|record| match record {
-            Ok(Record::Entry(entry)) => {
-                own = entry.path.as_os_str() == file.path;
-                None
-            }
-            Ok(Record::Extent(extent)) => {
-                (own && extent.end() > range.start && extent.offset < end).then_some(Ok(extent))
-            }
-            Err(error) => Some(Err(error)),
-        });
+        let mut extents = self.extents(file, at..end);
         loop {
             let batch = extents.by_ref().take(EXTENTS_AHEAD).collect::<Result<Vec<_>>>()?;
             if batch.is_empty() {
@@ -133,6 +122,28 @@ impl<'a> Archive<'a> {
                 at = to;
             }
         }
+    }
+
+    /// The extents of `file` that have any of `range`.
+    pub(crate) fn extents(
+        &self,
+        file: &Entry,
+        range: Range<u64>,
+    ) -> impl Iterator<Item = Result<Extent>> {
+        let last = range.end.saturating_sub(1).max(range.start);
+        let pages = self.page_of(&file.path, range.start)..self.page_of(&file.path, last) + 1;
+        let mut own = self.root.pages[pages.start].start.path == file.path;
+        Records::new(self, pages).filter_map(move |record| match record {
+            Ok(Record::Entry(entry)) => {
+                own = entry.path.as_os_str() == file.path;
+                None
+            }
+            Ok(Record::Extent(extent)) => {
+                (own && extent.end() > range.start && extent.offset < range.end)
+                    .then_some(Ok(extent))
+            }
+            Err(error) => Some(Err(error)),
+        })
     }
 
     /// Visits each file after the first `skip`, with its first piece, which is all of a small file.

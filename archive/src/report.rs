@@ -24,7 +24,7 @@ impl Progress {
     }
 }
 
-/// A path that was left out.
+/// A path that was left out, or that was not copied exactly.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Note {
     /// The path on this machine.
@@ -35,18 +35,35 @@ pub struct Note {
     pub failed: bool,
 }
 
+impl Note {
+    /// The reason for a file that never held still.
+    pub const KEPT_CHANGING: &str = "it kept changing, and is saved as it was read";
+    /// The reason for a file that a merge leaves alone.
+    pub(crate) const DIFFERS: &str = "kept as it is, although it differs; --force overwrites it";
+
+    /// Of a path that the user is missing.
+    pub(crate) fn failure(path: PathBuf, reason: String) -> Self {
+        Self { path, reason, failed: true }
+    }
+
+    /// Of a path that the user should only know about.
+    pub(crate) fn remark(path: PathBuf, reason: String) -> Self {
+        Self { path, reason, failed: false }
+    }
+}
+
 impl fmt::Display for Note {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{:?}: {}", self.path, self.reason)
     }
 }
 
-/// Everything that was left out.
+/// Every note of a run.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Notes {
     /// The first 5,000 of each kind.
     pub listed: Vec<Note>,
-    /// How many paths were left out by design.
+    /// How many are no failure, like those on paths that were left out by design.
     pub skipped: u64,
     /// How many could not be read or created. Unless this is 0, the result is incomplete.
     pub failed: u64,

@@ -10,11 +10,12 @@ use nines_codec::BlobRef;
 
 use crate::chunker::Chunker;
 use crate::exclude::Exclude;
+use crate::folder::{inode_at, lies_in};
 use crate::manifest::{self, Body, Contents};
 use crate::pack::{Packer, Step};
 use crate::piece::Keys;
 use crate::pipeline::{self, Feed};
-use crate::walk::{History, Version, Walk};
+use crate::walk::{Disk, History, Walk};
 use crate::{
     Archive, ChunkIndex, Entry, Error, Key, Kind, Notes, Origin, Progress, Result, Role, Sink,
     Summary, Timestamp,
@@ -22,15 +23,18 @@ use crate::{
 
 /// How to save. The default is a public archive of everything.
 #[derive(Clone, Copy, Default)]
-pub struct SaveOptions<'a> {
+#[non_exhaustive]
+pub struct Saving<'a> {
     /// Seals contents and names.
     pub key: Option<&'a Key>,
-    /// Globs to leave out. One matches at any depth, unless it starts with `/` or `./`.
-    pub exclude: &'a [String],
+    /// What to leave out.
+    pub exclude: Option<&'a Exclude>,
     /// Folders that are never saved, whatever path leads to them: the node's home.
     pub protect: &'a [PathBuf],
     /// Makes it a snapshot.
     pub snapshot: Option<Snapshot<'a>>,
+    /// Bytes above which a public file goes into packs, for a sink that has little room.
+    pub max_blob_len: Option<u64>,
 }
 
 /// What a snapshot needs beyond a private folder.
@@ -60,49 +64,54 @@ pub struct Saved {
     pub notes: Notes,
 }
 
-/// Saves the file or folder at `path`. `watch` hears of progress often, and can cancel.
-pub fn save(
-    path: &Path,
-    options: SaveOptions,
-    sink: &mut impl Sink,
-    watch: impl FnMut(Progress) -> ControlFlow<()>,
-) -> Result<Saved> {
-    let source = &path.canonicalize().map_err(Error::at(path))?;
-    let kind = match source.metadata().map_err(Error::at(path))? {
-        metadata if metadata.is_dir() => Kind::Folder,
-        metadata if metadata.is_file() => Kind::File,
-        _ => return Err(Error::at(path)(io::Error::other("it is not a file or a folder"))),
-    };
-    if let Some(protected) = options.protect.iter().find(|folder| lies_in(source, folder)) {
-        return Err(Error::Protected { path: path.into(), protected: protected.clone() });
-    }
-    let exclude = Exclude::new(options.exclude, source)?;
-    let keys = Keys::new(options.key);
-    let SaveOptions { snapshot, .. } = options;
-    let index = snapshot.map(|snapshot| snapshot.index);
-    let parent = snapshot.and_then(|snapshot| snapshot.parent);
-
-    let packer = pack(sink, &keys, index, watch, |feed| {
-        let parent = parent.map(|parent| parent.records(Path::new("")).peekable());
-        let mut walk = Walk {
-            feed,
-            source,
-            exclude,
-            protected: options.protect.iter().filter_map(|folder| inode(folder)).collect(),
-            public: options.key.is_none() && snapshot.is_none(),
-            chunker: snapshot.map_or_else(Chunker::even, |_| Chunker::by_content(&keys)),
-            history: index.map(|index| History { index, parent }),
-            links: HashMap::new(),
+impl Saving<'_> {
+    /// Saves the file or folder at `path`, and says which disks that lay on. `watch` hears of
+    /// progress often, and can cancel.
+    pub fn save(
+        self,
+        path: &Path,
+        sink: &mut impl Sink,
+        watch: impl FnMut(Progress) -> ControlFlow<()>,
+    ) -> Result<(Saved, Vec<Disk>)> {
+        let Self { key, exclude, protect, snapshot, max_blob_len } = self;
+        let source = &path.canonicalize().map_err(Error::at(path))?;
+        let kind = match source.metadata().map_err(Error::at(path))? {
+            metadata if metadata.is_dir() => Kind::Folder,
+            metadata if metadata.is_file() => Kind::File,
+            _ => return Err(Error::at(path)(io::Error::other("it is not a file or a folder"))),
         };
-        walk.run()
-    })?;
-    let Progress { files, bytes: size } = packer.progress();
-    if files == 0 && parent.is_some_and(|parent| parent.summary().files > 0) {
-        return Err(Error::Emptied(path.into()));
+        if let Some(protected) = protect.iter().find(|folder| lies_in(source, folder)) {
+            return Err(Error::Protected { path: path.into(), protected: protected.clone() });
+        }
+        let keys = Keys::new(key);
+        let index = snapshot.map(|snapshot| snapshot.index);
+        let parent = snapshot.and_then(|snapshot| snapshot.parent);
+        let is_public = key.is_none() && snapshot.is_none();
+
+        let mut disks = Vec::new();
+        let packer = pack(sink, &keys, index, watch, |feed| {
+            let parent = parent.map(|parent| parent.records(Path::new("")).peekable());
+            let mut walk = Walk {
+                feed,
+                source,
+                exclude: exclude.map(Exclude::matcher),
+                protected: protect.iter().filter_map(|folder| inode_at(folder)).collect(),
+                max_blob_len: if is_public { max_blob_len.unwrap_or(u64::MAX) } else { 0 },
+                chunker: snapshot.map_or_else(Chunker::even, |_| Chunker::by_content(&keys)),
+                history: index.map(|index| History { index, parent }),
+                links: HashMap::new(),
+                disks: &mut disks,
+            };
+            walk.run()
+        })?;
+        let Progress { files, bytes: size } = packer.progress();
+        if files == 0 && parent.is_some_and(|parent| parent.summary().files > 0) {
+            return Err(Error::Emptied(path.into()));
+        }
+        let name = path.file_name().or(source.file_name()).unwrap_or("root".as_ref()).into();
+        let origin = snapshot.map(|snapshot| snapshot.origin.clone());
+        Ok((packer.finish(Summary { kind, name, files, size, origin })?, disks))
     }
-    let name = path.file_name().or(source.file_name()).unwrap_or("root".as_ref()).into();
-    let origin = snapshot.map(|snapshot| snapshot.origin.clone());
-    packer.finish(Summary { kind, name, files, size, origin })
 }
 
 /// Saves what `stream` gives as a private file called `name`, modified now.
@@ -156,13 +165,4 @@ fn pack<'a, S: Sink>(
     };
     pipeline::run(read, |step| step.prepare(keys, index), consume)?;
     Ok(packer)
-}
-
-fn inode(path: &Path) -> Option<(u64, u64)> {
-    rustix::fs::stat(path).ok().map(|stat| Version::from(&stat).inode)
-}
-
-/// Whether the canonical `path` is `folder` or lies in it, by inode, which sees through mounts.
-pub(crate) fn lies_in(path: &Path, folder: &Path) -> bool {
-    inode(folder).is_some_and(|folder| path.ancestors().any(|above| inode(above) == Some(folder)))
 }

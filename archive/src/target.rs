@@ -3,18 +3,23 @@
 //! Every name is created exclusively, in a folder that this run's job has created. So no path can
 //! lead through a symlink, and two names that the file system takes for one overwrite nothing.
 
+use std::collections::HashSet;
 use std::fs::File;
 use std::io::{self, Write};
-use std::os::fd::BorrowedFd;
+use std::os::fd::{AsFd, BorrowedFd};
 use std::os::unix::fs::FileExt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use rustix::fs::{self, AtFlags, Gid, Mode, OFlags, Timespec, Timestamps, UTIME_OMIT, Uid};
-use rustix::io::Errno;
 
+use crate::destination::{DestinationOptions, staged};
+use crate::folder::{self, if_supported};
 use crate::manifest::Body;
-use crate::staging::staged;
-use crate::{Entry, Kind};
+use crate::{Entry, Kind, Timestamp, access};
+
+const PRIVATE: Mode = Mode::RUSR.union(Mode::WUSR);
+/// Bytes from which a file may be too large for a file system: FAT16's limit.
+const SMALLEST_SIZE_LIMIT: u64 = (2 << 30) - 1;
 
 /// The entries that it takes have paths relative to the destination.
 #[derive(Clone, Copy)]
@@ -22,104 +27,174 @@ pub(crate) struct Target<'a> {
     folder: BorrowedFd<'a>,
     /// This process's user, if the archive is its own.
     own: Option<Uid>,
+    umask: u32,
 }
 
+/// Why an entry is not there.
+pub(crate) enum Fault {
+    /// The file system cannot hold this one name, kind of thing or size, although it takes others.
+    Unfit(io::Error),
+    /// Nothing more can be written.
+    Fatal(io::Error),
+}
+
+impl Fault {
+    /// File systems refuse a name or a link with all sorts of errors, "not found" among them.
+    fn of_name(error: impl Into<io::Error>) -> Self {
+        let error = error.into();
+        if folder::is_general(&error) { Self::Fatal(error) } else { Self::Unfit(error) }
+    }
+
+    fn of_contents(entry: &Entry) -> impl Fn(io::Error) -> Self {
+        let is_large = entry.size() >= SMALLEST_SIZE_LIMIT;
+        move |error| match error.kind() {
+            io::ErrorKind::FileTooLarge if is_large => Self::Unfit(error),
+            _ => Self::Fatal(error),
+        }
+    }
+}
+
+type Outcome<T = ()> = Result<T, Fault>;
+
 impl<'a> Target<'a> {
-    pub(crate) fn new(folder: BorrowedFd<'a>, own: bool) -> Self {
-        Self { folder, own: own.then(rustix::process::geteuid) }
+    pub(crate) fn new(folder: BorrowedFd<'a>, options: &DestinationOptions) -> Self {
+        if options.own {
+            access::end_inheritance(folder);
+        }
+        let umask = if options.own { 0 } else { options.umask };
+        Self { folder, own: options.own.then(rustix::process::geteuid), umask }
     }
 
-    fn open(&self, entry: &Entry, flags: OFlags) -> io::Result<File> {
-        let flags = flags | OFlags::WRONLY | OFlags::NOFOLLOW | OFlags::CLOEXEC;
-        Ok(fs::openat(self.folder, staged(&entry.path), flags, Mode::RUSR | Mode::WUSR)?.into())
+    fn open(&self, path: &Path, flags: OFlags) -> io::Result<File> {
+        let flags = flags | OFlags::NOFOLLOW | OFlags::CLOEXEC;
+        Ok(fs::openat(self.folder, staged(path), flags, PRIVATE)?.into())
     }
 
-    /// Creates an empty folder, a symlink, or a file that is all hole.
-    pub(crate) fn create(&self, entry: &Entry) -> io::Result<()> {
+    fn create_file(&self, entry: &Entry) -> Outcome<File> {
+        self.open(&entry.path, OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL)
+            .map_err(Fault::of_name)
+    }
+
+    /// Creates an empty folder, a symlink, or an empty file.
+    pub(crate) fn create(&self, entry: &Entry) -> Outcome {
+        let path = staged(&entry.path);
         match &entry.body {
-            Body::Folder => Ok(fs::mkdirat(self.folder, staged(&entry.path), Mode::RWXU)?),
-            Body::Symlink(to) => Ok(fs::symlinkat(to, self.folder, staged(&entry.path))?),
-            Body::File(contents) => {
-                self.open(entry, OFlags::CREATE | OFlags::EXCL)?.set_len(contents.size)
-            }
+            Body::Folder => fs::mkdirat(self.folder, path, Mode::RWXU).map_err(Fault::of_name),
+            Body::Symlink(to) => fs::symlinkat(to, self.folder, path).map_err(Fault::of_name),
+            Body::File(_) => self.create_file(entry).map(drop),
         }
     }
 
-    pub(crate) fn link(&self, first: &Path, entry: &Entry) -> io::Result<()> {
-        let (first, path) = (staged(first), staged(&entry.path));
-        Ok(fs::linkat(self.folder, first, self.folder, path, AtFlags::empty())?)
+    /// Whether an earlier run left anything.
+    pub(crate) fn is_begun(&self) -> bool {
+        matches!(folder::look(self.folder, &staged(Path::new(""))), Ok(Some(_)))
+    }
+
+    /// Makes writable again a folder that an earlier run left. Gives the names in it, exactly as
+    /// they are spelled, which a look-up on a case-blind disk would not.
+    pub(crate) fn reopen_folder(&self, entry: &Entry) -> io::Result<HashSet<PathBuf>> {
+        let path = staged(&entry.path);
+        let stat = fs::statat(self.folder, &path, AtFlags::SYMLINK_NOFOLLOW)?;
+        folder::unlock(self.folder, &path, &stat)?;
+        Ok(folder::sorted_names(folder::open(self.folder, &path)?.as_fd())?.into_iter().collect())
+    }
+
+    /// The same for a file. Returns whether anything was ever written to it.
+    pub(crate) fn reopen_file(&self, entry: &Entry) -> io::Result<bool> {
+        let path = staged(&entry.path);
+        let stat = fs::statat(self.folder, &path, AtFlags::SYMLINK_NOFOLLOW)?;
+        if folder::file_type(&stat) == fs::FileType::RegularFile {
+            if_supported(fs::chmodat(self.folder, &path, PRIVATE, AtFlags::empty()))?;
+        }
+        Ok(stat.st_size > 0)
+    }
+
+    pub(crate) fn remove_file(&self, entry: &Entry) -> io::Result<()> {
+        Ok(fs::unlinkat(self.folder, staged(&entry.path), AtFlags::empty())?)
+    }
+
+    /// Makes `entry` another name of the finished file `first`, or else a copy. Returns which.
+    pub(crate) fn link_or_copy(&self, first: &Path, entry: &Entry) -> Outcome<Linked> {
+        let (from, to) = (staged(first), staged(&entry.path));
+        if fs::linkat(self.folder, from, self.folder, to, AtFlags::empty()).is_ok() {
+            return Ok(Linked::Link);
+        }
+        let mut original = self.open(first, OFlags::RDONLY).map_err(Fault::of_name)?;
+        let mut copy = self.create_file(entry)?;
+        io::copy(&mut original, &mut copy).map_err(Fault::Fatal)?;
+        self.finish_file(entry, &copy).map(|()| Linked::Copy)
     }
 
     /// Creates and finishes a small file, with one look-up of its path.
-    pub(crate) fn write_whole(&self, entry: &Entry, bytes: &[u8]) -> io::Result<()> {
-        let mut file = self.open(entry, OFlags::CREATE | OFlags::EXCL)?;
-        file.write_all(bytes)?;
-        let owned = self.owned(entry, |user, group| fs::fchown(&file, user, group));
-        if_supported(fs::fchmod(&file, mode(entry, owned)))?;
-        if_supported(fs::futimens(&file, &times(entry)))
+    pub(crate) fn write_whole(&self, entry: &Entry, bytes: &[u8]) -> Outcome {
+        let mut file = self.create_file(entry)?;
+        file.write_all(bytes).map_err(Fault::Fatal)?;
+        self.finish_file(entry, &file)
     }
 
-    pub(crate) fn write_part(&self, entry: &Entry, offset: u64, bytes: &[u8]) -> io::Result<()> {
-        self.open(entry, OFlags::empty())?.write_all_at(bytes, offset)
+    pub(crate) fn write_part(&self, entry: &Entry, offset: u64, bytes: &[u8]) -> Outcome {
+        (self.open(&entry.path, OFlags::WRONLY).and_then(|file| file.write_all_at(bytes, offset)))
+            .map_err(Fault::of_contents(entry))
     }
 
-    /// Sets the owner, mode and time, once nothing more will be written to it or in it.
-    pub(crate) fn finish(&self, entry: &Entry) -> io::Result<()> {
-        let (path, flags) = (&staged(&entry.path), AtFlags::SYMLINK_NOFOLLOW);
-        let owned =
-            self.owned(entry, |user, group| fs::chownat(self.folder, path, user, group, flags));
-        if entry.kind() != Kind::Symlink {
-            if_supported(fs::chmodat(self.folder, path, mode(entry, owned), AtFlags::empty()))?;
+    /// Sets the length, owner, mode and time, once nothing more will be written to it or in it.
+    pub(crate) fn finish(&self, entry: &Entry) -> Outcome {
+        if entry.kind() == Kind::File {
+            let file = self.open(&entry.path, OFlags::WRONLY).map_err(Fault::Fatal)?;
+            if file.metadata().map_err(Fault::Fatal)?.len() != entry.size() {
+                file.set_len(entry.size()).map_err(Fault::of_contents(entry))?;
+            }
+            return self.finish_file(entry, &file);
         }
-        if_supported(fs::utimensat(self.folder, path, &times(entry), flags))
+        let (path, flags) = (&staged(&entry.path), AtFlags::SYMLINK_NOFOLLOW);
+        let mode =
+            self.mode(entry, |user, group| fs::chownat(self.folder, path, user, group, flags));
+        if entry.kind() == Kind::Folder {
+            if_supported(fs::chmodat(self.folder, path, mode, AtFlags::empty()))
+                .map_err(Fault::Fatal)?;
+        }
+        if_supported(fs::utimensat(self.folder, path, &times(entry.modified), flags))
+            .map_err(Fault::Fatal)
     }
 
-    /// Gives the entry its old user and group where that is allowed. Returns whether it has them.
-    fn owned(
+    fn finish_file(&self, entry: &Entry, file: &File) -> Outcome {
+        let mode = self.mode(entry, |user, group| fs::fchown(file, user, group));
+        if_supported(fs::fchmod(file, mode))
+            .and_then(|()| if_supported(fs::futimens(file, &times(entry.modified))))
+            .map_err(Fault::Fatal)
+    }
+
+    /// Gives the entry its old user and group where that is allowed, and the mode that is then safe.
+    fn mode(
         &self,
         entry: &Entry,
         chown: impl Fn(Option<Uid>, Option<Gid>) -> rustix::io::Result<()>,
-    ) -> bool {
-        self.own.zip(entry.owner).is_some_and(|(me, (user, group))| {
-            (me.is_root() || me.as_raw() == user)
-                && user.max(group) != u32::MAX
-                && chown(Some(Uid::from_raw(user)), Some(Gid::from_raw(group))).is_ok()
-        })
+    ) -> Mode {
+        let mode = match self.own.zip(entry.owner) {
+            Some((me, (user, group)))
+                if (me.is_root() || me.as_raw() == user)
+                    && user.max(group) != u32::MAX
+                    && chown(Some(Uid::from_raw(user)), Some(Gid::from_raw(group))).is_ok() =>
+            {
+                entry.mode
+            }
+            Some(_) => access::for_another_group(entry.mode) & !access::SET_ID,
+            None => entry.mode & !access::SET_ID & !self.umask,
+        };
+        Mode::from_raw_mode(mode as _)
     }
 }
 
-/// Set-user-id and set-group-id would lend the rights of whoever extracts.
-fn mode(entry: &Entry, owned: bool) -> Mode {
-    let mode = Mode::from_raw_mode(entry.mode as _);
-    if owned { mode } else { mode - Mode::SUID - Mode::SGID }
+/// What became of a hard link.
+#[derive(PartialEq)]
+pub(crate) enum Linked {
+    Link,
+    Copy,
 }
 
-fn times(entry: &Entry) -> Timestamps {
-    let modified = Timespec { tv_sec: entry.modified.seconds, tv_nsec: entry.modified.nanos as _ };
+pub(crate) fn times(modified: Timestamp) -> Timestamps {
     Timestamps {
         last_access: Timespec { tv_sec: 0, tv_nsec: UTIME_OMIT },
-        last_modification: modified,
+        last_modification: Timespec { tv_sec: modified.seconds, tv_nsec: modified.nanos as _ },
     }
-}
-
-/// FAT and some network file systems have no modes.
-fn if_supported(outcome: rustix::io::Result<()>) -> io::Result<()> {
-    match outcome {
-        Err(Errno::PERM | Errno::NOTSUP | Errno::NOSYS) => Ok(()),
-        outcome => Ok(outcome?),
-    }
-}
-
-/// Whether the file system cannot hold this one name or kind of thing, although it takes others.
-pub(crate) fn cannot_hold(error: &io::Error) -> bool {
-    const CAUSES: [Errno; 7] = [
-        Errno::EXIST,
-        Errno::ILSEQ,
-        Errno::INVAL,
-        Errno::MLINK,
-        Errno::NAMETOOLONG,
-        Errno::NOTSUP,
-        Errno::PERM,
-    ];
-    Errno::from_io_error(error).is_some_and(|cause| CAUSES.contains(&cause))
 }

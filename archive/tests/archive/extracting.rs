@@ -4,13 +4,10 @@ use std::fs;
 use std::io::ErrorKind;
 use std::ops::ControlFlow;
 use std::os::unix::fs::{MetadataExt, symlink};
-use std::path::Path;
 
 use nines_archive::*;
 
 use crate::fixture::*;
-
-const FORCE: ExtractOptions = ExtractOptions { force: true, own: false, protect: &[] };
 
 #[test]
 fn an_existing_destination_is_replaced_only_by_force_and_only_by_a_whole_copy() {
@@ -24,16 +21,13 @@ fn an_existing_destination_is_replaced_only_by_force_and_only_by_a_whole_copy() 
 
     let source = Metered::new(&fx.blobs, 1000);
     let archive = Archive::open(&source, saved.root, None).unwrap();
-    let extract = |options| archive.extract(Path::new(""), &fx.out, options, go_on).unwrap_err();
-    assert!(matches!(extract(ExtractOptions::default()), Error::Exists(_)));
-    assert!(matches!(extract(FORCE), Error::Io(e) if e.kind() == ErrorKind::HostUnreachable));
+    let attempt = |options| extract(&archive, "", &fx.out, options, go_on).unwrap_err();
+    assert!(matches!(attempt(KEEP), Error::Exists(_)));
+    assert!(matches!(attempt(FORCE), Error::Io(e) if e.kind() == ErrorKind::HostUnreachable));
     for home in [fx.out.join("old"), fx.out.clone(), fx.out.join("..")] {
-        let outcome = archive.extract(
-            Path::new(""),
-            &fx.out,
-            ExtractOptions { protect: &[home], ..FORCE },
-            go_on,
-        );
+        let mut options = DestinationOptions::default();
+        (options.force, options.protect) = (true, vec![home]);
+        let outcome = Destination::new(&fx.out, Kind::Folder, options);
         assert!(matches!(outcome, Err(Error::Protected { .. })));
     }
     assert_eq!((describe(&fx.out), fx.leftovers()), (old, 0));
@@ -47,12 +41,12 @@ fn a_destination_that_appears_meanwhile_is_kept_and_a_second_run_is_turned_away(
     let saved = fx.publish();
     let archive = fx.open(&saved);
     let watch = |_| {
-        let second = archive.extract(Path::new(""), &fx.out, FORCE, go_on);
+        let second = extract(&archive, "", &fx.out, FORCE, go_on);
         assert!(matches!(second, Err(Error::Busy(_))));
         fs::write(&fx.out, "theirs").unwrap();
         ControlFlow::Continue(())
     };
-    let outcome = archive.extract(Path::new(""), &fx.out, ExtractOptions::default(), watch);
+    let outcome = extract(&archive, "", &fx.out, KEEP, watch);
     assert!(matches!(outcome, Err(Error::Exists(_))));
     assert_eq!((fs::read(&fx.out).unwrap(), fx.leftovers()), (b"theirs".to_vec(), 0));
 }
@@ -69,13 +63,13 @@ fn an_interrupted_extraction_goes_on_from_its_checkpoint() {
     chmod(&fx.write("b/big", noise(2, MIB).repeat(130)), 0o400);
     fx.write("c/after", noise(1, MIB));
     let saved = fx.publish();
-    let other = save(&fx.source.join("c"), SaveOptions::default(), &mut fx.blobs, go_on).unwrap();
+    let other = publish(&fx.source.join("c"), &mut fx.blobs, go_on).unwrap();
     let interrupt = || {
         let stop = |done: Progress| match done.bytes > 132 * MIB as u64 {
             true => ControlFlow::Break(()),
             false => ControlFlow::Continue(()),
         };
-        let outcome = fx.open(&saved).extract(Path::new(""), &fx.out, FORCE, stop);
+        let outcome = extract(&fx.open(&saved), "", &fx.out, FORCE, stop);
         assert!(matches!(outcome, Err(Error::Cancelled)));
     };
     interrupt();
@@ -84,14 +78,14 @@ fn an_interrupted_extraction_goes_on_from_its_checkpoint() {
 
     let source = Metered::new(&fx.blobs, u64::MAX);
     let archive = Archive::open(&source, saved.root, None).unwrap();
-    let done = archive.extract(Path::new(""), &fx.out, FORCE, go_on).unwrap();
+    let done = extract(&archive, "", &fx.out, FORCE, go_on).unwrap();
     assert!(source.take().1 < 8 * MIB);
     assert_eq!((done.files, done.size, fx.leftovers()), (5, saved.summary.size, 0));
     assert_eq!(describe(&fx.out), describe(&fx.source));
 
     // What one archive left is never taken for another's.
     interrupt();
-    fx.open(&other).extract(Path::new(""), &fx.out, FORCE, go_on).unwrap();
+    extract(&fx.open(&other), "", &fx.out, FORCE, go_on).unwrap();
     assert_eq!((describe(&fx.out), fx.leftovers()), (describe(&fx.source.join("c")), 0));
 }
 
@@ -101,8 +95,8 @@ fn set_id_bits_are_restored_only_from_ones_own_snapshot() {
     chmod(&fx.write("tool", "x"), 0o4755);
     let saved = fx.snapshot(None).unwrap();
     for (own, mode) in [(false, 0o755), (true, 0o4755)] {
-        let options = ExtractOptions { own, ..FORCE };
-        fx.open(&saved).extract(Path::new("tool"), &fx.out, options, go_on).unwrap();
+        let options = (true, own);
+        extract(&fx.open(&saved), "tool", &fx.out, options, go_on).unwrap();
         assert_eq!(fx.out.metadata().unwrap().mode() & 0o7777, mode);
     }
 }

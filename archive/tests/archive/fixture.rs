@@ -18,6 +18,43 @@ pub(crate) fn go_on(_: Progress) -> ControlFlow<()> {
     ControlFlow::Continue(())
 }
 
+/// Whether to replace what is at a destination, and whether the archive is one's own snapshot.
+pub(crate) type Flags = (bool, bool);
+pub(crate) const KEEP: Flags = (false, false);
+pub(crate) const FORCE: Flags = (true, false);
+
+pub(crate) fn destination(path: &Path, kind: Kind, (force, own): Flags) -> Result<Destination> {
+    let mut options = DestinationOptions::default();
+    (options.force, options.own) = (force, own);
+    Destination::new(path, kind, options)
+}
+
+pub(crate) fn extract(
+    archive: &Archive,
+    part: &str,
+    to: &Path,
+    flags: Flags,
+    watch: impl FnMut(Progress) -> ControlFlow<()>,
+) -> Result<Extracted> {
+    let destination = destination(to, archive.entry(part.as_ref())?.kind(), flags)?;
+    archive.extract_to(part.as_ref(), &destination, watch)
+}
+
+/// Saves all at `path` in public.
+pub(crate) fn publish(
+    path: &Path,
+    blobs: &mut MemoryBlobs,
+    watch: impl FnMut(Progress) -> ControlFlow<()>,
+) -> Result<Saved> {
+    Ok(Saving::default().save(path, blobs, watch)?.0)
+}
+
+pub(crate) fn private(key: &Key) -> Saving<'_> {
+    let mut saving = Saving::default();
+    saving.key = Some(key);
+    saving
+}
+
 pub(crate) fn key() -> Key {
     Key::from_bytes([9; 32])
 }
@@ -109,12 +146,12 @@ impl Fixture {
         }
     }
 
-    pub(crate) fn save(&mut self, options: SaveOptions) -> Saved {
-        save(&self.source, options, &mut self.blobs, go_on).unwrap()
+    pub(crate) fn save(&mut self, saving: Saving) -> Saved {
+        saving.save(&self.source, &mut self.blobs, go_on).unwrap().0
     }
 
     pub(crate) fn publish(&mut self) -> Saved {
-        self.save(SaveOptions::default())
+        self.save(Saving::default())
     }
 
     pub(crate) fn snapshot(&mut self, parent: Option<&Saved>) -> Result<Saved> {
@@ -136,9 +173,10 @@ impl Fixture {
         let parent = parent.map(|parent| Archive::open(&cache, parent.root, Some(&key())).unwrap());
         let time = SystemTime::UNIX_EPOCH + Duration::from_secs(1_800_000_000);
         let origin = &Origin { time, path: "/home/ada/work".into() };
-        let snapshot = Some(Snapshot { origin, index: &self.index, parent: parent.as_ref() });
-        let options = SaveOptions { key: Some(&key()), snapshot, ..SaveOptions::default() };
-        save(&self.source, options, &mut self.blobs, watch)
+        let key = key();
+        let mut saving = private(&key);
+        saving.snapshot = Some(Snapshot { origin, index: &self.index, parent: parent.as_ref() });
+        Ok(saving.save(&self.source, &mut self.blobs, watch)?.0)
     }
 
     pub(crate) fn open(&self, saved: &Saved) -> Archive<'_> {
@@ -148,8 +186,7 @@ impl Fixture {
 
     /// Extracts it over `out`, and describes the result.
     pub(crate) fn restore(&self, saved: &Saved) -> Tree {
-        let options = ExtractOptions { force: true, own: true, protect: &[] };
-        let done = self.open(saved).extract(Path::new(""), &self.out, options, go_on).unwrap();
+        let done = extract(&self.open(saved), "", &self.out, (true, true), go_on).unwrap();
         assert_eq!((done.files, done.size), (saved.summary.files, saved.summary.size));
         assert_eq!((done.notes, self.leftovers()), (Notes::default(), 0));
         describe(&self.out)

@@ -72,7 +72,7 @@ fn holes_cost_nothing_and_stay_holes() {
     let archive = fx.open(&saved);
     assert_eq!(read(&archive, "sparse", (1 << 35) - 2..(1 << 35) + 8), b"\0\0middle\0\0");
     assert_eq!(read(&archive, "void", (1 << 30) - 2..u64::MAX), b"\0\0");
-    archive.extract(Path::new(""), &fx.out, ExtractOptions::default(), go_on).unwrap();
+    extract(&archive, "", &fx.out, KEEP, go_on).unwrap();
     let (out, mut middle) = (File::open(fx.out.join("sparse")).unwrap(), [0; 6]);
     out.read_exact_at(&mut middle, 1 << 35).unwrap();
     assert_eq!((&middle, out.metadata().unwrap().len()), (b"middle", 1 << 36));
@@ -99,7 +99,7 @@ fn a_file_with_hard_links_is_stored_once_and_each_name_reads_alone() {
     fs::hard_link(fx.write("a", noise(0, MIB)), fx.source.join("b")).unwrap();
     let saved = fx.publish();
     assert!(saved.added < MIB as u64 + 1000);
-    fx.open(&saved).extract(Path::new("b"), &fx.out, ExtractOptions::default(), go_on).unwrap();
+    extract(&fx.open(&saved), "b", &fx.out, KEEP, go_on).unwrap();
     assert!(fs::read(&fx.out).unwrap() == noise(0, MIB));
 }
 
@@ -115,7 +115,7 @@ fn small_files_are_packed_and_a_part_reads_only_what_it_needs() {
     assert_eq!(read(&archive, "/d17/./f1717", 0..u64::MAX), noise(1717, 500));
     let (reads, bytes) = source.take();
     assert!(reads == 3 && bytes < saved.blobs[1].0.size as usize, "{reads} reads of {bytes} bytes");
-    archive.extract(Path::new("d2/"), &fx.out, ExtractOptions::default(), go_on).unwrap();
+    extract(&archive, "d2/", &fx.out, KEEP, go_on).unwrap();
     assert_eq!(describe(&fx.out), describe(&fx.source.join("d2")));
     let (reads, bytes) = source.take();
     assert!(reads <= 3 && bytes < 100_000, "{reads} reads of {bytes} bytes");
@@ -139,17 +139,18 @@ fn sockets_excluded_paths_and_the_home_are_left_out() {
     }
     let _socket = UnixListener::bind(fx.source.join("socket")).unwrap();
     symlink(fx.source.join("x/home"), &fx.out).unwrap();
-    let (exclude, protect) = (&["*.o".to_owned()], &[fx.out.clone()]);
-    let options = SaveOptions { exclude, protect, ..SaveOptions::default() };
+    let (exclude, protect) = (Exclude::new(&["*.o".into()], &fx.source).unwrap(), [fx.out.clone()]);
+    let mut options = Saving::default();
+    (options.exclude, options.protect) = (Some(&exclude), &protect);
     let saved = fx.save(options);
     assert_eq!(paths(fx.open(&saved).entries(Path::new(""))), ["", "kept", "x"]);
     assert_eq!((saved.notes.skipped, saved.notes.failed), (2, 0));
 
     for inside in ["x/home", "x/home/key"] {
-        let outcome = save(&fx.source.join(inside), options, &mut fx.blobs, go_on);
+        let outcome = options.save(&fx.source.join(inside), &mut fx.blobs, go_on);
         assert!(matches!(outcome, Err(Error::Protected { .. })));
     }
-    let socket = save(&fx.source.join("socket"), options, &mut fx.blobs, go_on);
+    let socket = options.save(&fx.source.join("socket"), &mut fx.blobs, go_on);
     assert!(matches!(socket, Err(Error::File { .. })));
 }
 
@@ -165,15 +166,15 @@ fn what_cannot_be_read_is_listed_and_the_rest_is_saved() {
         fs::remove_file(&vanishing).ok();
         ControlFlow::Continue(())
     };
-    let saved = save(&fx.source, SaveOptions::default(), &mut fx.blobs, watch).unwrap();
-    assert_eq!((saved.summary.files, saved.notes.failed), (2, 2));
+    let saved = publish(&fx.source, &mut fx.blobs, watch).unwrap();
+    assert_eq!((saved.summary.files, saved.notes.skipped, saved.notes.failed), (2, 1, 1));
     assert_eq!(saved.notes.listed[0].path, vanishing);
     assert_eq!(fx.restore(&saved).len(), 203);
 }
 
 #[test]
-fn a_file_that_changes_is_read_again_or_named() {
-    for (changes, failed) in [(1, 0), (u32::MAX, 1)] {
+fn a_file_that_changes_is_read_again_or_saved_as_read_with_a_note() {
+    for (changes, noted) in [(1, 0), (u32::MAX, 1)] {
         let mut fx = Fixture::new();
         let path = fx.write("log", noise(0, 16 * MIB));
         let (mut file, mut left) = (File::options().append(true).open(&path).unwrap(), changes);
@@ -184,10 +185,12 @@ fn a_file_that_changes_is_read_again_or_named() {
             }
             ControlFlow::Continue(())
         };
-        let saved = save(&fx.source, SaveOptions::default(), &mut fx.blobs, watch).unwrap();
-        assert_eq!((saved.summary.files, saved.notes.failed), (1 - failed, failed));
-        assert_eq!(fx.blobs.0.len(), saved.blobs.len(), "no torn copy is committed");
-        if failed == 0 {
+        let saved = publish(&fx.source, &mut fx.blobs, watch).unwrap();
+        assert_eq!((saved.summary.files, saved.notes.skipped, saved.notes.failed), (1, noted, 0));
+        assert_eq!(fx.blobs.0.len(), saved.blobs.len(), "no copy that was given up is committed");
+        let copy = read(&fx.open(&saved), "log", 0..u64::MAX);
+        assert!(copy.len() > 16 * MIB && fs::read(&path).unwrap().starts_with(&copy));
+        if noted == 0 {
             assert_eq!(fx.restore(&saved), describe(&fx.source));
         }
     }

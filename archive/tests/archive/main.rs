@@ -4,5 +4,6 @@ mod extracting;
 mod fixture;
 mod folders;
 mod frozen;
+mod poor_disks;
 mod private;
 mod snapshots;

@@ -14,7 +14,7 @@ fn no_name_or_content_is_stored_in_clear() {
     let in_clear = |blobs: &MemoryBlobs| {
         blobs.0.values().any(|blob| blob.windows(12).any(|bytes| bytes == b"confidential"))
     };
-    fx.save(SaveOptions { key: Some(&key()), ..SaveOptions::default() });
+    fx.save(private(&key()));
     assert!(!in_clear(&fx.blobs));
     fx.publish();
     assert!(in_clear(&fx.blobs));
@@ -23,7 +23,7 @@ fn no_name_or_content_is_stored_in_clear() {
 #[test]
 fn a_wrong_or_missing_key_is_told_from_damage() {
     let mut fx = Fixture::new();
-    let private = fx.save(SaveOptions { key: Some(&key()), ..SaveOptions::default() }).root;
+    let private = fx.save(private(&key())).root;
     let public = fx.publish().root;
     let mut changed = |at: usize, by: u8| {
         let mut bytes = fx.blobs.0[&private].clone();

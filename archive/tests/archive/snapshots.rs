@@ -2,7 +2,6 @@
 
 use std::fs::{self, File};
 use std::ops::ControlFlow;
-use std::path::Path;
 
 use nines_archive::*;
 
@@ -27,7 +26,7 @@ fn an_unchanged_backup_adds_only_a_root_and_an_edit_only_its_page() {
     // Old and new pieces alternate, yet each pack is asked for once.
     let source = Metered::new(&fx.blobs, u64::MAX);
     let archive = Archive::open(&source, third.root, Some(&key())).unwrap();
-    archive.extract(Path::new(""), &fx.out, ExtractOptions::default(), go_on).unwrap();
+    extract(&archive, "", &fx.out, KEEP, go_on).unwrap();
     assert_eq!(source.take().0, third.blobs.len());
     assert_eq!(describe(&fx.out), describe(&fx.source));
 }

@@ -1,0 +1,221 @@
+//! Moves a finished result from its staging folder into place.
+
+use std::fs::File;
+use std::io::{self, BufRead, BufReader, Read};
+use std::os::fd::{AsFd, BorrowedFd};
+use std::path::Path;
+
+use rustix::fs::{self, AtFlags, CWD, FileType, Gid, Mode, OFlags, RenameFlags, Stat, Uid};
+use rustix::io::Errno;
+
+use super::staging::{NEW, OLD, Staging, remove_tree};
+use super::{Destination, Plan, own_names};
+use crate::folder::{self, file_type, inode, inode_at, is_folder};
+use crate::target::times;
+use crate::{Error, Note, Notes, Result, Timestamp};
+
+/// A name in an open folder.
+#[derive(Clone, Copy)]
+struct At<'a>(BorrowedFd<'a>, &'a Path);
+
+impl Destination {
+    /// Puts the durable result in place, and removes the staging folder. `notes` has what the
+    /// result lacks, and gets what could not be moved.
+    pub(crate) fn install(&self, staging: &Staging, notes: &mut Notes) -> Result<()> {
+        let blame = Error::at::<io::Error>(&self.path);
+        if let Some(lack) = notes.listed.iter().find(|note| note.failed && self.is_replaced()) {
+            staging.abandon();
+            let why = format!("kept as it was, since the new copy would lack {lack}; use --into");
+            return Err(blame(io::Error::other(why)));
+        }
+        if self.fingerprint()? != self.agreed {
+            if !staging.has_checkpoint() {
+                staging.abandon();
+            }
+            let why = "kept as it was, since files came or went in it during the fetch; run the command again";
+            return Err(blame(io::Error::other(why)));
+        }
+        let (new, place) = (At(staging.folder(), Path::new(NEW)), At(CWD, &self.path));
+        let Some(built) = folder::look(new.0, new.1).map_err(&blame)? else {
+            // The result is one file, and the destination has it or keeps its own.
+            return staging.remove().map_err(blame);
+        };
+        match self.plan {
+            Plan::Create => match move_to_free(new, place) {
+                Err(error) if error.kind() == io::ErrorKind::AlreadyExists => {
+                    staging.abandon();
+                    return Err(Error::Exists(self.path.clone()));
+                }
+                moved => moved,
+            },
+            Plan::Replace => replace(staging, new, place),
+            Plan::Fill | Plan::Refill => self.fill(staging, new, notes),
+            Plan::Merge => self.merge(new, place, &self.path, notes),
+        }
+        .map_err(&blame)?;
+        if self.plan != Plan::Create && is_folder(&built) {
+            // The moves must be on the disk before the old files, or the second copies, leave it.
+            staging.sync().map_err(&blame)?;
+        }
+        if let Err(error) = staging.remove() {
+            notes
+                .push(Note::remark(staging.path.clone(), format!("could not be removed: {error}")));
+        }
+        if matches!(self.plan, Plan::Fill | Plan::Refill) {
+            self.take_attributes(&built);
+        }
+        // Best effort: a drop-box folder can be written but not opened, and some disks sync no folder.
+        if let Some(Ok(parent)) = self.path.parent().map(File::open) {
+            parent.sync_all().ok();
+        }
+        Ok(())
+    }
+
+    fn fill(&self, staging: &Staging, new: At, notes: &mut Notes) -> io::Result<()> {
+        staging.mark_moving()?;
+        if self.plan == Plan::Refill {
+            let opened = folder::open(CWD, &self.path)?;
+            for name in own_names(opened.as_fd(), &self.path)? {
+                remove_tree(opened.as_fd(), &name)?;
+            }
+        }
+        self.merge(new, At(CWD, &self.path), &self.path, notes)
+    }
+
+    /// Moves to `place`, whose path is `path`, what it lacks of `new`.
+    fn merge(&self, new: At, place: At, path: &Path, notes: &mut Notes) -> io::Result<()> {
+        let Some(found) = folder::look(place.0, place.1)? else { return move_to_free(new, place) };
+        let built = new.stat()?;
+        let is_protected =
+            self.options.protect.iter().any(|it| inode_at(it) == Some(inode(&found)));
+        let obstacle = match (file_type(&built), file_type(&found)) {
+            _ if is_protected => "kept as it is, since it is this node's home",
+            (FileType::Directory, FileType::Directory) => {
+                folder::unlock(new.0, new.1, &built)?;
+                let (from, to) = (folder::open(new.0, new.1)?, folder::open(place.0, place.1)?);
+                for name in folder::sorted_names(from.as_fd())? {
+                    let (new, place) = (At(from.as_fd(), &name), At(to.as_fd(), &name));
+                    match self.merge(new, place, &path.join(&name), notes) {
+                        Err(error) if !folder::is_general(&error) => notes
+                            .push(Note::failure(path.join(&name), format!("left out: {error}"))),
+                        merged => merged?,
+                    }
+                }
+                return Ok(());
+            }
+            (FileType::Directory, _) => "kept as it is, so the folder of this name is left out",
+            (_, FileType::RegularFile | FileType::Symlink) if is_same(new, place) => return Ok(()),
+            (_, FileType::RegularFile | FileType::Symlink) => match self.overwrites() {
+                true => return new.rename(place),
+                false => Note::DIFFERS,
+            },
+            _ => "kept as it is, so the file of this name is left out",
+        };
+        notes.push(Note::failure(path.into(), obstacle.into()));
+        Ok(())
+    }
+
+    /// Gives a folder that was filled the result's owner, mode and time, as far as that is allowed.
+    /// Whoever was shut out of it stays out.
+    fn take_attributes(&self, built: &Stat) {
+        let Ok(opened) = folder::open(CWD, &self.path) else { return };
+        let Ok(found) = fs::fstat(&opened) else { return };
+        if self.options.own {
+            let (user, group) = (Uid::from_raw(built.st_uid), Gid::from_raw(built.st_gid));
+            fs::fchown(&opened, Some(user), Some(group)).ok();
+        }
+        let (wanted, had) =
+            (Mode::from_raw_mode(built.st_mode), Mode::from_raw_mode(found.st_mode));
+        fs::fchmod(&opened, wanted - ((Mode::RWXG | Mode::RWXO) - had) | (had & Mode::SGID)).ok();
+        fs::futimens(&opened, &times(Timestamp::modified(built))).ok();
+    }
+}
+
+impl At<'_> {
+    fn stat(self) -> io::Result<Stat> {
+        Ok(fs::statat(self.0, self.1, AtFlags::SYMLINK_NOFOLLOW)?)
+    }
+
+    /// Moving a folder rewrites its `..`, so it is made writable for that moment.
+    fn moving(self, to: At, rename: impl FnOnce() -> io::Result<()>) -> io::Result<()> {
+        let stat = self.stat()?;
+        let locked = folder::unlock(self.0, self.1, &stat)?;
+        let moved = rename();
+        if locked {
+            let At(parent, name) = if moved.is_ok() { to } else { self };
+            fs::chmodat(parent, name, Mode::from_raw_mode(stat.st_mode), AtFlags::empty())?;
+        }
+        moved
+    }
+
+    /// Renames with a flag. `None` means that this file system knows only the plain rename.
+    fn rename_with(self, to: At, flags: RenameFlags) -> Option<io::Result<()>> {
+        match fs::renameat_with(self.0, self.1, to.0, to.1, flags) {
+            Err(Errno::INVAL | Errno::NOTSUP | Errno::NOSYS) => None,
+            renamed => Some(renamed.map_err(Into::into)),
+        }
+    }
+
+    fn rename(self, to: At) -> io::Result<()> {
+        Ok(fs::renameat(self.0, self.1, to.0, to.1)?)
+    }
+}
+
+/// Fails if something has the name.
+fn move_to_free(new: At, place: At) -> io::Result<()> {
+    new.moving(place, || {
+        new.rename_with(place, RenameFlags::NOREPLACE).unwrap_or_else(|| match place.stat() {
+            Ok(_) => Err(Errno::EXIST.into()),
+            Err(_) => new.rename(place),
+        })
+    })
+}
+
+/// What it replaces ends up in the staging folder.
+fn replace(staging: &Staging, new: At, place: At) -> io::Result<()> {
+    if !is_folder(&new.stat()?) {
+        return new.rename(place);
+    }
+    // After an exchange the user's old tree has the new one's name, and must not pass for it.
+    staging.drop_checkpoint()?;
+    remove_tree(staging.folder(), Path::new(OLD))?;
+    let old = At(staging.folder(), Path::new(OLD));
+    let swap = || {
+        new.rename_with(place, RenameFlags::EXCHANGE).unwrap_or_else(|| {
+            place.rename(old)?;
+            new.rename(place).inspect_err(|_| drop(old.rename(place)))
+        })
+    };
+    folder::unlock(place.0, place.1, &place.stat()?)?;
+    new.moving(place, swap)
+}
+
+/// Whether two files have the same bytes, or two symlinks the same target.
+fn is_same(a: At, b: At) -> bool {
+    let target = |at: At| fs::readlinkat(at.0, at.1, Vec::new()).ok();
+    let open = |at: At| {
+        let flags = OFlags::RDONLY | OFlags::NOFOLLOW | OFlags::NONBLOCK | OFlags::CLOEXEC;
+        io::Result::Ok(File::from(fs::openat(at.0, at.1, flags, Mode::empty())?))
+    };
+    match target(a) {
+        Some(own) => target(b) == Some(own),
+        None => open(a).and_then(|a| has_same_bytes(a, open(b)?)).unwrap_or(false),
+    }
+}
+
+fn has_same_bytes(a: File, mut b: File) -> io::Result<bool> {
+    const BLOCK_LEN: usize = 64 << 10;
+    if a.metadata()?.len() != b.metadata()?.len() {
+        return Ok(false);
+    }
+    let (mut a, mut other) = (BufReader::with_capacity(BLOCK_LEN, a), vec![0; BLOCK_LEN]);
+    loop {
+        let block = a.fill_buf()?;
+        let len = block.len();
+        b.read_exact(&mut other[..len])?;
+        if len == 0 || *block != other[..len] {
+            return Ok(len == 0);
+        }
+        a.consume(len);
+    }
+}

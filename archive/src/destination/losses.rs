@@ -1,0 +1,126 @@
+//! Lists what `force` would take from a destination, so that the user can be asked first.
+
+use std::io::{self, ErrorKind};
+use std::os::fd::{AsFd, BorrowedFd};
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+
+use rustix::fs::{CWD, Stat};
+
+use super::{Destination, Plan, own_names};
+use crate::folder::{self, is_folder};
+use crate::{Archive, Error, Kind, Result, below};
+
+/// Paths of each kind that are listed. Further ones are only counted.
+const MAX_LISTED: usize = 20;
+/// Folders within each other, each of which keeps a descriptor open while it is walked.
+const MAX_DEPTH: usize = 500;
+
+/// The files and symlinks at a destination that would not stay as they are.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Losses {
+    /// How many the result has nothing in place of.
+    pub deleted: u64,
+    /// The first 20 of those.
+    pub deleted_paths: Vec<PathBuf>,
+    /// How many give way to the result's own, which may be the same.
+    pub overwritten: u64,
+    /// The first 20 of those.
+    pub overwritten_paths: Vec<PathBuf>,
+}
+
+impl Losses {
+    fn add(&mut self, path: PathBuf, is_overwritten: bool) {
+        let (count, paths) = match is_overwritten {
+            true => (&mut self.overwritten, &mut self.overwritten_paths),
+            false => (&mut self.deleted, &mut self.deleted_paths),
+        };
+        *count += 1;
+        paths.extend((paths.len() < MAX_LISTED).then_some(path));
+    }
+}
+
+type Visit<'a> = dyn FnMut(&Path, &Stat) -> Result<()> + 'a;
+
+impl Destination {
+    /// What would go for the part of an archive at a path, or else for one plain file.
+    pub fn losses(&self, result: Option<(&Archive, &Path)>) -> Result<Losses> {
+        let mut losses = Losses::default();
+        match result {
+            _ if !self.options.force || matches!(self.plan, Plan::Create | Plan::Fill) => {}
+            None => losses.add(self.path.clone(), true),
+            Some((archive, top)) if self.plan == Plan::Merge => {
+                let top = archive.entry(top)?.path;
+                for entry in archive.entries(&top)? {
+                    let entry = entry?;
+                    let path =
+                        below(&self.path, entry.path.strip_prefix(&top).unwrap_or(&entry.path));
+                    if entry.kind() != Kind::Folder
+                        && path.symlink_metadata().is_ok_and(|found| !found.is_dir())
+                        && archive.is_at(&entry, &path)? != Some(true)
+                    {
+                        losses.add(path, true);
+                    }
+                }
+            }
+            Some((archive, top)) => self.walk(&mut |path, stat| {
+                if !is_folder(stat) {
+                    let has_a_successor = match archive.entry(&below(top, path)) {
+                        Err(Error::NotFound(_)) => false,
+                        entry => entry?.kind() != Kind::Folder,
+                    };
+                    losses.add(below(&self.path, path), has_a_successor);
+                }
+                Ok(())
+            })?,
+        }
+        Ok(losses)
+    }
+
+    /// A hash of the paths that would be deleted, if the plan deletes any.
+    pub(super) fn fingerprint(&self) -> Result<Option<blake3::Hash>> {
+        if !self.is_replaced() {
+            return Ok(None);
+        }
+        let mut paths = blake3::Hasher::new();
+        self.walk(&mut |path, stat| {
+            paths.update(path.as_os_str().as_bytes()).update(&[0, is_folder(stat).into()]);
+            Ok(())
+        })?;
+        Ok(Some(paths.finalize()))
+    }
+
+    /// Visits all that the user has there, by its path from the top. It fails at another disk.
+    fn walk(&self, visit: &mut Visit) -> Result<()> {
+        self.walk_from(CWD, &self.path, Path::new(""), visit)
+    }
+
+    fn walk_from(
+        &self,
+        parent: BorrowedFd,
+        name: &Path,
+        path: &Path,
+        visit: &mut Visit,
+    ) -> Result<()> {
+        let (full, depth) = (below(&self.path, path), path.components().count());
+        let blame = Error::at::<io::Error>(&full);
+        let Some(stat) = folder::look(parent, name).map_err(&blame)? else { return Ok(()) };
+        visit(path, &stat)?;
+        let opened = match is_folder(&stat).then(|| folder::open(parent, name)) {
+            None => return Ok(()),
+            Some(Err(error)) if error.kind() == ErrorKind::PermissionDenied => return Ok(()),
+            Some(opened) => opened.map_err(&blame)?,
+        };
+        let names = match depth {
+            0 => own_names(opened.as_fd(), &self.path),
+            MAX_DEPTH.. => Err(io::Error::other("it is nested too deeply for --force to delete")),
+            _ if folder::is_mount(opened.as_fd()) => Err(io::Error::other(
+                "another disk is mounted there, which --force never deletes; unmount it, or use --into",
+            )),
+            _ => folder::sorted_names(opened.as_fd()),
+        };
+        (names.map_err(&blame)?.iter())
+            .try_for_each(|name| self.walk_from(opened.as_fd(), name, &path.join(name), visit))
+    }
+}
