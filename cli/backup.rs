@@ -4,20 +4,27 @@ use std::ffi::OsString;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use clap::Args;
-use nines_node::api::reply::{Forgotten, Snapshot};
-use nines_node::api::{self, Request, Retention, Subject};
+use clap::{ArgGroup, Args};
+use nines_node::api::response::Snapshot;
+use nines_node::api::{Retention, Subject, request};
 
 use crate::community::SHORT_ID;
-use crate::files::{Taking, Wait, left_out, state, verdict};
-use crate::output::{nines, size, table};
-use crate::session::{Session, absolute};
+use crate::destination::Destination;
+use crate::files::{Wait, state, verdict};
+use crate::notes::left_out;
+use crate::output::{nines, size, table, text, warn};
+use crate::session::{Session, Work};
+
+const BACKING_UP: Work = Work {
+    interrupted: "The node has stopped, and takes no snapshot. The next backup uses what is stored already.",
+    interrupted_later: Some("The snapshot is taken, and the node goes on placing it."),
+};
 
 #[derive(Args)]
 pub(crate) struct Backup {
     /// The folder or file to back up
     path: PathBuf,
-    /// Leave out what matches, like '*.tmp' or node_modules; give it again for more
+    /// Leave out what matches, like '*.tmp' or node_modules/, by gitignore's rules; give it again for more
     #[arg(long, value_name = "GLOB")]
     exclude: Vec<String>,
     /// Have the node repeat this backup, like 6h or 1d; `off` ends that
@@ -28,14 +35,13 @@ pub(crate) struct Backup {
 }
 
 #[derive(Args)]
+#[command(group = ArgGroup::new("place").required(true))]
 pub(crate) struct Restore {
-    /// The start of a snapshot's id, or `latest`; SNAPSHOT/a/path takes a part
+    /// The start of a snapshot's id, or `latest`, which is the destination's own if it has any;
+    /// SNAPSHOT/a/path takes a part
     snapshot: OsString,
-    /// The folder or file to create, or - to write one file to standard output
-    #[arg(short, long, value_name = "PATH")]
-    output: PathBuf,
     #[command(flatten)]
-    taking: Taking,
+    destination: Destination,
 }
 
 /// A rule applies to each backed-up path by itself. A snapshot stays if any rule keeps it.
@@ -72,17 +78,15 @@ fn every(text: &str) -> Result<Duration, humantime::DurationError> {
 
 impl Backup {
     pub(crate) fn run(self, session: &Session) -> anyhow::Result<()> {
-        let request = api::Backup {
-            path: absolute(&self.path)?,
-            exclude: self.exclude,
-            every: self.every,
-            wait: self.wait.request(),
-        };
-        let snapshot: Snapshot = session.ask(Request::Backup(request))?;
+        let mut backup = request::Backup::of(self.path);
+        (backup.exclude, backup.every, backup.wait) =
+            (self.exclude, self.every, self.wait.request());
+        let snapshot = session.work(BACKING_UP, async |client| client.backup(backup).await)?;
         session.output.emit(&snapshot, || {
             let (id, added) = (&snapshot.snapshot[..SHORT_ID], size(snapshot.added.unwrap_or(0)));
             format!(
-                "Snapshot {id}: {} {}, {}, {added} added; {}",
+                "Snapshot {id} of {}: {} {}, {}, {added} added; {}",
+                text(&snapshot.path),
                 snapshot.files,
                 if snapshot.files == 1 { "file" } else { "files" },
                 size(snapshot.size),
@@ -92,20 +96,21 @@ impl Backup {
         session.output.say(
             "`nines snapshots` lists them, and `nines restore latest -o PATH` brings one back.",
         );
+        snapshot.warnings.iter().for_each(|it| warn(format_args!("warning: {}", text(it))));
         left_out(&snapshot.notes)?;
         self.wait.judge(&snapshot.standing)
     }
 }
 
 pub(crate) fn snapshots(session: &Session) -> anyhow::Result<()> {
-    let snapshots: Vec<Snapshot> = session.ask(Request::Snapshots)?;
+    let snapshots = session.run(async |client| client.snapshots().await)?;
     let row = |snapshot: &Snapshot| {
         let Snapshot { snapshot: id, time, path, files, standing, .. } = snapshot;
         let time = time.split('.').next().unwrap_or(time).replace('T', " ");
         [
             id[..SHORT_ID].to_owned(),
             time,
-            files.to_string(),
+            format!("{files}{}", if snapshot.whole { "" } else { ", not whole" }),
             size(snapshot.size),
             state(standing.state),
             nines(standing.nines),
@@ -123,7 +128,7 @@ pub(crate) fn snapshots(session: &Session) -> anyhow::Result<()> {
 
 impl Restore {
     pub(crate) fn run(self, session: &Session) -> anyhow::Result<()> {
-        self.taking.take(session, Subject::Snapshot(self.snapshot), Some(&self.output), false)
+        self.destination.fetch(session, Subject::Snapshot(self.snapshot), false)
     }
 }
 
@@ -140,11 +145,19 @@ impl Forget {
             dry_run,
         } = self;
         let keep = Retention { last, hourly, daily, weekly, monthly, yearly };
-        let result: Forgotten = session.ask(Request::Forget { snapshot, keep, dry_run })?;
+        let result = session.run(async |client| client.forget(snapshot, keep, dry_run).await)?;
         session.output.emit(&result, || {
             let verb = if dry_run { "Would forget" } else { "Forgot" };
             let lines: String =
                 result.forgotten.iter().map(|id| format!("{verb} {}\n", &id[..SHORT_ID])).collect();
+            let spared = result.spared.iter().map(|it| {
+                format!(
+                    "Kept {:.SHORT_ID$} beyond the rule, since after it {}\n",
+                    it.snapshot,
+                    text(&it.why)
+                )
+            });
+            let lines: String = [lines].into_iter().chain(spared).collect();
             format!("{lines}Snapshots kept: {}.", result.kept)
         })
     }

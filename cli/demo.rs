@@ -14,7 +14,6 @@ use tokio::process::{Child, Command};
 use tokio::signal::unix::{SignalKind, signal};
 
 use crate::output::{Output, nines, size, text};
-use crate::session::absolute;
 
 const MEMBERS: usize = 20;
 const HOLDERS_KILLED: usize = 4;
@@ -47,7 +46,7 @@ struct Node {
 
 impl Demo {
     pub(crate) fn run(self, output: &Output) -> anyhow::Result<()> {
-        let path = PathBuf::from(absolute(&self.path.map_or_else(std::env::current_exe, Ok)?)?);
+        let path = std::path::absolute(self.path.map_or_else(std::env::current_exe, Ok)?)?;
         path.metadata().with_context(|| format!("cannot read {path:?}"))?;
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
         let ended = runtime.block_on(async {

@@ -1,17 +1,29 @@
 //! `publish`, `fetch`, `status LINK`, `list`, `unpublish` and `verify`.
 
 use std::ffi::OsString;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::Args;
 use nines_node::Exit;
-use nines_node::api::reply::{Entry, EntryKind, Fetched, File, Notes, Standing, State, Verified};
-use nines_node::api::{self, Call, Destination, Request, Subject};
+use nines_node::api::response::{Entry, EntryKind, File, Standing, State, Verified};
+use nines_node::api::{self, Depth, Subject, request};
 
 use crate::community::SHORT_ID;
-use crate::output::{Usage, nines, size, table, text, warn};
-use crate::session::{Session, absolute, failure};
+use crate::destination::Destination;
+use crate::notes::{NOT_WHOLE, left_out};
+use crate::output::{nines, size, table, text, warn};
+use crate::session::{Session, Work, failure};
+
+/// The names of standard input.
+const STANDARD_INPUT: [&str; 4] = ["-", "/dev/stdin", "/dev/fd/0", "/proc/self/fd/0"];
+
+const PUBLISHING: Work = Work {
+    interrupted: "The node has stopped reading it, and publishes nothing.",
+    interrupted_later: Some(
+        "It is published, and the node goes on placing it. `nines list` has its link.",
+    ),
+};
 
 #[derive(Args)]
 pub(crate) struct Publish {
@@ -48,41 +60,26 @@ pub(crate) struct Wait {
 
 #[derive(Args)]
 pub(crate) struct Fetch {
-    /// A link or an id; LINK/a/path takes a part of a folder
+    /// A link or an id; LINK/a/path takes a part of a folder. Without -o or --into it gets its own name
     link: OsString,
-    /// The file or folder to create, or - for standard output [default: its own name]
-    #[arg(short, long, value_name = "PATH")]
-    output: Option<PathBuf>,
     /// Keep a copy in the node too, which makes the file more available to everyone
     #[arg(long)]
     hoard: bool,
     #[command(flatten)]
-    taking: Taking,
-}
-
-/// The flags that `fetch` and `restore` share.
-#[derive(Args)]
-pub(crate) struct Taking {
-    /// Replace what is at the destination
-    #[arg(long)]
-    force: bool,
-    /// Keep trying for this long while too few members are online, and then give up
-    #[arg(long, value_name = "DURATION", value_parser = humantime::parse_duration)]
-    timeout: Option<Duration>,
+    destination: Destination,
 }
 
 impl Publish {
     pub(crate) fn run(self, session: &Session) -> anyhow::Result<()> {
-        let Self { private, in_place, tags, target, name, wait, .. } = self;
-        let path = (self.path != Path::new("-")).then(|| absolute(&self.path)).transpose()?;
-        if path.is_none() && in_place {
-            return Err(Usage("standard input cannot be published in place".into()).into());
-        }
-        let mut stdin = path.is_none().then(tokio::io::stdin);
-        let call = Call { input: stdin.as_mut().map(|stdin| stdin as _), ..Call::default() };
-        let request =
-            api::Publish { path, name, private, in_place, tags, target, wait: wait.request() };
-        let file: File = session.call(Request::Publish(request), call)?;
+        let (Self { path, wait, .. }, mut how) = (&self, request::Publish::default());
+        (how.private, how.in_place, how.wait) = (self.private, self.in_place, wait.request());
+        (how.name, how.tags, how.target) = (self.name.clone(), self.tags.clone(), self.target);
+        let file = session.work(PUBLISHING, async |client| {
+            match STANDARD_INPUT.iter().any(|name| path.as_os_str() == *name) {
+                true => client.publish_stream(tokio::io::stdin(), how).await,
+                false => client.publish(path, how).await,
+            }
+        })?;
         session.output.emit(&file, || file.link.clone())?;
         session.output.say(format_args!(
             "Published {} ({}): {}",
@@ -123,54 +120,7 @@ impl Wait {
 
 impl Fetch {
     pub(crate) fn run(self, session: &Session) -> anyhow::Result<()> {
-        self.taking.take(session, Subject::Link(self.link), self.output.as_deref(), self.hoard)
-    }
-}
-
-impl Taking {
-    pub(crate) fn take(
-        self,
-        session: &Session,
-        subject: Subject,
-        output: Option<&Path>,
-        hoard: bool,
-    ) -> anyhow::Result<()> {
-        let streams = output == Some(Path::new("-"));
-        let to = match output {
-            _ if streams && session.output.json => {
-                return Err(Usage("--json and -o - both want standard output".into()).into());
-            }
-            _ if streams => Destination::Stream(0..u64::MAX),
-            Some(path) => Destination::Path(absolute(path)?),
-            None => Destination::Folder(absolute(".".as_ref())?),
-        };
-        let mut stdout = tokio::io::stdout();
-        let request = api::Fetch { subject, to, hoard, force: self.force, timeout: self.timeout };
-        let fetched: Fetched = session
-            .call(Request::Fetch(request), Call { output: Some(&mut stdout), ..Call::default() })?;
-        if !streams {
-            let files = if fetched.files == 1 {
-                String::new()
-            } else {
-                format!(" in {} files", fetched.files)
-            };
-            session.output.emit(&fetched, || {
-                format!("Wrote {} ({}{files}), verified.", text(&fetched.path), size(fetched.size))
-            })?;
-        }
-        left_out(&fetched.notes)
-    }
-}
-
-/// Lists the paths that were left out, and fails if the user is missing any.
-pub(crate) fn left_out(notes: &Notes) -> anyhow::Result<()> {
-    notes.notes.iter().for_each(|note| warn(format_args!("left out: {}", text(note))));
-    match notes.failed {
-        0 => Ok(()),
-        failed => failure(
-            Exit::Failed,
-            format!("{failed} of the paths could not be copied; all the others were"),
-        ),
+        self.destination.fetch(session, Subject::Link(self.link), self.hoard)
     }
 }
 
@@ -185,7 +135,7 @@ pub(crate) fn verdict(standing: &Standing) -> String {
 }
 
 pub(crate) fn status(session: &Session, link: OsString) -> anyhow::Result<()> {
-    let file: File = session.ask(Request::Locate { link })?;
+    let file = session.run(async |client| client.locate(link).await)?;
     session.output.emit(&file, || {
         let Standing { copies, holders, .. } = &file.standing;
         let whole = copies.iter().map(|hoarder| (hoarder, "whole".to_owned()));
@@ -206,7 +156,7 @@ pub(crate) fn status(session: &Session, link: OsString) -> anyhow::Result<()> {
 }
 
 pub(crate) fn list(session: &Session) -> anyhow::Result<()> {
-    let files: Vec<File> = session.ask(Request::List)?;
+    let files = session.run(async |client| client.list().await)?;
     let row = |file: &File| {
         [
             file.name.clone(),
@@ -223,7 +173,12 @@ pub(crate) fn list(session: &Session) -> anyhow::Result<()> {
 }
 
 pub(crate) fn contents(session: &Session, of: Subject) -> anyhow::Result<()> {
-    let entries: Vec<Entry> = session.ask(Request::Contents { of, depth: api::Depth::All })?;
+    if let Subject::Snapshot(name) = &of
+        && !session.run(async |client| client.snapshot(name).await)?.whole
+    {
+        warn(NOT_WHOLE);
+    }
+    let entries = session.run(async |client| client.contents(of, Depth::All).await)?;
     let row = |entry: &Entry| match entry.kind {
         EntryKind::File => [size(entry.size), entry.path.clone()],
         EntryKind::Folder => ["folder".to_owned(), format!("{}/", entry.path)],
@@ -233,7 +188,7 @@ pub(crate) fn contents(session: &Session, of: Subject) -> anyhow::Result<()> {
 }
 
 pub(crate) fn unpublish(session: &Session, link: OsString) -> anyhow::Result<()> {
-    let file: File = session.ask(Request::Unpublish { link })?;
+    let file = session.run(async |client| client.unpublish(link).await)?;
     let withdrawn = serde_json::json!({ "id": file.id, "name": file.name });
     session.output.emit(&withdrawn, || {
         format!(
@@ -244,9 +199,9 @@ pub(crate) fn unpublish(session: &Session, link: OsString) -> anyhow::Result<()>
 }
 
 pub(crate) fn verify(session: &Session, link: Option<OsString>) -> anyhow::Result<()> {
-    let verified: Verified = session.ask(Request::Verify { link })?;
+    let verified = session.run(async |client| client.verify(link).await)?;
     session.output.emit(&verified, || match verified {
-        Verified { checked, damaged: 0 } => format!("Checked {checked} fragments and copies. All are sound."),
-        Verified { checked, damaged } => format!("Checked {checked} fragments and copies. Damaged: {damaged}, replaced as soon as enough members are online."),
+        Verified { checked, damaged: 0, .. } => format!("Checked {checked} fragments and copies. All are sound."),
+        Verified { checked, damaged, .. } => format!("Checked {checked} fragments and copies. Damaged: {damaged}, replaced as soon as enough members are online."),
     })
 }

@@ -1,14 +1,14 @@
 //! One command's way to its node, with a progress bar for long calls.
 
-use std::ffi::OsString;
-use std::path::Path;
+use std::sync::{Mutex, PoisonError};
 
 use indicatif::{ProgressBar, ProgressStyle};
-use nines_node::api::{Call, Client, Phase, Progress, Request};
+use nines_node::api::{Client, Phase, Progress, Request};
 use nines_node::{Error, Exit, Home};
 use serde::de::DeserializeOwned;
 use tokio::runtime::{Builder, Runtime};
 
+use crate::interrupt;
 use crate::output::Output;
 
 pub(crate) struct Session {
@@ -32,23 +32,45 @@ impl Session {
     }
 
     pub(crate) fn ask<T: DeserializeOwned>(&self, request: Request) -> Result<T, Error> {
-        self.call(request, Call::default())
+        self.run(async |client| client.ask(&request).await)
     }
 
-    pub(crate) fn call<T: DeserializeOwned>(
-        &self,
-        request: Request,
-        Call { input, output, .. }: Call,
-    ) -> Result<T, Error> {
-        let mut bar = Bar::default();
-        let mut show = |progress| bar.show(progress);
-        let call = Call {
-            progress: Some(&mut show),
-            input: input.map(|input| input as _),
-            output: output.map(|output| output as _),
-        };
-        self.block_on(Client::new(&self.home).call(&request, call))
+    /// Makes a call that leaves nothing behind if it is interrupted.
+    pub(crate) fn run<T>(&self, call: impl AsyncFnOnce(Client) -> T) -> T {
+        self.run_watched(call, |_| ())
     }
+
+    /// Makes a call, and says what becomes of its work if it is interrupted.
+    pub(crate) fn work<T>(&self, work: Work, call: impl AsyncFnOnce(Client) -> T) -> T {
+        interrupt::say_then(Some(work.interrupted));
+        let outcome = self.run_watched(call, move |Progress { phase, total, .. }| {
+            if phase == Phase::Indexing || phase == Phase::Placing && total.is_some() {
+                interrupt::say_then(work.interrupted_later);
+            }
+        });
+        interrupt::say_then(None);
+        outcome
+    }
+
+    fn run_watched<T>(
+        &self,
+        call: impl AsyncFnOnce(Client) -> T,
+        watch: impl Fn(Progress) + Send + Sync + 'static,
+    ) -> T {
+        let bar = Mutex::new(Bar::default());
+        self.block_on(call(Client::new(&self.home).with_progress(move |progress| {
+            watch(progress);
+            bar.lock().unwrap_or_else(PoisonError::into_inner).show(progress);
+        })))
+    }
+}
+
+/// What to say of a long call at Ctrl-C.
+#[derive(Clone, Copy)]
+pub(crate) struct Work {
+    pub(crate) interrupted: &'static str,
+    /// Once the node has listed the item, and goes on by itself.
+    pub(crate) interrupted_later: Option<&'static str>,
 }
 
 impl Drop for Session {
@@ -80,13 +102,6 @@ impl Bar {
         bar.set_position(done);
         bar.tick();
     }
-}
-
-/// A path as the node needs it, since the node has a working folder of its own.
-pub(crate) fn absolute(path: &Path) -> anyhow::Result<OsString> {
-    Ok(std::path::absolute(path)
-        .map_err(|error| crate::Usage(format!("{path:?} is not a path: {error}")))?
-        .into())
 }
 
 /// A failure after the result has been printed.

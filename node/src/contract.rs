@@ -140,6 +140,14 @@ impl Group {
     pub(crate) fn backups_of(owner: MemberId) -> Self {
         Self::of(BlobId::from_bytes(blake3::derive_key("nines 1 backup group", owner.as_bytes())))
     }
+
+    /// For the blobs of a folder that are placed before its root, and so its own group, is known.
+    pub(crate) fn unfinished_of(owner: MemberId) -> Self {
+        Self::of(BlobId::from_bytes(blake3::derive_key(
+            "nines 2 unfinished group",
+            owner.as_bytes(),
+        )))
+    }
 }
 
 impl Label {

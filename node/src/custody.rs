@@ -9,6 +9,7 @@ use std::sync::Arc;
 use nines_archive::Key;
 use nines_codec::{BlobId, BlobRef};
 use nines_gossip::MemberId;
+use nines_policy::Nines;
 use parking_lot::Mutex;
 
 use crate::contract::{Contract, Group, Kind, Label, Terms};
@@ -71,6 +72,8 @@ impl Custody {
         for wish in ledger.wishes().into_iter().filter(unlisted) {
             self.adopt(wish.blob.id)?;
         }
+        let unfinished = ledger.wishes().into_iter().filter(|wish| wish.group == self.unfinished());
+        self.doom(unfinished.filter(|wish| wish.publisher == me.id()).map(|wish| wish.blob.id))?;
         self.doom(
             hoard
                 .copies()
@@ -115,6 +118,10 @@ impl Custody {
 
     pub(crate) fn backups(&self) -> Group {
         Group::backups_of(self.shelf.me.id())
+    }
+
+    pub(crate) fn unfinished(&self) -> Group {
+        Group::unfinished_of(self.shelf.me.id())
     }
 
     pub(crate) fn group(&self, item: &Item) -> Group {
@@ -165,7 +172,8 @@ impl Custody {
                 Label::Part
             };
             // A part that another item shares keeps that item's terms, unless these ask for more.
-            let stands = ledger.wish(blob.id, me.id()).is_some_and(|old| {
+            let old = ledger.wish(blob.id, me.id()).filter(|old| old.group != self.unfinished());
+            let stands = old.is_some_and(|old| {
                 old.is_root
                     || old.target == item.target
                     || old.group != group && old.target > item.target
@@ -176,12 +184,18 @@ impl Custody {
         ledger.sign(me, &blobs.iter().filter_map(terms).collect::<Vec<_>>())
     }
 
-    /// Has a blob placed before any root names it, so that staging can drain.
-    pub(crate) fn sign_part(&self, blob: BlobRef, group: Group) -> Result<()> {
+    /// Has blobs placed before any root names them, so that staging can drain.
+    pub(crate) fn sign_parts(
+        &self,
+        blobs: &[BlobRef],
+        group: Group,
+        target: Option<Nines>,
+    ) -> Result<()> {
+        let _lock = self.pins.lock();
         let Shelf { ledger, me, .. } = &self.shelf;
-        ledger
-            .sign(me, &[(blob, Some(Terms { target: None, group, label: Label::Part }))])
-            .map(drop)
+        let new = blobs.iter().filter(|blob| ledger.wish(blob.id, me.id()).is_none());
+        let terms = Terms { target, group, label: Label::Part };
+        ledger.sign(me, &new.map(|&blob| (blob, Some(terms.clone()))).collect::<Vec<_>>()).map(drop)
     }
 
     /// Lists the item that this member's own contract for `root` describes, if it is not listed.

@@ -47,6 +47,14 @@ pub enum Error {
         "the node stopped before it had finished; start it with `nines start`, and run the command again"
     )]
     NodeStopped,
+    #[error(
+        "the node in {0:?} does not answer; if it was suspended, as by Ctrl-Z, resume it with `fg` or `kill -CONT`, and otherwise end its process and run `nines start`"
+    )]
+    NotAnswering(PathBuf),
+    #[error(
+        "the node sees another folder at {0:?} than this command does, as across a container's wall; use a path that both share, or - for a stream"
+    )]
+    OtherView(PathBuf),
     #[error("a part of the node failed, so it has stopped; please report this, with {0:?}")]
     WorkerFailed(PathBuf),
     #[error(
@@ -98,12 +106,16 @@ pub enum Error {
     Rotten(BlobId),
     #[error("this node neither publishes nor hoards that; `nines list` shows what it does")]
     NotListed,
+    #[error("{0:?} was withdrawn by another command while this one ran")]
+    Overtaken(String),
     #[error("there is no snapshot {0:?}; `nines snapshots` lists them")]
     NoSuchSnapshot(String),
-    #[error("{0:?} kept changing while it was read; publish it when it is at rest")]
+    #[error(
+        "{0:?} kept changing while it was read; publish it when it is at rest, or without --in-place"
+    )]
     KeptChanging(PathBuf),
     #[error(
-        "the holders are not taking the data, and staging is full; when more members are online, run the command again to go on from here"
+        "the holders are not taking the data, and staging is full; when more members are online, run the command again"
     )]
     StagingFull,
     #[error(transparent)]

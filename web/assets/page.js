@@ -4,6 +4,7 @@
 
 const REFRESH_MS = 2000;
 const LINGER_MS = 5000; // How long a finished job stays in sight.
+const NOTES_SHOWN = 3;
 
 const byId = (id) => document.getElementById(id);
 const sources = new WeakMap(); // The HTML that each live part last had.
@@ -132,7 +133,7 @@ function publish(file) {
 const ENDINGS = {
   backup: ({ files, added }) => `Files in the snapshot: ${files}. New data: ${size(added)}.`,
   config: ({ quota }) => `This machine now lends ${size(quota)}.`,
-  fetch: ({ path, size: bytes }) => `Wrote ${path} (${size(bytes)}), verified.`,
+  fetch: ({ path, size: bytes, source }) => `Wrote ${path} (${size(bytes)})${source ? ` from a snapshot of ${source}` : ""}, verified.`,
   unpublish: () => (visit("files"), "Withdrawn."),
   invite: ({ invite }, form) => {
     for (const part of form.querySelectorAll("[hidden]")) part.hidden = false;
@@ -153,7 +154,10 @@ document.addEventListener("submit", (event) => {
   job(form.dataset.title, async (report, signal) => {
     const reply = await post(`${command}?progress&${given}&${fields}`, null, report, signal);
     if (reply.failed) throw new Error(`Done, except for ${reply.failed} of the paths: ${reply.notes.join("; ")}`);
-    return ENDINGS[command](reply, form);
+    const ending = ENDINGS[command](reply, form);
+    // A warning stays in sight, as a failure does.
+    if (reply.warnings) throw new Error(`${ending} But ${reply.warnings.join("; ")}`);
+    return [ending, ...(reply.notes ?? []).slice(0, NOTES_SHOWN)].join(" ");
   });
 });
 

@@ -13,10 +13,11 @@ use axum::http::header;
 use axum::response::{IntoResponse, Response};
 use axum::routing::{MethodRouter, get, post};
 use axum::{Json, Router};
+use futures_util::future::BoxFuture;
 use futures_util::{StreamExt, TryStreamExt, stream};
-use nines_node::api::{
-    Backup, Call, Client, Depth, Destination, Fetch, Publish, Request, Subject, Wait,
-};
+use nines_node::api::request::{Backup, Fetch, Publish};
+use nines_node::api::{Client, Depth, Subject, Wait};
+use serde::Serialize;
 use serde_json::{Value, json};
 use tokio::sync::mpsc;
 use tokio_util::io::StreamReader;
@@ -29,26 +30,24 @@ use crate::params::Params;
 const HITS: usize = 20;
 const INVITE_LIFE: Duration = Duration::from_secs(7 * 86_400);
 
-/// Turns a call's parameters into what the node is asked.
-type Command = fn(&Params) -> Result<Request>;
+/// Checks a call's parameters, and gives the call to the node, which has not begun yet.
+type Command = fn(Client, &Params) -> Result<Call>;
+type Call = BoxFuture<'static, Result<Value>>;
 
 pub(crate) fn routes() -> Router<Client> {
     Router::new()
         .route("/status", reads(status))
-        .route("/members", reads(|_| Ok(Request::Members)))
+        .route("/members", reads(|client, _| call(async move { client.members().await })))
         .route("/list", reads(list))
         .route("/search", reads(search))
         .route("/snapshots", reads(snapshots))
-        .route("/config", reads(|_| Ok(Request::Configure { change: None })).merge(acts(configure)))
+        .route("/config", reads(settings).merge(acts(configure)))
         .route("/download", get(download))
         .route("/publish", post(upload))
-        .route(
-            "/unpublish",
-            acts(|params| Ok(Request::Unpublish { link: params.required("link")? })),
-        )
+        .route("/unpublish", acts(unpublish))
         .route("/fetch", acts(fetch))
         .route("/restore", acts(fetch))
-        .route("/verify", acts(|params| Ok(Request::Verify { link: params.optional("link") })))
+        .route("/verify", acts(verify))
         .route("/backup", acts(backup))
         .route("/invite", acts(invite))
 }
@@ -61,108 +60,128 @@ fn acts(command: Command) -> MethodRouter<Client> {
     post(move |State(client), params| run(client, params, command))
 }
 
+fn call<T: Serialize>(
+    reply: impl Future<Output = Result<T, nines_node::Error>> + Send + 'static,
+) -> Result<Call> {
+    Ok(Box::pin(async { Ok(json!(reply.await?)) }))
+}
+
 async fn run(client: Client, params: Params, command: Command) -> Result<Response> {
-    let request = command(&params)?;
     if params.flag("progress")? {
-        return Ok(with_progress(client, request));
+        return with_progress(&client, &params, command);
     }
-    Ok(Json(client.ask::<Value>(&request).await?).into_response())
+    Ok(Json(command(client, &params)?.await?).into_response())
 }
 
 /// Answers with a line of JSON for each step, and last with the reply or the failure.
-fn with_progress(client: Client, request: Request) -> Response {
+fn with_progress(client: &Client, params: &Params, command: Command) -> Result<Response> {
     let (lines, mut due) = mpsc::channel(1);
+    // A reader that falls behind misses steps, and never the end.
+    let steps = lines.clone();
+    let hear = move |progress| drop(steps.try_send(json!({ "progress": progress })));
+    let call = command(client.with_progress(hear), params)?;
     let work = async move {
-        // A reader that falls behind misses steps, and never the end.
-        let mut hear = |progress| drop(lines.try_send(json!({ "progress": progress })));
-        let call = Call { progress: Some(&mut hear), ..Call::default() };
-        let last = match client.call::<Value>(&request, call).await {
-            Ok(reply) => json!({ "reply": reply }),
-            Err(error) => Failure::from(error).json(),
-        };
+        let last = call.await.map_or_else(|failure| failure.json(), |it| json!({ "reply": it }));
         let _ = lines.send(last).await;
     };
     // The body drives the work, so a caller that hangs up cancels it.
     let work = stream::once(work).filter_map(async |()| None);
     let lines = stream::select(stream::poll_fn(move |context| due.poll_recv(context)), work);
     let body = Body::from_stream(lines.map(|line| Ok::<_, Infallible>(format!("{line}\n"))));
-    ([(header::CONTENT_TYPE, "application/x-ndjson")], body).into_response()
+    Ok(([(header::CONTENT_TYPE, "application/x-ndjson")], body).into_response())
 }
 
 /// Publishes the body as it arrives. If it breaks off, nothing is published.
 async fn upload(State(client): State<Client>, params: Params, body: Body) -> Result<Json<Value>> {
     params.only(&["name", "private", "tag", "target", "wait", "timeout"])?;
-    let request = Request::Publish(Publish {
-        path: None,
-        name: Some(params.required("name")?),
-        private: params.flag("private")?,
-        in_place: false,
-        tags: params.texts("tag"),
-        target: params.parsed("target")?,
-        wait: wait(&params)?,
-    });
-    let mut input = StreamReader::new(body.into_data_stream().map_err(io::Error::other));
-    Ok(Json(client.call(&request, Call { input: Some(&mut input), ..Call::default() }).await?))
+    let mut how = Publish::default();
+    (how.name, how.private) = (Some(params.required("name")?), params.flag("private")?);
+    (how.tags, how.target, how.wait) =
+        (params.texts("tag"), params.parsed("target")?, wait(&params)?);
+    let input = StreamReader::new(body.into_data_stream().map_err(io::Error::other));
+    Ok(Json(json!(client.publish_stream(input, how).await?)))
 }
 
-fn status(params: &Params) -> Result<Request> {
-    Ok(params.optional("link").map_or(Request::Status, |link| Request::Locate { link }))
+fn status(client: Client, params: &Params) -> Result<Call> {
+    match params.optional("link") {
+        Some(link) => call(async move { client.locate(link).await }),
+        None => call(async move { client.status().await }),
+    }
 }
 
-fn list(params: &Params) -> Result<Request> {
-    Ok(params.optional("link").map(Subject::Link).map_or(Request::List, contents))
+fn list(client: Client, params: &Params) -> Result<Call> {
+    match params.optional("link") {
+        Some(link) => contents(client, Subject::Link(link)),
+        None => call(async move { client.list().await }),
+    }
 }
 
-fn search(params: &Params) -> Result<Request> {
+fn search(client: Client, params: &Params) -> Result<Call> {
     params.required("q")?;
     let (all, limit) = (params.flag("all")?, params.parsed("limit")?.map(NonZeroUsize::get));
-    Ok(Request::Search { query: params.text("q"), limit: limit.or((!all).then_some(HITS)), all })
+    let (query, limit) = (params.text("q"), limit.or((!all).then_some(HITS)));
+    call(async move { client.search(&query, limit, all).await })
 }
 
-fn snapshots(params: &Params) -> Result<Request> {
-    Ok(params.optional("snapshot").map(Subject::Snapshot).map_or(Request::Snapshots, contents))
+fn snapshots(client: Client, params: &Params) -> Result<Call> {
+    match params.optional("snapshot") {
+        Some(name) => contents(client, Subject::Snapshot(name)),
+        None => call(async move { client.snapshots().await }),
+    }
 }
 
-fn contents(of: Subject) -> Request {
-    Request::Contents { of, depth: Depth::All }
+fn contents(client: Client, of: Subject) -> Result<Call> {
+    call(async move { client.contents(of, Depth::All).await })
 }
 
-fn configure(params: &Params) -> Result<Request> {
+fn settings(client: Client, _: &Params) -> Result<Call> {
+    call(async move { client.settings().await })
+}
+
+fn configure(client: Client, params: &Params) -> Result<Call> {
     params.required("key").and(params.required("value"))?;
-    Ok(Request::Configure { change: Some((params.text("key"), params.text("value"))) })
+    let (key, value) = (params.text("key"), params.text("value"));
+    call(async move { client.configure(&key, &value).await })
 }
 
-fn fetch(params: &Params) -> Result<Request> {
-    params.only(&["link", "snapshot", "output", "hoard", "force", "timeout"])?;
-    Ok(Request::Fetch(Fetch {
-        subject: params.subject()?,
-        to: Destination::Path(local_path(params, "output")?),
-        hoard: params.flag("hoard")?,
-        force: params.flag("force")?,
-        timeout: params.duration("timeout")?,
-    }))
+fn unpublish(client: Client, params: &Params) -> Result<Call> {
+    let link = params.required("link")?;
+    call(async move { client.unpublish(link).await })
 }
 
-fn backup(params: &Params) -> Result<Request> {
+fn verify(client: Client, params: &Params) -> Result<Call> {
+    let link = params.optional("link");
+    call(async move { client.verify(link).await })
+}
+
+fn fetch(client: Client, params: &Params) -> Result<Call> {
+    params.only(&["link", "snapshot", "output", "into", "hoard", "force", "timeout"])?;
+    let mut fetch = match (params.optional("output"), params.optional("into")) {
+        (Some(_), Some(_)) => return Err(Failure::usage("give `output` or `into`, not both")),
+        (None, Some(_)) => Fetch::into_folder(params.subject()?, local_path(params, "into")?),
+        _ => Fetch::to(params.subject()?, local_path(params, "output")?),
+    };
+    (fetch.hoard, fetch.force) = (params.flag("hoard")?, params.flag("force")?);
+    fetch.timeout = params.duration("timeout")?;
+    call(async move { client.fetch(fetch).await })
+}
+
+fn backup(client: Client, params: &Params) -> Result<Call> {
     params.only(&["path", "exclude", "every", "wait", "timeout"])?;
-    Ok(Request::Backup(Backup {
-        path: local_path(params, "path")?,
-        exclude: params.texts("exclude"),
-        every: match params.bytes("every") {
-            Some(b"off") => Some(Duration::ZERO),
-            _ => params.duration("every")?,
-        },
-        wait: wait(params)?,
-    }))
+    let mut backup = Backup::of(local_path(params, "path")?);
+    (backup.exclude, backup.wait) = (params.texts("exclude"), wait(params)?);
+    backup.every = match params.bytes("every") {
+        Some(b"off") => Some(Duration::ZERO),
+        _ => params.duration("every")?,
+    };
+    call(async move { client.backup(backup).await })
 }
 
-fn invite(params: &Params) -> Result<Request> {
+fn invite(client: Client, params: &Params) -> Result<Call> {
     params.only(&["uses", "expires", "admin"])?;
-    Ok(Request::Invite {
-        uses: params.parsed("uses")?.map_or(1, NonZeroU32::get),
-        expires: params.duration("expires")?.unwrap_or(INVITE_LIFE),
-        admin: params.flag("admin")?,
-    })
+    let (uses, admin) = (params.parsed("uses")?.map_or(1, NonZeroU32::get), params.flag("admin")?);
+    let expires = params.duration("expires")?.unwrap_or(INVITE_LIFE);
+    call(async move { client.invite(uses, expires, admin).await })
 }
 
 fn wait(params: &Params) -> Result<Wait> {

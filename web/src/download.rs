@@ -9,8 +9,9 @@ use axum::http::{HeaderMap, StatusCode, header};
 use axum::response::{AppendHeaders, IntoResponse, Response};
 use futures_util::{StreamExt, stream};
 use nines_node::Error;
-use nines_node::api::reply::{Entry, EntryKind, Fetched};
-use nines_node::api::{Call, Client, Depth, Destination, Fetch, Request, Subject};
+use nines_node::api::request::Fetch;
+use nines_node::api::response::{Entry, EntryKind};
+use nines_node::api::{Client, Depth, Subject};
 use tokio_util::io::ReaderStream;
 
 use crate::failure::{Failure, Result};
@@ -81,20 +82,14 @@ pub(crate) async fn download(
 
 /// What a subject itself is.
 pub(crate) async fn describe(client: &Client, of: Subject) -> Result<Entry> {
-    let [entry] = client.ask::<[Entry; 1]>(&Request::Contents { of, depth: Depth::Itself }).await?;
-    Ok(entry)
+    Ok(client.contents(of, Depth::Itself).await?.pop().ok_or(Error::OtherRelease)?)
 }
 
 /// Waits for the first bytes, so that a fetch which cannot begin still gets a status of its own. One
 /// that fails later ends short of its `Content-Length`.
 async fn body(client: Client, subject: Subject, bytes: Range<u64>) -> Result<Body> {
-    let (mut output, pieces) = tokio::io::duplex(PIPE_LEN);
-    let to = Destination::Stream(bytes);
-    let request = Request::Fetch(Fetch { subject, to, hoard: false, force: false, timeout: None });
-    let fetch = async move {
-        let call = Call { output: Some(&mut output), ..Call::default() };
-        client.call::<Fetched>(&request, call).await
-    };
+    let (output, pieces) = tokio::io::duplex(PIPE_LEN);
+    let fetch = async move { client.read(Fetch::range(subject, bytes), output).await };
     let failure = stream::once(fetch).filter_map(async |fetched| fetched.err().map(Err));
     let pieces = ReaderStream::with_capacity(pieces, PIPE_LEN).map(|it| it.map_err(Error::from));
     let mut all = Box::pin(stream::select(pieces, failure));

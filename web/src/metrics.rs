@@ -6,8 +6,8 @@ use std::time::Duration;
 use axum::extract::State;
 use axum::http::{HeaderMap, header};
 use axum::response::IntoResponse;
-use nines_node::api::reply::{Overview, Status};
-use nines_node::api::{Client, Glance, Request};
+use nines_node::api::response::{Overview, Status};
+use nines_node::api::{Client, Glance};
 use prometheus_client::collector::Collector;
 use prometheus_client::encoding::{DescriptorEncoder, text};
 use prometheus_client::metrics::MetricType;
@@ -30,8 +30,8 @@ pub(crate) async fn scrape(
     State(client): State<Client>,
     asked: HeaderMap,
 ) -> Result<impl IntoResponse> {
-    let glance = Request::Overview(Glance { patience: PATIENCE, ..Glance::default() });
-    let (status, overview) = tokio::try_join!(client.ask(&Request::Status), client.ask(&glance))?;
+    let glance = Glance { patience: PATIENCE, ..Glance::default() };
+    let (status, overview) = tokio::try_join!(client.status(), client.overview(glance))?;
     let (mut registry, mut lines) = (Registry::with_prefix("nines"), String::new());
     registry.register_collector(Box::new(Sample { status, overview }));
     text::encode(&mut lines, &registry).expect("a string takes any text");

@@ -8,13 +8,17 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use bytes::{Buf, Bytes};
 use parking_lot::Mutex;
 use tokio::sync::{mpsc, watch};
+use tokio_util::sync::{CancellationToken, DropGuard};
 
-use super::{Phase, Progress};
+use super::{Caller, Phase, Progress};
 use crate::error::{Error, Result};
 
 /// A handle on a call. `Read` and `Write` block.
 #[derive(Clone)]
 pub(crate) struct Job {
+    pub(crate) caller: Arc<Caller>,
+    /// Fires when nobody waits any more.
+    pub(crate) cancelled: CancellationToken,
     progress: watch::Sender<Option<Progress>>,
     input: Arc<Mutex<Input>>,
     output: mpsc::Sender<Bytes>,
@@ -28,21 +32,24 @@ struct Input {
 }
 
 /// The caller's ends of a job. Dropping them cancels it.
-pub(crate) struct Caller {
+pub(crate) struct Ends {
     pub(super) progress: watch::Receiver<Option<Progress>>,
     /// An empty piece ends the input. Without one, it was cut off.
     pub(super) input: mpsc::Sender<Bytes>,
     pub(super) output: mpsc::Receiver<Bytes>,
+    pub(super) _waiting: DropGuard,
 }
 
 impl Job {
-    pub(crate) fn new() -> (Self, Caller) {
+    pub(crate) fn new(caller: Caller) -> (Self, Ends) {
         let ((progress, progress_end), (input_end, pieces), (output, output_end)) =
             (watch::channel(None), mpsc::channel(4), mpsc::channel(1));
         let input = Arc::new(Mutex::new(Input { pieces, piece: Bytes::new(), ended: false }));
+        let (caller, cancelled) = (Arc::new(caller), CancellationToken::new());
+        let _waiting = cancelled.clone().drop_guard();
         (
-            Self { progress, input, output, has_output: Arc::default() },
-            Caller { progress: progress_end, input: input_end, output: output_end },
+            Self { caller, cancelled, progress, input, output, has_output: Arc::default() },
+            Ends { progress: progress_end, input: input_end, output: output_end, _waiting },
         )
     }
 

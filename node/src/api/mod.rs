@@ -1,87 +1,43 @@
 //! The node's local API, which the command line and the page are clients of.
 //!
-//! A call is one connection to a socket in the home that only its user can open. The client sends
-//! a [`Request`], and the node answers with progress, data, and then one of the [`reply`] types.
+//! A call is one connection to a socket in the home that only its user can open. A [`Client`] sends
+//! a [`request`], and the node answers with progress, data, and then a [`response`].
 
+mod caller;
 mod client;
+mod deprecated;
 pub(crate) mod job;
-pub mod reply;
+pub mod request;
+pub mod response;
 pub(crate) mod server;
 pub mod shown;
+mod transport;
 
 use std::ffi::OsString;
 use std::io;
-use std::ops::Range;
 use std::time::Duration;
 
-pub use client::{Call, Client};
+pub(crate) use caller::Caller;
+pub use client::Client;
+pub use deprecated::{Backup, Destination, Fetch, Publish, Request, reply};
 pub use nines_archive::Retention;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
+pub use transport::Call;
 
 use crate::error::Exit;
 use crate::wire;
 
-/// The first byte of a call, which the node sends back if it is its own.
-const VERSION: u8 = 1;
+/// The first byte of a call, which the node sends back if it knows it. In version 2 a [`Caller`] and
+/// a command follow as JSON, so that both can grow.
+const VERSION: u8 = 2;
 /// Bytes in a frame to the node, and in one from it: a listing of two million files.
 const MAX_REQUEST_LEN: usize = 2 << 20;
 const MAX_REPLY_LEN: usize = 1 << 30;
 
-/// What a client asks. Paths are absolute, since the node reads and writes them itself.
-#[derive(Serialize, Deserialize)]
-pub enum Request {
-    /// Stops the node. It is first, so that it stays the same in every version. Gives `()`.
-    Stop,
-    /// Gives a [`reply::Status`].
-    Status,
-    /// Gives a list of [`reply::Member`].
-    Members,
-    /// Gives a [`reply::Removed`].
-    Remove { member: String },
-    /// Gives a [`reply::Invite`].
-    Invite { uses: u32, expires: Duration, admin: bool },
-    /// Hands the fragments over, leaves and stops. Gives `()`.
-    Leave { force: bool, timeout: Option<Duration> },
-    /// Gives the policy's advice on space for this community, and the settings that it is for.
-    Advise { target: Option<f64>, tolerate: Option<u8> },
-    /// Changes a setting, if one is given. Gives a map of all settings.
-    Configure { change: Option<(String, String)> },
-    /// Gives a [`reply::File`].
-    Publish(Publish),
-    /// Gives a [`reply::Fetched`].
-    Fetch(Fetch),
-    /// Gives a [`reply::File`], after asking its holders.
-    Locate { link: OsString },
-    /// Gives a list of [`reply::File`]: what this node publishes or hoards.
-    List,
-    /// Gives a [`reply::Overview`].
-    Overview(Glance),
-    /// Gives a list of [`reply::Week`], for those of these ids that are members.
-    Weeks { members: Vec<String> },
-    /// Calls some members. Gives a list of [`reply::Probe`].
-    Probe,
-    /// Gives a list of [`reply::Entry`].
-    Contents { of: Subject, depth: Depth },
-    /// Gives the [`reply::File`] as it was.
-    Unpublish { link: OsString },
-    /// Gives a [`reply::Verified`].
-    Verify { link: Option<OsString> },
-    /// Gives a [`reply::Snapshot`].
-    Backup(Backup),
-    /// Gives a list of [`reply::Snapshot`].
-    Snapshots,
-    /// Drops one snapshot, or those that a rule does not keep. Gives a [`reply::Forgotten`].
-    Forget { snapshot: Option<String>, keep: Retention, dry_run: bool },
-    /// Gives a [`reply::Recovered`] once the members that are online have listed this one's contracts.
-    CatchUp,
-    /// Gives a [`reply::Found`]: the best files, or `all` that have every word, up to any `limit`.
-    Search { query: String, limit: Option<usize>, all: bool },
-}
-
 /// Which files an overview lists.
-#[derive(Default, Serialize, Deserialize)]
+#[derive(Clone, Default, Serialize, Deserialize)]
 pub struct Glance {
     /// A part of their names, in any letter case.
     pub name: String,
@@ -108,19 +64,6 @@ pub enum Subject {
     Snapshot(OsString),
 }
 
-#[derive(Serialize, Deserialize)]
-pub struct Publish {
-    /// `None` publishes the call's input.
-    pub path: Option<OsString>,
-    /// The name to publish it under, if not its own.
-    pub name: Option<OsString>,
-    pub private: bool,
-    pub in_place: bool,
-    pub tags: Vec<String>,
-    pub target: Option<f64>,
-    pub wait: Wait,
-}
-
 /// Whether to return only at `safe` or `limited`, and how long that may take.
 #[derive(Clone, Copy, Default, Serialize, Deserialize)]
 pub struct Wait {
@@ -128,40 +71,12 @@ pub struct Wait {
     pub timeout: Option<Duration>,
 }
 
-#[derive(Clone, Serialize, Deserialize)]
-pub struct Fetch {
-    pub subject: Subject,
-    pub to: Destination,
-    pub hoard: bool,
-    pub force: bool,
-    /// How long to keep trying. Without it, too few members online is an error at once.
-    pub timeout: Option<Duration>,
-}
-
-#[derive(Clone, Serialize, Deserialize)]
-pub enum Destination {
-    /// This very path.
-    Path(OsString),
-    /// Its own name, in this folder.
-    Folder(OsString),
-    /// These bytes of a file, as the call's output.
-    Stream(Range<u64>),
-}
-
-#[derive(Serialize, Deserialize)]
-pub struct Backup {
-    pub path: OsString,
-    pub exclude: Vec<String>,
-    /// Has the node repeat it. Zero ends the repeating.
-    pub every: Option<Duration>,
-    pub wait: Wait,
-}
-
 /// How far a long call has come.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub struct Progress {
     pub phase: Phase,
     pub done: u64,
+    /// While placing, it is unknown until all is read and the item is listed.
     pub total: Option<u64>,
 }
 
@@ -186,6 +101,8 @@ pub(crate) enum Event {
     Progress(Progress),
     /// The next frame is output, as it is.
     Data,
+    /// The node is still at work. Only version 2 has it.
+    Alive,
 }
 
 async fn write_frame(to: &mut (impl AsyncWrite + Unpin), body: &[u8]) -> io::Result<()> {

@@ -13,7 +13,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{durable, home::Home};
 use crate::contract::{About, Kind};
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::text::link::Link;
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -93,7 +93,16 @@ impl Catalog {
         if item.about.kind == Kind::Published(crate::text::link::Form::File) {
             return Ok(Some(vec![item.root]));
         }
-        Ok(durable::load::<Saved>(&self.path(item.root.id))?.1)
+        match durable::load::<Saved>(&self.path(item.root.id)) {
+            Ok((_, blobs)) => Ok(blobs),
+            Err(error) => self.check_listed(item).and(Err(error)),
+        }
+    }
+
+    /// Fails if another command has removed `item` since it was looked up.
+    pub(crate) fn check_listed(&self, item: &Item) -> Result<()> {
+        let overtaken = || Error::Overtaken(String::from_utf8_lossy(&item.about.name).into());
+        self.items.lock().contains_key(&item.root.id).then_some(()).ok_or_else(overtaken)
     }
 
     pub(crate) fn put(&self, item: &Item, blobs: Option<&[BlobRef]>) -> Result<()> {
@@ -103,8 +112,11 @@ impl Catalog {
     }
 
     pub(crate) fn remove(&self, root: BlobId) -> Result<()> {
+        // Under the lock, so that whoever misses the file also misses the item.
+        let mut items = self.items.lock();
         durable::remove(&self.path(root))?;
-        self.items.lock().remove(&root);
+        items.remove(&root);
+        drop(items);
         durable::sync_folder_of(&self.path(root))
     }
 }

@@ -11,7 +11,7 @@ use nines_codec::{BlobId, BlobRef, Hasher, Layout, Tree};
 use parking_lot::Mutex;
 use tempfile::NamedTempFile;
 
-use super::{durable, home::Home, write_behind};
+use super::{durable, home::Home, sparse, write_behind};
 use crate::bell::Bell;
 use crate::buffer::Buffer;
 use crate::error::{Context, Error, Result};
@@ -339,7 +339,7 @@ impl Whole {
 
 impl Write for Draft {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        self.file.as_file().write_all(bytes)?;
+        sparse::append(self.file.as_file(), self.len, bytes)?;
         let written = self.len..self.len + bytes.len() as u64;
         self.len = written.end;
         // Only large blobs, since a staged pack is mostly gone before it need reach the disk.
@@ -362,17 +362,20 @@ pub(crate) fn hash(file: &File, progress: impl FnMut(u64) -> io::Result<()>) -> 
     hasher.finish()
 }
 
-/// Writes all of a file to `sink`, and tells `progress` how far it is.
+/// Writes a file to `sink`, and tells `progress` how far it is. What is added to the file meanwhile
+/// is left out, since a busy one might never end.
 fn pour(
     file: &File,
     sink: &mut impl Write,
     mut progress: impl FnMut(u64) -> io::Result<()>,
 ) -> io::Result<()> {
-    let mut buffer = vec![0; READ_LEN.min(file.metadata()?.len() as usize + 4096)];
+    let size = file.metadata()?.len();
+    let mut buffer = vec![0; READ_LEN.min(size as usize + 4096)];
     let mut offset = 0;
     loop {
         let len = file.read_at(&mut buffer, offset)?;
-        if len == 0 {
+        // The system's own files say that they are empty, and are read to their end.
+        if len == 0 || (1..=offset).contains(&size) {
             return Ok(());
         }
         sink.write_all(&buffer[..len])?;

@@ -11,6 +11,7 @@ pub(crate) mod fragment;
 pub(crate) mod hoard;
 pub(crate) mod home;
 pub(crate) mod ledger;
+pub(crate) mod sparse;
 pub(crate) mod store;
 pub(crate) mod write_behind;
 

@@ -11,6 +11,7 @@ use nines_codec::{BlobId, BlobRef};
 use parking_lot::Mutex;
 use tokio::runtime::Handle;
 use tokio::sync::mpsc;
+use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::Download;
@@ -26,6 +27,7 @@ pub(crate) struct Blobs {
     survey: Survey,
     runtime: Handle,
     open: Arc<Mutex<VecDeque<Download>>>,
+    cancelled: CancellationToken,
 }
 
 /// One range, on its way from the moment it was opened.
@@ -38,7 +40,13 @@ pub(crate) struct Reader {
 
 impl Blobs {
     pub(crate) fn new(survey: &Survey) -> Self {
-        Self { survey: survey.clone(), runtime: Handle::current(), open: Arc::default() }
+        Self::until(survey, &CancellationToken::new())
+    }
+
+    /// Its readers all end as soon as `cancelled` fires, whatever they wait for.
+    pub(crate) fn until(survey: &Survey, cancelled: &CancellationToken) -> Self {
+        let (survey, cancelled) = (survey.clone(), cancelled.clone());
+        Self { survey, runtime: Handle::current(), open: Arc::default(), cancelled }
     }
 
     pub(crate) async fn download(&self, blob: BlobId) -> Result<Download> {
@@ -56,7 +64,8 @@ impl Blobs {
         let (sender, pieces) = mpsc::channel(1);
         let (blobs, left) = (self.clone(), range.end.saturating_sub(range.start));
         let task = self.runtime.spawn(async move {
-            if let Err(error) = blobs.send_range(blob, range, &sender).await {
+            let sent = blobs.cancelled.run_until_cancelled(blobs.send_range(blob, range, &sender));
+            if let Err(error) = sent.await.unwrap_or(Err(Error::Cancelled)) {
                 let _ = sender.send(Err(error)).await;
             }
         });

@@ -1,19 +1,23 @@
 //! `backup`, `snapshots` and `forget`. Restoring is a fetch.
 
-use std::collections::{BTreeMap, HashSet};
+use std::collections::HashSet;
+use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::sync::Arc;
-use std::time::{Duration, SystemTime, UNIX_EPOCH};
+use std::time::Duration;
 
-use nines_archive::{Archive, Origin, Retention, SaveOptions, Saved};
+use nines_archive::{Archive, Exclude, Origin, Retention, Saved, Saving};
 use nines_codec::BlobId;
 
 use super::Ops;
+use super::report::unless_overtaken;
+use super::retention::{self, Marks, moment};
 use super::sink::HoardSink;
+use crate::api::Phase;
 use crate::api::job::Job;
-use crate::api::reply::{self, Forgotten, Notes, Recovered, Standing};
-use crate::api::{Backup, Phase};
+use crate::api::request::Backup;
+use crate::api::response::{self, Forgotten, Notes, Recovered, Standing};
 use crate::contract::{About, Kind};
 use crate::custody::Pins;
 use crate::disk::catalog::Item;
@@ -23,7 +27,11 @@ use crate::error::{Context, Error, Exit, Result};
 use crate::fetch::reader::Blobs;
 
 impl Ops {
-    pub(super) async fn backup(&self, mut request: Backup, job: &Job) -> Result<reply::Snapshot> {
+    pub(super) async fn backup(
+        &self,
+        mut request: Backup,
+        job: &Job,
+    ) -> Result<response::Snapshot> {
         let (wait, started, taking) = (request.wait, tokio::time::Instant::now(), job.clone());
         // The lock goes with the work, which outlives a caller that hangs up.
         let lock = self.snapshots.clone().lock_owned().await;
@@ -33,15 +41,22 @@ impl Ops {
             if request.every == Some(Duration::ZERO) {
                 ops.schedule(&request)?;
             }
-            request.path = path.canonicalize().on("back up", path)?.into();
-            let taken = ops.take_snapshot(&request, &taking)?;
-            ops.schedule(&request).map(|()| taken)
+            taking.caller.check_landmark()?;
+            let source = path.canonicalize().on("back up", path)?;
+            let working_folder = taking.caller.working_folder().unwrap_or(&source);
+            for pattern in &mut request.exclude {
+                *pattern = Exclude::anchor(pattern, &source, working_folder);
+            }
+            let taken = ops.take_snapshot(&request, &source, &taking)?;
+            ops.schedule(&request).map(|()| (taken, ops.source_warning(&source)))
         });
-        let (item, saved, contracts) = taken.await?;
+        let ((item, saved, contracts), warning) = taken.await?;
+        job.report(Phase::Placing, 0, Some(saved.added))?;
         self.reconciler().announce(contracts).await;
         let standing = self.settle(&item, wait, started, job).await?;
-        Ok(reply::Snapshot {
+        Ok(response::Snapshot {
             added: Some(saved.added),
+            warnings: Vec::from_iter(warning),
             notes: saved.notes.into(),
             ..snapshot(&item, standing)
         })
@@ -50,10 +65,12 @@ impl Ops {
     fn take_snapshot(
         &self,
         request: &Backup,
+        path: &Path,
         job: &Job,
     ) -> Result<(Item, Saved, Vec<crate::contract::Contract>)> {
-        let (path, key, source) =
-            (Path::new(&request.path), self.custody.key(Kind::Snapshot), Blobs::new(&self.survey));
+        let (name, exclude) = (path.as_os_str().as_bytes(), Exclude::new(&request.exclude, path)?);
+        let (key, source) =
+            (self.custody.key(Kind::Snapshot), Blobs::until(&self.survey, &job.cancelled));
         let open =
             |item: &Item| Archive::open(&source, item.root, key.as_ref()).map_err(Error::from);
         let (earlier, (usable, _pins)) = (self.snapshot_items(), self.usable_packs());
@@ -63,40 +80,32 @@ impl Ops {
                 unless_away(open(item).and_then(|snapshot| chunks.learn(item.root.id, &snapshot)))?;
             }
         }
-        let last = earlier.iter().rfind(|item| item.about.name == request.path.as_bytes());
+        let last = earlier.iter().rfind(|item| item.about.name == name);
         let parent = last.map(|item| unless_away(open(item))).transpose()?.flatten();
         // Snapshots stay in the order they were taken, whatever the clock does.
         let time =
             earlier.last().map_or(0, |newest| newest.about.time + 1).max(crate::unix_millis());
         let origin = Origin { time: moment(time), path: path.to_owned() };
         let mut sink = HoardSink::for_backup(self, job, chunks.clone(), request.wait.timeout)?;
+        let protect = [self.home.path().to_owned()];
         let mut save = |parent| {
-            let snapshot =
+            let mut saving = Saving::default();
+            (saving.key, saving.exclude, saving.protect) = (key.as_ref(), Some(&exclude), &protect);
+            saving.snapshot =
                 Some(nines_archive::Snapshot { origin: &origin, index: &*chunks, parent });
-            let options = SaveOptions {
-                key: key.as_ref(),
-                exclude: &request.exclude,
-                protect: &[self.home.path().to_owned()],
-                snapshot,
-            };
-            nines_archive::save(
-                path,
-                options,
-                &mut sink,
-                job.watch(Phase::Reading, last.map(|last| last.about.size)),
-            )
-            .map_err(Error::from)
+            let watch = job.watch(Phase::Reading, last.map(|last| last.about.size));
+            saving.save(path, &mut sink, watch).map_err(Error::from)
         };
-        let saved = match save(parent.as_ref()) {
+        let (saved, disks) = match save(parent.as_ref()) {
             Err(Error::Unavailable(_) | Error::UnknownBlob(_)) => save(None)?,
             saved => saved?,
         };
         if saved.summary.files == 0 && last.is_some_and(|last| last.about.files > 0) {
             return Err(nines_archive::Error::Emptied(path.to_owned()).into());
         }
-        let (name, size, files) =
-            (request.path.as_bytes().to_vec(), saved.summary.size, saved.summary.files);
-        let about = About { kind: Kind::Snapshot, name, size, files, tags: Vec::new(), time };
+        let (name, size, files) = (name.to_vec(), saved.summary.size, saved.summary.files);
+        let tags = Marks::new(saved.notes.failed, &disks).to_tags();
+        let about = About { kind: Kind::Snapshot, name, size, files, tags, time };
         let item = Item { root: saved.root, about, target: None, own: true, hoarded: false };
         let contracts = self
             .custody
@@ -128,7 +137,7 @@ impl Ops {
     }
 
     /// Oldest first.
-    fn snapshot_items(&self) -> Vec<Item> {
+    pub(super) fn snapshot_items(&self) -> Vec<Item> {
         self.custody
             .catalog
             .items()
@@ -137,12 +146,26 @@ impl Ops {
             .collect()
     }
 
-    pub(super) fn snapshots(&self) -> Result<Vec<reply::Snapshot>> {
+    pub(super) fn snapshots(&self) -> Result<Vec<response::Snapshot>> {
         let view = self.survey.view();
         self.snapshot_items()
             .iter()
-            .map(|item| Ok(snapshot(item, self.standing(&view, item)?)))
+            .filter_map(|item| {
+                unless_overtaken(self.standing(&view, item).map(|it| snapshot(item, it)))
+            })
             .collect()
+    }
+
+    pub(super) fn describe_snapshot(&self, name: &OsStr) -> Result<response::Snapshot> {
+        let item = self.snapshot(&crate::text::link::split_path(name).0)?;
+        Ok(snapshot(&item, self.standing(&self.survey.view(), &item)?))
+    }
+
+    /// How the newest snapshot of the canonical `source` looks wrong beside an earlier one, if it does.
+    pub(super) fn source_warning(&self, source: &Path) -> Option<String> {
+        let mut snapshots = self.snapshot_items();
+        snapshots.retain(|item| item.about.name == source.as_os_str().as_bytes());
+        retention::warning(&snapshots)
     }
 
     pub(super) async fn forget(
@@ -153,9 +176,9 @@ impl Ops {
     ) -> Result<Forgotten> {
         let _lock = self.snapshots.lock().await;
         let all = self.snapshot_items();
-        let going = match (named, keep == Retention::default()) {
-            (Some(name), true) => vec![self.snapshot(&name)?],
-            (None, false) => outlived(&all, keep),
+        let (going, spared) = match (named, keep == Retention::default()) {
+            (Some(name), true) => (vec![self.snapshot(&name)?], Vec::new()),
+            (None, false) => retention::outlived(&all, keep),
             _ => {
                 return Err(Error::Usage(
                     "name one snapshot, or else give a rule such as --keep-last 7".into(),
@@ -165,6 +188,7 @@ impl Ops {
         let forgotten = Forgotten {
             forgotten: going.iter().map(|item| item.root.id.to_string()).collect(),
             kept: all.len() - going.len(),
+            spared,
         };
         if dry_run {
             return Ok(forgotten);
@@ -200,36 +224,15 @@ fn unless_away<T>(result: Result<T>) -> Result<Option<T>> {
     }
 }
 
-/// The snapshots that a rule does not keep. It applies to each path by itself.
-fn outlived(snapshots: &[Item], keep: Retention) -> Vec<Item> {
-    // After a wrong clock all snapshots bear its date, and a calendar would take them for one day's.
-    let by_calendar = keep != Retention { last: keep.last, ..Retention::default() };
-    let is_undated = |item: &Item| by_calendar && item.about.time > crate::unix_millis();
-    let mut by_path = BTreeMap::<&[u8], Vec<&Item>>::new();
-    snapshots.iter().for_each(|item| by_path.entry(&item.about.name).or_default().push(item));
-    let going = |items: Vec<&Item>| {
-        let times: Vec<_> = items.iter().map(|item| moment(item.about.time)).collect();
-        items
-            .into_iter()
-            .zip(keep.keeps(&times))
-            .filter(|(item, kept)| !kept && !is_undated(item))
-            .map(|(item, _)| item.clone())
-            .collect::<Vec<_>>()
-    };
-    by_path.into_values().flat_map(going).collect()
-}
-
-fn moment(unix_millis: u64) -> SystemTime {
-    UNIX_EPOCH + Duration::from_millis(unix_millis)
-}
-
-pub(super) fn snapshot(item: &Item, standing: Standing) -> reply::Snapshot {
-    reply::Snapshot {
+pub(super) fn snapshot(item: &Item, standing: Standing) -> response::Snapshot {
+    response::Snapshot {
         snapshot: item.root.id.to_string(),
-        time: humantime::format_rfc3339_millis(moment(item.about.time)).to_string(),
+        time: retention::timestamp(item),
         path: String::from_utf8_lossy(&item.about.name).into(),
         files: item.about.files,
         size: item.about.size,
+        whole: Marks::of(item).is_whole(),
+        warnings: Vec::new(),
         added: None,
         standing,
         notes: Notes::default(),

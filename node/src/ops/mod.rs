@@ -2,10 +2,14 @@
 
 mod backup;
 mod community;
+mod contents;
+mod destination;
 mod overview;
+mod patience;
 mod probe;
 mod publish;
 mod report;
+mod retention;
 mod retrieve;
 mod schedule;
 pub(crate) mod settings;
@@ -19,8 +23,8 @@ use serde::Serialize;
 use tokio::sync::{Mutex, Semaphore, watch};
 use tokio_util::sync::CancellationToken;
 
-use crate::api::Request;
 use crate::api::job::Job;
+use crate::api::request::Command;
 use crate::bell::Bell;
 use crate::config::Config;
 use crate::custody::Custody;
@@ -97,42 +101,46 @@ impl Ops {
     }
 
     /// Does what was asked, and gives the reply in JSON.
-    pub(crate) async fn run(self, request: Request, job: Job) -> Result<String> {
-        match request {
-            Request::Stop => json(Ok(())),
-            Request::Status => json(Ok(self.blocking(Self::status).await)),
-            Request::Members => json(Ok(self.blocking(Self::members).await)),
-            Request::Remove { member } => json(self.blocking(move |ops| ops.remove(&member)).await),
-            Request::Invite { uses, expires, admin } => {
+    pub(crate) async fn run(self, command: Command, job: Job) -> Result<String> {
+        match command {
+            Command::Stop => json(Ok(())),
+            Command::Status => json(Ok(self.blocking(Self::status).await)),
+            Command::Members => json(Ok(self.blocking(Self::members).await)),
+            Command::Remove { member } => json(self.blocking(move |ops| ops.remove(&member)).await),
+            Command::Invite { uses, expires, admin } => {
                 json(self.invite(uses, expires, admin).await)
             }
-            Request::Leave { force, timeout } => json(self.leave(force, timeout, &job).await),
-            Request::Advise { target, tolerate } => {
+            Command::Leave { force, timeout } => json(self.leave(force, timeout, &job).await),
+            Command::Advise { target, tolerate } => {
                 json(Ok(self.blocking(move |ops| ops.survey.advise(target, tolerate)).await))
             }
-            Request::Configure { change } => json(self.configure(change).await),
-            Request::Publish(publish) => json(self.publish(publish, &job).await),
-            Request::Fetch(fetch) => json(self.fetch(fetch, &job).await),
-            Request::Locate { link } => json(self.locate(link).await),
-            Request::List => json(self.blocking(Self::list).await),
-            Request::Overview(glance) => json(self.overview(glance).await),
-            Request::Weeks { members } => {
+            Command::Configure { change } => json(self.configure(change).await),
+            Command::Publish(publish) => json(self.publish(publish, &job).await),
+            Command::Fetch(fetch) => json(self.fetch(fetch, &job).await),
+            Command::Losses(fetch) => json(self.losses(fetch, &job).await),
+            Command::Locate { link } => json(self.locate(link, &job).await),
+            Command::List => json(self.blocking(Self::list).await),
+            Command::Overview(glance) => json(self.overview(glance).await),
+            Command::Weeks { members } => {
                 json(Ok(self.blocking(move |ops| ops.weeks(&members)).await))
             }
-            Request::Probe => json(Ok(self.probe().await)),
-            Request::Contents { of, depth } => json(self.contents(of, depth).await),
-            Request::Unpublish { link } => json(self.unpublish(&link).await),
-            Request::Verify { link: None } => json(self.verify_disk(&job).await),
-            Request::Verify { link: Some(link) } => json(self.verify_holders(link, &job).await),
-            Request::Backup(backup) => json(self.backup(backup, &job).await),
-            Request::Snapshots => json(self.blocking(Self::snapshots).await),
-            Request::Forget { snapshot, keep, dry_run } => {
+            Command::Probe => json(Ok(self.probe().await)),
+            Command::Contents { of, depth } => json(self.contents(of, depth, &job).await),
+            Command::Unpublish { link } => json(self.unpublish(&link).await),
+            Command::Verify { link: None } => json(self.verify_disk(&job).await),
+            Command::Verify { link: Some(link) } => json(self.verify_holders(link, &job).await),
+            Command::Backup(backup) => json(self.backup(backup, &job).await),
+            Command::Snapshots => json(self.blocking(Self::snapshots).await),
+            Command::Snapshot { name } => {
+                json(self.blocking(move |ops| ops.describe_snapshot(&name)).await)
+            }
+            Command::Forget { snapshot, keep, dry_run } => {
                 json(self.forget(snapshot, keep, dry_run).await)
             }
-            Request::Search { query, limit, all } => {
+            Command::Search { query, limit, all } => {
                 json(self.finder.search(query, limit, all).await)
             }
-            Request::CatchUp => json(self.catch_up().await),
+            Command::CatchUp => json(self.catch_up().await),
         }
     }
 }

@@ -12,8 +12,9 @@ use parking_lot::Mutex;
 use tokio::sync::watch;
 
 use super::Ops;
+use super::report::unless_overtaken;
 use crate::api::Glance;
-use crate::api::reply::{Overview, State, Tally};
+use crate::api::response::{Overview, State, Tally};
 use crate::disk::catalog::Item;
 use crate::error::Result;
 
@@ -77,7 +78,8 @@ impl Ops {
         let state = |item: &Item| found.get(&item.root.id).map(|&(state, _)| state);
         files.sort_by_cached_key(|item| urgency(state(item)));
         let worst = files.iter().chain(&snapshots).min_by_key(|item| urgency(state(item)));
-        let reason = worst.map(|item| self.standing(&view, item)).transpose()?;
+        let reason =
+            worst.and_then(|item| unless_overtaken(self.standing(&view, item))).transpose()?;
 
         let wanted = glance.name.to_lowercase();
         let fits = |item: &&Item| {
@@ -97,10 +99,10 @@ impl Ops {
         let take = glance.take.min(MAX_LISTED);
         let listed = matching.iter().skip(glance.skip).take(take);
         let listed = listed.map(|item| Ok(super::report::file(item, judge(item)?)));
-        let listed = listed.collect::<Result<_>>()?;
+        let listed = listed.filter_map(unless_overtaken).collect::<Result<_>>()?;
         let backups = newest.into_values().take(take);
         let backups = backups.map(|item| Ok(super::backup::snapshot(item, judge(item)?)));
-        let backups = backups.collect::<Result<_>>()?;
+        let backups = backups.filter_map(unless_overtaken).collect::<Result<_>>()?;
         Ok(Overview {
             files: tally(&files, &found),
             snapshots: tally(&snapshots, &found),

@@ -8,15 +8,16 @@ use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 use std::time::Duration;
 
-use nines_archive::{Key, SaveOptions};
+use nines_archive::{Key, Note, Saving};
 use nines_codec::{BlobRef, MAX_BLOB_LEN};
 use nines_policy::Settings;
 
 use super::Ops;
 use super::sink::HoardSink;
+use crate::api::Phase;
 use crate::api::job::Job;
-use crate::api::reply::{self, Notes, State};
-use crate::api::{Phase, Publish};
+use crate::api::request::Publish;
+use crate::api::response::{self, Notes, State};
 use crate::contract::{About, Contract, Kind, MAX_TAGS};
 use crate::custody::Pins;
 use crate::disk::catalog::Item;
@@ -27,7 +28,7 @@ use crate::text::link::{Form, Pasted};
 /// Bytes in a tag, and in a file's name.
 const MAX_TAG_LEN: usize = 64;
 const MAX_NAME_LEN: usize = 255;
-/// How often a file that changes meanwhile is read.
+/// How often a file that changes meanwhile is read, before it is taken as it was read.
 const READ_ATTEMPTS: usize = 3;
 
 /// What is now on this machine, and not yet listed.
@@ -41,7 +42,7 @@ struct Stored {
 }
 
 impl Ops {
-    pub(super) async fn publish(&self, request: Publish, job: &Job) -> Result<reply::File> {
+    pub(super) async fn publish(&self, request: Publish, job: &Job) -> Result<response::File> {
         let (wait, started, storing) = (request.wait, tokio::time::Instant::now(), job.clone());
         self.check_membership()?;
         let transfer = self.transfers.acquire().await;
@@ -49,15 +50,18 @@ impl Ops {
             self.blocking(move |ops| ops.store_and_list(request, &storing)).await?;
         drop(transfer);
         self.finder.index_soon(item.root.id);
+        job.report(Phase::Placing, 0, Some(item.about.size))?;
         // Members that have these bytes already must hear that this one wants them too.
         self.reconciler().announce(contracts).await;
         let standing = self.settle(&item, wait, started, job).await?;
-        let file = reply::File { notes, ..super::report::file(&item, standing) };
+        let file = response::File { notes, ..super::report::file(&item, standing) };
         if wait.until_placed && file.standing.state != State::Spreading {
             let left =
                 wait.timeout.map_or(Duration::MAX, |all| all.saturating_sub(started.elapsed()));
             let findable = tokio::time::timeout(left, self.finder.make_findable(item.root.id, job));
-            findable.await.map_err(|_| {
+            let findable = findable.await;
+            self.custody.catalog.check_listed(&item)?;
+            findable.map_err(|_| {
                 Error::TimedOut(format!(
                     "; {} is placed, and the node goes on indexing it",
                     file.link
@@ -80,8 +84,11 @@ impl Ops {
             )));
         }
         let name = name(&request)?;
-        let mut sink =
-            HoardSink::new(self, job, if request.in_place { Keep::Staged } else { Keep::Hoarded });
+        job.caller.check_landmark()?;
+        let mut sink = match request.in_place {
+            true => HoardSink::in_place(self, job, target, request.wait.timeout)?,
+            false => HoardSink::new(self, job),
+        };
         let listed = self.store(&request, &name, &mut sink, job).and_then(
             |Stored { form, blobs, size, files, notes }| {
                 let about = About {
@@ -115,15 +122,17 @@ impl Ops {
         job: &Job,
     ) -> Result<Stored> {
         let key = request.private.then(Key::random).transpose()?;
-        let plain = |blob: BlobRef| Stored {
+        let plain = |(blob, notes): (BlobRef, Notes)| Stored {
             form: Form::File,
             blobs: vec![blob],
             size: blob.size,
             files: 1,
-            notes: Notes::default(),
+            notes,
         };
         let saved = match (request.path.as_deref().map(Path::new), &key) {
-            (None, None) => return self.store_stream(&mut sink.pins, job).map(plain),
+            (None, None) => {
+                return Ok(plain((self.store_stream(&mut sink.pins, job)?, Notes::default())));
+            }
             (None, Some(key)) => nines_archive::save_stream(
                 name.as_ref(),
                 job.clone(),
@@ -136,17 +145,11 @@ impl Ops {
                 if found.is_file() && key.is_none() {
                     return self.store_file(path, request.in_place, &mut sink.pins, job).map(plain);
                 }
-                let options = SaveOptions {
-                    key: key.as_ref(),
-                    protect: &[self.home.path().to_owned()],
-                    ..SaveOptions::default()
-                };
-                nines_archive::save(
-                    path,
-                    options,
-                    sink,
-                    job.watch(Phase::Reading, found.is_file().then_some(found.len())),
-                )?
+                let (protect, mut saving) = ([self.home.path().to_owned()], Saving::default());
+                (saving.key, saving.protect) = (key.as_ref(), &protect);
+                saving.max_blob_len = sink.max_blob_len();
+                let watch = job.watch(Phase::Reading, found.is_file().then_some(found.len()));
+                saving.save(path, sink, watch)?.0
             }
         };
         Ok(Stored {
@@ -179,7 +182,7 @@ impl Ops {
         in_place: bool,
         pins: &mut Pins,
         job: &Job,
-    ) -> Result<BlobRef> {
+    ) -> Result<(BlobRef, Notes)> {
         let (hoard, home) = (&self.survey.shelf.hoard, self.home.path());
         let real = path.canonicalize().on("read", path)?;
         if real.starts_with(home.canonicalize().on("read", home)?) {
@@ -192,7 +195,7 @@ impl Ops {
         let stamp = |file: Metadata| {
             (file.len(), file.mtime(), file.mtime_nsec(), file.ctime(), file.ctime_nsec())
         };
-        for _ in 0..READ_ATTEMPTS {
+        for attempt in 1..=READ_ATTEMPTS {
             let file = File::open(path).on("read", path)?;
             let before = stamp(file.metadata().on("read", path)?);
             if before.0 > MAX_BLOB_LEN {
@@ -206,19 +209,21 @@ impl Ops {
                 let tree = hoard::hash(&file, progress).on("read", path)?;
                 if unchanged() {
                     pins.add(tree.blob().id);
-                    return hoard.link(&real, &tree);
+                    return Ok((hoard.link(&real, &tree)?, Notes::default()));
                 }
             } else {
                 let draft = hoard.draft_of(&file, progress).on("copy", path)?;
-                if unchanged() {
-                    return hoard.commit(draft, Keep::Hoarded, |blob| pins.add(blob));
+                let changed = (!unchanged()).then(|| format!("{path:?}: {}", Note::KEPT_CHANGING));
+                if changed.is_none() || attempt == READ_ATTEMPTS {
+                    let notes = Notes { notes: Vec::from_iter(changed), failed: 0 };
+                    return Ok((hoard.commit(draft, Keep::Hoarded, |blob| pins.add(blob))?, notes));
                 }
             }
         }
         Err(Error::KeptChanging(path.to_owned()))
     }
 
-    pub(super) async fn unpublish(&self, link: &OsStr) -> Result<reply::File> {
+    pub(super) async fn unpublish(&self, link: &OsStr) -> Result<response::File> {
         let pasted = Pasted::parse(link)?;
         if !pasted.path.is_empty() {
             return Err(Error::Usage(

@@ -10,7 +10,7 @@ use tokio::time::Instant;
 
 use super::Ops;
 use crate::api::job::Job;
-use crate::api::reply::{self, Holder, Notes, Standing, State};
+use crate::api::response::{self, Holder, Notes, Standing, State};
 use crate::api::{Phase, Subject, Wait};
 use crate::contract::Kind;
 use crate::disk::catalog::Item;
@@ -25,17 +25,19 @@ use crate::text::link::{Form, Pasted};
 const UNSTAGING_TIME: Duration = Duration::from_secs(5);
 
 impl Ops {
-    pub(super) fn list(&self) -> Result<Vec<reply::File>> {
+    pub(super) fn list(&self) -> Result<Vec<response::File>> {
         let (view, items) = (self.survey.view(), self.custody.catalog.items());
         items
             .iter()
             .filter(|item| item.link().is_some())
-            .map(|item| Ok(file(item, self.standing(&view, item)?)))
+            .filter_map(|item| {
+                unless_overtaken(self.standing(&view, item).map(|it| file(item, it)))
+            })
             .collect()
     }
 
     /// Asks the members that should have something, and says how it stands.
-    pub(super) async fn locate(&self, link: OsString) -> Result<reply::File> {
+    pub(super) async fn locate(&self, link: OsString, job: &Job) -> Result<response::File> {
         let (pasted, view) = (Pasted::parse(&link)?, self.survey.view());
         let hinted: Vec<_> = view.members_of(&view.placement(pasted.root)).collect();
         let asked = self.survey.ask_all(
@@ -62,7 +64,9 @@ impl Ops {
             .available();
         let unfolded = match known && !readable {
             true => Ok((item.clone(), vec![root])),
-            false => async { self.unfold(&self.open(&Subject::Link(link)).await?).await }.await,
+            false => {
+                async { self.unfold(&self.open(&Subject::Link(link), job).await?).await }.await
+            }
         };
         let (item, blobs) = match unfolded {
             Err(error) if known && error.exit() == Exit::NotNow => (item, vec![root]),
@@ -169,6 +173,7 @@ impl Ops {
         loop {
             let (item, job, began) = (item.clone(), job.clone(), Instant::now());
             let look = self.blocking(move |ops| {
+                ops.custody.catalog.check_listed(&item)?;
                 let (view, blobs) =
                     (ops.survey.view(), ops.custody.catalog.blobs(&item)?.unwrap_or_default());
                 let placed = ops
@@ -210,6 +215,11 @@ impl Ops {
     }
 }
 
+/// A list leaves out an item that is withdrawn while the list is made.
+pub(super) fn unless_overtaken<T>(result: Result<T>) -> Option<Result<T>> {
+    (!matches!(result, Err(Error::Overtaken(_)))).then_some(result)
+}
+
 /// The smallest and the largest of blobs that are placed alike. Room for one may not be room for the other.
 fn extremes(alike: &Alike) -> impl Iterator<Item = &Wish> {
     let size = |wish: &&Wish| wish.blob.size;
@@ -236,8 +246,8 @@ fn holders(view: &View, sources: impl Iterator<Item = (usize, Width)>) -> Vec<Ho
     holders
 }
 
-pub(super) fn file(item: &Item, standing: Standing) -> reply::File {
-    reply::File {
+pub(super) fn file(item: &Item, standing: Standing) -> response::File {
+    response::File {
         id: item.root.id.to_string(),
         link: item.link().map(|link| link.to_string()).unwrap_or_default(),
         name: String::from_utf8_lossy(&item.about.name).into(),

@@ -1,20 +1,18 @@
-//! `fetch`, `restore`, and listing what a folder or a snapshot holds.
+//! `fetch` and `restore`.
 
-use std::ffi::OsStr;
 use std::ops::Range;
-use std::os::unix::ffi::OsStrExt;
-use std::path::{Path, PathBuf};
-use std::time::Duration;
 
 use futures_util::StreamExt;
-use nines_archive::{ExtractOptions, Kind as EntryKind};
+use nines_archive::{Destination, Kind};
 
 use super::Ops;
+use super::patience::patiently;
+use super::retention::origin;
 use super::subject::Opened;
+use crate::api::Phase;
 use crate::api::job::Job;
-use crate::api::reply::{self, Fetched, Notes};
-use crate::api::{Depth, Destination, Fetch, Phase, Subject};
-use crate::contract::Kind;
+use crate::api::request::{Fetch, Target};
+use crate::api::response::{Fetched, Notes};
 use crate::disk::blocking;
 use crate::disk::catalog::Item;
 use crate::disk::db::Flush;
@@ -24,108 +22,79 @@ use crate::fetch::Download;
 use crate::fetch::landing::Landing;
 use crate::upkeep::mend;
 
-/// The pause between two tries, while waiting for members.
-const RETRY_PAUSE: Duration = Duration::from_millis(500);
-
 impl Ops {
     pub(super) async fn fetch(&self, request: Fetch, job: &Job) -> Result<Fetched> {
-        if let Destination::Path(path) = &request.to {
-            Landing::check(path.as_ref(), request.force)?;
-        }
-        let Some(timeout) = request.timeout else { return self.fetch_once(&request, job).await };
-        let mut obstacle = String::new();
-        let tries = async {
-            loop {
-                match self.fetch_once(&request, job).await {
-                    Err(error) if error.exit() == Exit::NotNow && !job.has_output() => {
-                        obstacle = format!(": {error}")
-                    }
-                    result => return result,
-                }
-                tokio::time::sleep(RETRY_PAUSE).await;
-            }
-        };
-        let result = tokio::time::timeout(timeout, tries).await;
-        result.unwrap_or(Err(Error::TimedOut(obstacle)))
+        let request = self.aim(request, job).await?;
+        patiently(request.timeout, job, || self.fetch_once(&request, job)).await
     }
 
     async fn fetch_once(&self, request: &Fetch, job: &Job) -> Result<Fetched> {
         // A stream goes at its reader's pace, which may be a paused video.
-        let is_stream = matches!(request.to, Destination::Stream(_));
+        let is_stream = matches!(request.to, Target::Stream(_));
         let _transfer = if is_stream { None } else { Some(self.transfers.acquire().await) };
-        let mut opened = self.open(&request.subject).await?;
+        let mut opened = self.open(&request.subject, job).await?;
         let reader = job.clone();
         let _right_of_way = self.replicator.courtesy.claim_unless(move || reader.is_held_up());
         if request.hoard {
             self.hoard(&opened, job).await?;
-            opened = self.open(&request.subject).await?;
+            opened = self.open(&request.subject, job).await?;
         }
-        if opened.is_plain() {
-            opened.check_whole()?;
-            let name = PathBuf::from(OsStr::from_bytes(&opened.item.about.name));
-            return match &request.to {
-                Destination::Stream(range) => stream(&opened.root, range.clone(), job).await,
-                to => self.save(&opened.root, place(to, &name), request.force, job).await,
-            };
+        let fetched = match opened.is_plain() {
+            true => self.fetch_plain(request, &opened, job).await,
+            false => self.fetch_archive(request, &opened, job).await,
+        };
+        if fetched.is_err() && opened.item.own {
+            self.custody.catalog.check_listed(&opened.item)?;
         }
-        let (request, job, path, own) = (
-            request.clone(),
-            job.clone(),
-            opened.path.clone(),
-            opened.item.about.kind == Kind::Snapshot,
-        );
-        self.with_archive(&opened, move |ops, archive| {
-            if let Destination::Stream(range) = request.to {
-                let entry = archive.entry(&path)?;
-                archive.read(&entry, range.clone(), job)?;
-                return Ok(streamed(range, entry.size()));
-            }
-            let whole = path.as_os_str().is_empty();
-            let destination =
-                place(&request.to, if whole { &archive.summary().name } else { &path });
-            let options = ExtractOptions {
-                force: request.force,
-                own,
-                protect: &[ops.home.path().to_owned()],
-            };
-            let done = archive.extract(
-                &path,
-                &destination,
-                options,
-                job.watch(Phase::Fetching, whole.then_some(archive.summary().size)),
-            )?;
-            Ok(Fetched {
-                path: destination.to_string_lossy().into(),
-                size: done.size,
-                files: done.files,
-                notes: done.notes.into(),
-            })
-        })
-        .await
+        fetched.map(|fetched| Fetched { origin: origin(&opened.item), ..fetched })
     }
 
     /// Writes a blob to a file, going on from what an earlier try left.
-    async fn save(
-        &self,
-        download: &Download,
-        path: PathBuf,
-        force: bool,
-        job: &Job,
-    ) -> Result<Fetched> {
-        let (size, tree, home) = (download.blob().size, download.tree.clone(), self.home.clone());
-        let fetched = Fetched {
-            path: path.to_string_lossy().into(),
-            size,
-            files: 1,
-            notes: Notes::default(),
-        };
-        let mut landing = blocking(move || Landing::open(path, force, &tree, &home)).await?;
+    async fn fetch_plain(&self, request: &Fetch, opened: &Opened, job: &Job) -> Result<Fetched> {
+        opened.check_whole()?;
+        let (download, blob) = (&opened.root, opened.root.blob());
+        if let Target::Stream(range) = &request.to {
+            return stream(download, range.clone(), job).await;
+        }
+        let destination = self.file_destination(request, opened, job).await?;
+        let fetched = written(&destination, 1, blob.size);
+        let (destination, settled) = blocking(move || {
+            let settled = destination.settled_for(blob);
+            (destination, settled)
+        })
+        .await;
+        if let Some(notes) = settled {
+            return Ok(Fetched { notes: notes.into(), ..fetched });
+        }
+        let tree = download.tree.clone();
+        let mut landing = blocking(move || Landing::open(destination, &tree)).await?;
         let mut segments = download.segments(landing.next_stripe()..u64::MAX);
         while let Some((segment, data)) = segments.next().await.transpose()? {
-            job.report(Phase::Fetching, segment.bytes().end, Some(size))?;
+            job.report(Phase::Fetching, segment.bytes().end, Some(blob.size))?;
             landing = blocking(move || landing.write(&segment, &data).map(|()| landing)).await?;
         }
-        blocking(move || landing.finish()).await.map(|()| fetched)
+        Ok(Fetched { notes: blocking(move || landing.finish()).await?.into(), ..fetched })
+    }
+
+    async fn fetch_archive(&self, request: &Fetch, opened: &Opened, job: &Job) -> Result<Fetched> {
+        let (request, job, part) = (request.clone(), job.clone(), opened.clone());
+        self.with_archive(opened, move |ops, archive| {
+            let path = &part.path;
+            if let Target::Stream(range) = request.to {
+                let entry = archive.entry(path)?;
+                if entry.kind() == Kind::Folder {
+                    let why = "that is a folder, and a stream, a device or a pipe takes one file; name a file in it, as in LINK/a/file";
+                    return Err(Error::Reported { exit: Exit::Failed, message: why.into() });
+                }
+                archive.read(&entry, range.clone(), job)?;
+                return Ok(streamed(range, entry.size()));
+            }
+            let destination = ops.archive_destination(&request, &part, archive, &job)?;
+            let total = path.as_os_str().is_empty().then_some(archive.summary().size);
+            let done = archive.extract_to(path, &destination, job.watch(Phase::Fetching, total))?;
+            Ok(Fetched { notes: done.notes.into(), ..written(&destination, done.files, done.size) })
+        })
+        .await
     }
 
     /// Keeps the whole of something here, with its contracts, so that this node helps keep it safe.
@@ -160,60 +129,11 @@ impl Ops {
         })
         .await
     }
-
-    pub(super) async fn contents(
-        &self,
-        subject: Subject,
-        depth: Depth,
-    ) -> Result<Vec<reply::Entry>> {
-        let opened = self.open(&subject).await?;
-        if opened.is_plain() {
-            opened.check_whole()?;
-            let Item { about, root, .. } = &opened.item;
-            return Ok(vec![reply::Entry::new(&about.name, root.size, reply::EntryKind::File)]);
-        }
-        let path = opened.path.clone();
-        self.with_archive(&opened, move |_, archive| {
-            let describe = |entry: nines_archive::Entry| {
-                let path = if entry.path().as_os_str().is_empty() {
-                    &archive.summary().name
-                } else {
-                    entry.path()
-                };
-                let kind = match entry.kind() {
-                    EntryKind::File => reply::EntryKind::File,
-                    EntryKind::Folder => reply::EntryKind::Folder,
-                    EntryKind::Symlink => reply::EntryKind::Symlink,
-                };
-                reply::Entry::new(path.as_os_str().as_bytes(), entry.size(), kind)
-            };
-            let top = archive.entry(&path)?;
-            Ok(match top.kind() {
-                EntryKind::Folder if depth == Depth::All => archive
-                    .entries(&path)?
-                    .skip(1)
-                    .map(|entry| entry.map(describe))
-                    .collect::<Result<_, _>>()?,
-                EntryKind::Folder if depth == Depth::Children => archive
-                    .children(&path)?
-                    .map(|entry| entry.map(describe))
-                    .collect::<Result<_, _>>()?,
-                _ => vec![describe(top)],
-            })
-        })
-        .await
-    }
 }
 
-/// Where to write. Of a name that someone else chose, only the last part is used.
-fn place(to: &Destination, name: &Path) -> PathBuf {
-    match to {
-        Destination::Folder(folder) => {
-            Path::new(folder).join(name.file_name().unwrap_or("download".as_ref()))
-        }
-        Destination::Path(path) => path.into(),
-        Destination::Stream(_) => "-".into(),
-    }
+fn written(destination: &Destination, files: u64, size: u64) -> Fetched {
+    let path = destination.path().to_string_lossy().into();
+    Fetched { path, size, files, origin: None, notes: Notes::default() }
 }
 
 async fn stream(download: &Download, range: Range<u64>, job: &Job) -> Result<Fetched> {
@@ -233,6 +153,7 @@ fn streamed(range: Range<u64>, size: u64) -> Fetched {
         path: "-".into(),
         size: range.end.min(size).saturating_sub(range.start),
         files: 1,
+        origin: None,
         notes: Notes::default(),
     }
 }

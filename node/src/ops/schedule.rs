@@ -1,18 +1,22 @@
 //! Repeats the backups that were given `--every`, and catches up after downtime.
 
-use std::ffi::OsString;
+use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
 use super::Ops;
 use crate::api::job::Job;
-use crate::api::{Backup, Wait};
+use crate::api::request::Backup;
+use crate::api::{Caller, Wait};
 use crate::disk::durable;
 use crate::error::Result;
 
-const FILE: &str = "schedule";
+const FILE: &str = "schedules";
+/// Release 1's file. It has the same layout, and its patterns follow that release's rules.
+const FIRST_FILE: &str = "schedule";
 /// The longest time between two looks at the clock, which may have jumped.
 const LOOK_AGAIN: Duration = Duration::from_secs(60);
 /// The longest wait after a backup that failed.
@@ -20,6 +24,7 @@ const RETRY: Duration = Duration::from_secs(600);
 
 #[derive(Clone, Serialize, Deserialize)]
 struct Repeat {
+    /// As it was typed, made absolute. Its symlinks are followed anew at each repeat.
     path: Vec<u8>,
     exclude: Vec<String>,
     every: Duration,
@@ -30,6 +35,12 @@ struct Repeat {
 }
 
 impl Repeat {
+    /// Where its path leads now, or else the path itself.
+    fn source(&self) -> PathBuf {
+        let path = Path::new(OsStr::from_bytes(&self.path));
+        path.canonicalize().unwrap_or(path.into())
+    }
+
     /// How long until it is due. A last run in the future means that the clock was wrong.
     fn wait(&self) -> Duration {
         let gap = if self.failure.is_some() { self.every.min(RETRY) } else { self.every };
@@ -41,14 +52,24 @@ impl Repeat {
 
 impl Ops {
     fn repeats(&self) -> Result<Vec<Repeat>> {
-        let path = self.home.join(FILE);
-        if path.exists() { durable::load(&path) } else { Ok(Vec::new()) }
+        let (path, first) = (self.home.join(FILE), self.home.join(FIRST_FILE));
+        // Looked at last, since it is there before the first file goes.
+        let from_first = first.exists().then(|| durable::load::<Vec<Repeat>>(&first));
+        if path.exists() {
+            return durable::load(&path);
+        }
+        let mut repeats = from_first.transpose()?.unwrap_or_default();
+        for pattern in repeats.iter_mut().flat_map(|repeat| &mut repeat.exclude) {
+            *pattern = nines_archive::Exclude::from_release_1(pattern);
+        }
+        Ok(repeats)
     }
 
     fn edit_repeats(&self, edit: impl FnOnce(&mut Vec<Repeat>)) -> Result<()> {
         let mut repeats = self.repeats().unwrap_or_default();
         edit(&mut repeats);
-        durable::save(&self.home.join(FILE), &repeats)
+        durable::save(&self.home.join(FILE), &repeats)?;
+        durable::remove(&self.home.join(FIRST_FILE))
     }
 
     /// Starts, changes or ends the repeating of a backup, if the request says so.
@@ -62,7 +83,7 @@ impl Ops {
             failure: None,
         };
         self.edit_repeats(|repeats| {
-            repeats.retain(|old| old.path != repeat.path);
+            repeats.retain(|old| old.source() != repeat.source());
             repeats.extend((!every.is_zero()).then_some(repeat));
         })?;
         self.rescheduled.ring();
@@ -72,15 +93,16 @@ impl Ops {
     /// What went wrong with repeated backups, for `status`.
     pub(super) fn schedule_warnings(&self) -> Vec<String> {
         let warn = |repeat: Repeat| {
-            Some(format!(
-                "the last backup of {:?} failed: {}",
-                OsString::from_vec(repeat.path),
-                repeat.failure?
-            ))
+            let path = OsStr::from_bytes(&repeat.path);
+            let failed = repeat
+                .failure
+                .iter()
+                .map(|why| format!("the last backup of {path:?} failed: {why}"));
+            Vec::from_iter(failed.chain(self.source_warning(&repeat.source())))
         };
         self.repeats().map_or_else(
             |error| vec![error.to_string()],
-            |repeats| repeats.into_iter().filter_map(warn).collect(),
+            |repeats| repeats.into_iter().flat_map(warn).collect(),
         )
     }
 
@@ -110,7 +132,7 @@ impl Ops {
             every: None,
             wait: Wait::default(),
         };
-        let (job, _caller) = Job::new();
+        let (job, _ends) = Job::new(Caller::this_process());
         let failure = match self.backup(request, &job).await {
             Ok(snapshot) => (snapshot.notes.failed > 0)
                 .then(|| format!("{} paths could not be read", snapshot.notes.failed)),

@@ -2,62 +2,96 @@
 
 use std::io::{self, Write};
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use nines_archive::{Role, Sink};
 use nines_codec::BlobRef;
+use nines_policy::Nines;
 
 use super::Ops;
 use crate::api::Phase;
 use crate::api::job::Job;
+use crate::contract::Group;
 use crate::custody::Pins;
 use crate::disk::chunks::Chunks;
 use crate::disk::durable;
 use crate::disk::hoard::{Draft, Keep};
 use crate::error::{Error, Result};
 
-/// The most that a backup stages, in bytes and as a share of the free disk.
+/// The most that a backup stages, in bytes and as a share of the free disk. A folder that is
+/// published in place begins to be placed at that size, and may take twice the share.
 const MAX_STAGED: u64 = 1 << 30;
 const STAGED_SHARE: u64 = 4;
 /// While holders take packs within this time, a backup stays only this many bytes ahead of them,
 /// so that its packs are gone before they reach the disk.
 const PACING_TIME: Duration = Duration::from_secs(1);
 const PACED_STAGED: u64 = 96 << 20;
-/// How long a full staging may fail to drain before the backup gives up, unless the user says.
+/// How long a full staging may fail to drain before the command gives up, unless the user says.
 const DRAIN_TIME: Duration = Duration::from_secs(120);
+/// Bytes sent in that time that show a push under way: half of what the lowest limit allows.
+const MOVING_LEN: u64 = 600_000;
 
 pub(super) struct HoardSink {
     ops: Ops,
     job: Job,
-    keep: Keep,
     pub(super) pins: Pins,
-    backup: Option<Backup>,
-    /// What was staged when the backup last gave up keeping pace with the holders.
+    /// `None` keeps the blobs in the hoard.
+    staging: Option<Staging>,
+    /// A backup's index, which may rely on each pack as soon as it is committed.
+    chunks: Option<Arc<Chunks>>,
+    /// The blobs that have no contract yet. The last may be the root, which must first reach holders
+    /// with its label: a fragment keeps the contract that it came with, and a recovery may have
+    /// nothing else.
+    unsigned: Vec<BlobRef>,
+    /// What was staged when the sink last gave up keeping pace with the holders.
     passed_at: u64,
 }
 
-/// What makes a backup different: its blobs are placed at once, and it waits for that.
-struct Backup {
-    chunks: Arc<Chunks>,
-    max_staged: u64,
-    patience: Duration,
-    /// Metadata that may be the root. That must first reach holders with its label, since a
-    /// fragment keeps the contract that it came with, and a recovery may have nothing else.
-    held_back: Option<BlobRef>,
+/// How blobs go through staging: they are placed while more are made, and the making waits for that.
+#[derive(Clone, Copy)]
+struct Staging {
+    group: Group,
+    target: Option<Nines>,
+    /// Staged bytes from which blobs are placed at once.
+    place_from: u64,
+    /// Staged bytes that are kept to while holders take them, and that are never passed.
+    paced: u64,
+    max: u64,
+    timeout: Option<Duration>,
 }
 
 pub(super) struct Writer(Draft, Role);
 
+/// The most that one job should stage: a share of the disk that is free or staged already.
+fn share(ops: &Ops) -> Result<u64> {
+    let room = durable::free_space(ops.home.path())? + ops.survey.shelf.hoard.staged_bytes();
+    Ok(room / STAGED_SHARE)
+}
+
 impl HoardSink {
-    pub(super) fn new(ops: &Ops, job: &Job, keep: Keep) -> Self {
+    pub(super) fn new(ops: &Ops, job: &Job) -> Self {
         Self {
             ops: ops.clone(),
             job: job.clone(),
-            keep,
             pins: ops.custody.pins(),
-            backup: None,
+            staging: None,
+            chunks: None,
+            unsigned: Vec::new(),
             passed_at: u64::MAX,
         }
+    }
+
+    pub(super) fn in_place(
+        ops: &Ops,
+        job: &Job,
+        target: Option<Nines>,
+        timeout: Option<Duration>,
+    ) -> Result<Self> {
+        let (share, group) = (share(ops)?, ops.custody.unfinished());
+        let paced = MAX_STAGED.min(share);
+        let staging = Staging { group, target, place_from: paced, paced, max: 2 * share, timeout };
+        Ok(Self { staging: Some(staging), ..Self::new(ops, job) })
     }
 
     pub(super) fn for_backup(
@@ -66,35 +100,46 @@ impl HoardSink {
         chunks: Arc<Chunks>,
         timeout: Option<Duration>,
     ) -> Result<Self> {
-        let room = durable::free_space(ops.home.path())? + ops.survey.shelf.hoard.staged_bytes();
-        let backup = Backup {
-            chunks,
-            max_staged: MAX_STAGED.min(room / STAGED_SHARE),
-            patience: timeout.unwrap_or(DRAIN_TIME),
-            held_back: None,
-        };
-        Ok(Self { backup: Some(backup), ..Self::new(ops, job, Keep::Staged) })
+        let (max, group) = (MAX_STAGED.min(share(ops)?), ops.custody.backups());
+        let paced = PACED_STAGED.min(max);
+        let staging = Staging { group, target: None, place_from: 0, paced, max, timeout };
+        Ok(Self { staging: Some(staging), chunks: Some(chunks), ..Self::new(ops, job) })
+    }
+
+    /// Bytes above which a file must be cut into packs, since staging could not take it whole.
+    pub(super) fn max_blob_len(&self) -> Option<u64> {
+        self.staging.map(|staging| staging.max / 2)
     }
 
     fn wait_for_room(&mut self) -> Result<()> {
-        let Some(backup) = &self.backup else { return Ok(()) };
+        let Some(staging) = self.staging else { return Ok(()) };
         let hoard = &self.ops.survey.shelf.hoard;
+        if hoard.staged_bytes() >= staging.place_from && !self.unsigned.is_empty() {
+            let blobs = std::mem::take(&mut self.unsigned);
+            self.ops.custody.sign_parts(&blobs, staging.group, staging.target)?;
+        }
         let (mut least, mut since) = (u64::MAX, Instant::now());
+        let traffic = || self.ops.survey.net.port().traffic.sent.load(Relaxed);
+        let mut sent = traffic();
         loop {
             let staged = hoard.staged_bytes();
             let is_stuck = since.elapsed() > PACING_TIME || staged >= self.passed_at;
-            if staged <= PACED_STAGED.min(backup.max_staged) {
+            if staged <= staging.paced {
                 self.passed_at = u64::MAX;
                 return Ok(());
-            } else if staged <= backup.max_staged && is_stuck {
+            } else if staged <= staging.max && is_stuck {
                 self.passed_at = staged;
                 return Ok(());
             } else if staged < least {
-                (least, since) = (staged, Instant::now());
-            } else if since.elapsed() > backup.patience {
-                return Err(Error::StagingFull);
+                (least, sent, since) = (staged, traffic(), Instant::now());
+            } else if since.elapsed() > staging.timeout.unwrap_or(DRAIN_TIME) {
+                // On a slow line one pack takes longer than that, and is still on its way.
+                if staging.timeout.is_some() || traffic() - sent < MOVING_LEN {
+                    return Err(Error::StagingFull);
+                }
+                (sent, since) = (traffic(), Instant::now());
             }
-            self.job.report(Phase::Placing, 0, Some(staged))?;
+            self.job.report(Phase::Placing, staged, None)?;
             std::thread::sleep(Duration::from_millis(5));
         }
     }
@@ -109,17 +154,14 @@ impl Sink for HoardSink {
     }
 
     fn commit(&mut self, Writer(draft, role): Writer) -> io::Result<BlobRef> {
-        let (hoard, custody) = (&self.ops.survey.shelf.hoard, &self.ops.custody);
-        let blob = hoard.commit(draft, self.keep, |blob| self.pins.add(blob))?;
+        let hoard = &self.ops.survey.shelf.hoard;
+        let keep = if self.staging.is_some() { Keep::Staged } else { Keep::Hoarded };
+        let blob = hoard.commit(draft, keep, |blob| self.pins.add(blob))?;
         if role == Role::Metadata {
             hoard.keep_handy(blob.id);
         }
-        if let Some(backup) = &mut self.backup {
-            let due =
-                if role == Role::Metadata { backup.held_back.replace(blob) } else { Some(blob) };
-            due.map_or(Ok(()), |due| custody.sign_part(due, custody.backups()))?;
-            backup.chunks.add_pack(blob.id);
-        }
+        self.unsigned.push(blob);
+        self.chunks.iter().for_each(|chunks| chunks.add_pack(blob.id));
         Ok(blob)
     }
 }

@@ -9,6 +9,7 @@ use nines_codec::BlobRef;
 
 use super::Ops;
 use crate::api::Subject;
+use crate::api::job::Job;
 use crate::contract::{About, Contract, Kind, Label};
 use crate::disk::catalog::Item;
 use crate::error::{Error, Result};
@@ -27,8 +28,8 @@ pub(super) struct Opened {
 }
 
 impl Ops {
-    pub(super) async fn open(&self, subject: &Subject) -> Result<Opened> {
-        let blobs = Blobs::new(&self.survey);
+    pub(super) async fn open(&self, subject: &Subject, job: &Job) -> Result<Opened> {
+        let blobs = Blobs::until(&self.survey, &job.cancelled);
         let (item, path, root) = match subject {
             Subject::Snapshot(text) => {
                 let (name, path) = link::split_path(text);

@@ -7,7 +7,7 @@ use rand::seq::IteratorRandom;
 
 use super::Ops;
 use crate::api::job::Job;
-use crate::api::reply::Verified;
+use crate::api::response::Verified;
 use crate::api::{Phase, Subject};
 use crate::error::{Error, Result};
 use crate::upkeep::audit::{self, Finding};
@@ -43,7 +43,7 @@ impl Ops {
 
     /// Counts fragments and whole copies, one for each blob and member.
     pub(super) async fn verify_holders(&self, link: OsString, job: &Job) -> Result<Verified> {
-        let opened = self.open(&Subject::Link(link)).await?;
+        let opened = self.open(&Subject::Link(link), job).await?;
         let (_, blobs) = self.unfold(&opened).await?;
         let (mut verified, mut done, total) =
             (Verified::default(), 0, blobs.iter().map(|blob| blob.size).sum());

@@ -11,7 +11,7 @@ use tokio::sync::watch;
 
 use super::Finder;
 use super::deck::DeckId;
-use crate::api::reply::{Found, Hit};
+use crate::api::response::{Found, Hit};
 use crate::disk::blocking;
 use crate::error::{Error, Result};
 use crate::net::stream::{Fault, Stream};

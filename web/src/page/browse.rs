@@ -4,8 +4,8 @@ use std::ffi::OsString;
 use std::os::unix::ffi::OsStringExt;
 
 use askama::Template;
-use nines_node::api::reply::{Entry, EntryKind};
-use nines_node::api::{Depth, Request, Subject, shown};
+use nines_node::api::response::{Entry, EntryKind};
+use nines_node::api::{Depth, Subject, shown};
 
 use super::{Pager, View, Visit};
 use crate::download::describe;
@@ -16,6 +16,8 @@ use crate::params::encoded;
 #[template(path = "browse.html")]
 struct Browse {
     is_snapshot: bool,
+    /// It is a snapshot that lacks paths which could not be read.
+    has_gaps: bool,
     /// The folders from the top down to this one.
     trail: Vec<Row>,
     name: String,
@@ -71,8 +73,7 @@ pub(super) async fn show(Visit { client, params, .. }: Visit) -> Result<View> {
     let top = Top { key, name: params.required(key)?.into_vec() };
     let path = params.bytes("path").unwrap_or_default();
     let whole = describe(&client, top.subject(b"")).await?;
-    let contents = Request::Contents { of: top.subject(path), depth: Depth::Children };
-    let mut entries: Vec<Entry> = client.ask(&contents).await?;
+    let mut entries = client.contents(top.subject(path), Depth::Children).await?;
     entries.sort_by_key(|entry| entry.kind != EntryKind::Folder);
 
     let ends = (0..path.len()).filter(|&at| path[at] == b'/').chain([path.len()]);
@@ -92,6 +93,7 @@ pub(super) async fn show(Visit { client, params, .. }: Visit) -> Result<View> {
     };
     let rows = pager.cut(&entries).map(row).collect();
     let (is_snapshot, subject) = (key == "snapshot", top.parameter(path));
-    let browse = Browse { is_snapshot, trail, name, subject, rows, pager };
+    let has_gaps = is_snapshot && !client.snapshot(params.required(key)?).await?.whole;
+    let browse = Browse { is_snapshot, has_gaps, trail, name, subject, rows, pager };
     Ok(View::new(&browse.name, &browse))
 }

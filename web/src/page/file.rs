@@ -1,8 +1,8 @@
 //! A file's view: where its rows are, who is online, and what can be done with it.
 
 use askama::Template;
-use nines_node::api::reply::{EntryKind, File, Holder, Standing, State};
-use nines_node::api::{Request, Subject};
+use nines_node::api::Subject;
+use nines_node::api::response::{EntryKind, Holder, Standing, State};
 
 use super::files::FileRow;
 use super::words::counted;
@@ -42,7 +42,7 @@ pub(super) async fn show(visit: Visit) -> Result<View> {
 }
 
 pub(super) async fn locate(visit: Visit, link: std::ffi::OsString) -> Result<View> {
-    let file: File = visit.client.ask(&Request::Locate { link }).await?;
+    let file = visit.client.locate(link).await?;
     let Standing { copies, holders, state, survives, .. } = &file.standing;
     let can_be_read = *state != State::Unavailable;
     // A folder may have just one file.

@@ -3,8 +3,8 @@
 use std::time::Duration;
 
 use askama::Template;
-use nines_node::api::reply::{File, Overview};
-use nines_node::api::{Glance, Request, shown};
+use nines_node::api::response::File;
+use nines_node::api::{Glance, shown};
 
 use super::snapshots::SnapshotRow;
 use super::verdict::Verdict;
@@ -53,7 +53,7 @@ pub(super) async fn show(Visit { client, params, status, zone }: Visit) -> Resul
     let (name, pager) = (params.text("name"), Pager::new("files", &["name"], &params, 0)?);
     let glance =
         Glance { name: name.clone(), skip: pager.skip, take: PAGE_LEN, patience: PATIENCE };
-    let overview: Overview = client.ask(&Request::Overview(glance)).await?;
+    let overview = client.overview(glance).await?;
     let files = Files {
         verdict: Verdict::new(&overview, &status),
         name,

@@ -1,8 +1,8 @@
 //! The members' view: who is online, when, and with how much space. Invites and the quota too.
 
 use askama::Template;
-use nines_node::api::reply::{Member, Status, Week};
-use nines_node::api::{Request, shown};
+use nines_node::api::response::{Member, Status, Week};
+use nines_node::api::shown;
 
 use super::week::HeatMap;
 use super::words::{counted, number};
@@ -32,11 +32,11 @@ struct Row<'a> {
 }
 
 pub(super) async fn show(Visit { client, params, status, zone }: Visit) -> Result<View> {
-    let mut members: Vec<Member> = client.ask(&Request::Members).await?;
+    let mut members = client.members().await?;
     members.sort_by_key(|member| member.member != status.member);
     let pager = Pager::new("members", &[], &params, members.len())?;
     let ids = pager.cut(&members).map(|member| member.member.clone()).collect();
-    let weeks: Vec<Week> = client.ask(&Request::Weeks { members: ids }).await?;
+    let weeks = client.weeks(ids).await?;
     let row = |member| Row::new(member, &weeks, &status, zone.unwrap_or(0));
     let total = |bytes: fn(&Member) -> u64| {
         shown::size(members.iter().map(bytes).fold(0, u64::saturating_add))

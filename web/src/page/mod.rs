@@ -18,8 +18,8 @@ use axum::extract::State;
 use axum::http::{HeaderMap, StatusCode, header};
 use axum::response::{Html, IntoResponse, Response};
 use axum::routing::{MethodRouter, get};
-use nines_node::api::reply::Status;
-use nines_node::api::{Client, Request};
+use nines_node::api::Client;
+use nines_node::api::response::Status;
 
 use crate::failure::{Failure, Result};
 use crate::params::{Params, encoded};
@@ -83,7 +83,7 @@ where
     F: Future<Output = Result<View>> + Send + 'static,
 {
     get(move |State(client): State<Client>, params: Params, headers: HeaderMap| async move {
-        let status: Status = client.ask(&Request::Status).await?;
+        let status = client.status().await?;
         let zone = headers.get("nines-zone").and_then(|zone| zone.to_str().ok()?.parse().ok());
         let query = params.text("q");
         let (code, view) = match show(Visit { client, params, status: status.clone(), zone }).await

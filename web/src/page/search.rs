@@ -1,8 +1,8 @@
 //! The results of a search. A pasted link opens its file instead.
 
 use askama::Template;
-use nines_node::api::reply::{Found, Hit};
-use nines_node::api::{Request, shown};
+use nines_node::api::response::{Found, Hit};
+use nines_node::api::shown;
 
 use super::words::counted;
 use super::{PAGE_LEN, View, Visit};
@@ -33,8 +33,8 @@ pub(super) async fn show(visit: Visit) -> Result<View> {
     if bare.contains("nines:") || blake3::Hash::from_hex(&bare).is_ok() {
         return super::file::locate(visit, query.into()).await;
     }
-    let search = Request::Search { query: query.clone(), limit: Some(PAGE_LEN), all: false };
-    let Found { results, asked, complete } = visit.client.ask(&search).await?;
+    let Found { results, asked, complete, .. } =
+        visit.client.search(&query, Some(PAGE_LEN), false).await?;
     let row = |hit: Hit| Row {
         link: encoded(&hit.link),
         size: shown::size(hit.size),

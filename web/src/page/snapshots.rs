@@ -3,8 +3,8 @@
 use std::time::Duration;
 
 use askama::Template;
-use nines_node::api::reply::Snapshot;
-use nines_node::api::{Request, shown};
+use nines_node::api::response::Snapshot;
+use nines_node::api::shown;
 
 use super::words::{Badge, counted};
 use super::{Pager, View, Visit};
@@ -23,6 +23,7 @@ pub(super) struct SnapshotRow {
     pub(super) time: String,
     pub(super) files: String,
     pub(super) size: String,
+    pub(super) whole: bool,
     pub(super) badge: Badge,
 }
 
@@ -34,13 +35,14 @@ impl SnapshotRow {
             time: local_time(&snapshot.time, zone).unwrap_or_else(|| snapshot.time.clone()),
             files: counted(snapshot.files, "file"),
             size: shown::size(snapshot.size),
+            whole: snapshot.whole,
             badge: Badge::new(&snapshot.standing),
         }
     }
 }
 
 pub(super) async fn show(Visit { client, params, zone, .. }: Visit) -> Result<View> {
-    let all: Vec<Snapshot> = client.ask(&Request::Snapshots).await?;
+    let all = client.snapshots().await?;
     let pager = Pager::new("backups", &[], &params, all.len())?;
     let snapshots = pager.cut(all.iter().rev()).map(|it| SnapshotRow::new(it, zone)).collect();
     Ok(View::new("Backups", &Backups { snapshots, pager }))

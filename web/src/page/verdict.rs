@@ -1,6 +1,6 @@
 //! Answers "are my files safe?" in a sentence.
 
-use nines_node::api::reply::{Overview, Status, Tally};
+use nines_node::api::response::{Overview, Status, Tally};
 use nines_node::api::shown;
 
 use super::words::{counted, sentence};

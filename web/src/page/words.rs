@@ -1,6 +1,6 @@
 //! Figures and states in the page's words.
 
-use nines_node::api::reply::{Standing, State};
+use nines_node::api::response::{Standing, State};
 use nines_node::api::shown;
 
 /// How something stands, ready to show.

@@ -3,17 +3,8 @@
 use nines_policy::Reason;
 use serde::{Deserialize, Serialize};
 
-/// A new or recovered member.
-#[derive(Serialize, Deserialize)]
-pub struct Membership {
-    pub member: String,
-    pub community: String,
-    /// Shown once, to a new member.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub recovery_phrase: Option<String>,
-}
-
-#[derive(Clone, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
 pub struct Status {
     pub member: String,
     pub name: String,
@@ -33,7 +24,8 @@ pub struct Status {
     pub pid: u32,
 }
 
-#[derive(Clone, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
 pub struct Store {
     pub used: u64,
     pub quota: u64,
@@ -41,13 +33,15 @@ pub struct Store {
 }
 
 /// UDP bytes since the node started.
-#[derive(Clone, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
 pub struct Traffic {
     pub sent: u64,
     pub received: u64,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
 pub struct Member {
     pub member: String,
     pub name: String,
@@ -65,7 +59,7 @@ pub struct Member {
 }
 
 /// How this node reaches a member.
-#[derive(Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(tag = "kind", rename_all = "lowercase")]
 pub enum Route {
     Direct {
@@ -86,13 +80,15 @@ impl std::fmt::Display for Route {
     }
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
 pub struct Removed {
     pub member: String,
     pub name: String,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
 pub struct Invite {
     pub invite: String,
 }
@@ -107,7 +103,8 @@ pub enum State {
 }
 
 /// How well something is kept.
-#[derive(Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
 pub struct Standing {
     pub state: State,
     pub nines: f64,
@@ -129,7 +126,8 @@ impl Standing {
     }
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
 pub struct Holder {
     pub member: String,
     pub name: String,
@@ -138,7 +136,8 @@ pub struct Holder {
 }
 
 /// A published file or folder.
-#[derive(Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
 pub struct File {
     pub id: String,
     pub link: String,
@@ -156,7 +155,8 @@ pub struct File {
 }
 
 /// How everything that a node publishes, hoards or backs up stands.
-#[derive(Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
 pub struct Overview {
     pub files: Tally,
     pub snapshots: Tally,
@@ -171,7 +171,8 @@ pub struct Overview {
 }
 
 /// How many items are in each state.
-#[derive(Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[non_exhaustive]
 pub struct Tally {
     pub safe: usize,
     pub spreading: usize,
@@ -184,7 +185,8 @@ pub struct Tally {
 }
 
 /// When a member says that it is usually online.
-#[derive(Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
 pub struct Week {
     pub member: String,
     /// Its uptime in each hour, from Monday at 00:00 UTC.
@@ -194,7 +196,8 @@ pub struct Week {
 }
 
 /// What came of calling a member.
-#[derive(Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
 pub struct Probe {
     pub member: String,
     pub name: String,
@@ -206,8 +209,9 @@ pub struct Probe {
     pub fault: Option<String>,
 }
 
-/// The paths that a command left out.
-#[derive(Default, Serialize, Deserialize)]
+/// The paths that a command left out, or did not copy exactly.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[non_exhaustive]
 pub struct Notes {
     /// Each with its reason.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
@@ -227,17 +231,51 @@ impl From<nines_archive::Notes> for Notes {
     }
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
 pub struct Fetched {
     pub path: String,
     pub size: u64,
     pub files: u64,
+    /// The snapshot that it came from, if it did.
+    #[serde(flatten)]
+    pub origin: Option<Origin>,
     #[serde(flatten)]
     pub notes: Notes,
 }
 
+/// Which snapshot a restore takes.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Origin {
+    pub snapshot: String,
+    /// The path that was backed up.
+    pub source: String,
+    /// In RFC 3339 form.
+    pub time: String,
+    /// No path of the source was left out for being unreadable.
+    pub whole: bool,
+}
+
+/// The files and symlinks that a fetch with `force` would not leave as they are.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Losses {
+    /// The destination.
+    pub path: String,
+    /// How many the result has nothing in place of, and the first 20.
+    pub deleted: u64,
+    pub deleted_paths: Vec<String>,
+    /// How many give way to the result's own, and the first 20.
+    pub overwritten: u64,
+    pub overwritten_paths: Vec<String>,
+    #[serde(flatten)]
+    pub origin: Option<Origin>,
+}
+
 /// What a search found, the best first.
-#[derive(Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
 pub struct Found {
     pub results: Vec<Hit>,
     /// How many members were asked, this one included.
@@ -246,7 +284,8 @@ pub struct Found {
     pub complete: bool,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
 pub struct Hit {
     /// What `fetch` takes to get just this.
     pub link: String,
@@ -260,7 +299,8 @@ pub struct Hit {
 }
 
 /// Something in a folder or a snapshot.
-#[derive(Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
 pub struct Entry {
     pub path: String,
     pub size: u64,
@@ -277,7 +317,7 @@ impl Entry {
     }
 }
 
-#[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum EntryKind {
     File,
@@ -285,13 +325,15 @@ pub enum EntryKind {
     Symlink,
 }
 
-#[derive(Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[non_exhaustive]
 pub struct Verified {
     pub checked: u64,
     pub damaged: u64,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
 pub struct Snapshot {
     pub snapshot: String,
     /// In RFC 3339 form.
@@ -299,6 +341,11 @@ pub struct Snapshot {
     pub path: String,
     pub files: u64,
     pub size: u64,
+    /// No path of the source was left out for being unreadable.
+    pub whole: bool,
+    /// How the source looked wrong beside an earlier snapshot, when it has just been taken.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub warnings: Vec<String>,
     /// The bytes of its new blobs, when it has just been taken.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub added: Option<u64>,
@@ -308,14 +355,28 @@ pub struct Snapshot {
     pub notes: Notes,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
 pub struct Forgotten {
     pub forgotten: Vec<String>,
     pub kept: usize,
+    /// Those of the kept that the rule alone would have dropped.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub spared: Vec<Spared>,
+}
+
+/// A snapshot that has what no later one does.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Spared {
+    pub snapshot: String,
+    /// What is wrong with the later ones.
+    pub why: String,
 }
 
 /// What the catalog holds after catching up with the holders.
-#[derive(Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
 pub struct Recovered {
     pub files: usize,
     pub snapshots: usize,

@@ -1,0 +1,130 @@
+//! What a client asks. Each type is made by its constructor, and its options are set as fields.
+
+use std::ffi::OsString;
+use std::ops::Range;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use super::{Depth, Glance, Retention, Subject, Wait};
+
+/// One call, as it crosses the socket. Its paths are absolute by then. [`Client`](super::Client)
+/// has a method for each, which says what it does.
+#[derive(Serialize, Deserialize)]
+pub(crate) enum Command {
+    Stop,
+    Status,
+    Members,
+    Remove { member: String },
+    Invite { uses: u32, expires: Duration, admin: bool },
+    Leave { force: bool, timeout: Option<Duration> },
+    Advise { target: Option<f64>, tolerate: Option<u8> },
+    Configure { change: Option<(String, String)> },
+    Publish(Publish),
+    Fetch(Fetch),
+    Losses(Fetch),
+    Locate { link: OsString },
+    List,
+    Overview(Glance),
+    Weeks { members: Vec<String> },
+    Probe,
+    Contents { of: Subject, depth: Depth },
+    Unpublish { link: OsString },
+    Verify { link: Option<OsString> },
+    Backup(Backup),
+    Snapshots,
+    Snapshot { name: OsString },
+    Forget { snapshot: Option<String>, keep: Retention, dry_run: bool },
+    CatchUp,
+    Search { query: String, limit: Option<usize>, all: bool },
+}
+
+/// How to publish. The default is in public, under its own name, with a copy kept in the node.
+#[derive(Clone, Default, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Publish {
+    /// `None` publishes the call's input.
+    pub(crate) path: Option<OsString>,
+    /// The name to publish it under, if not its own.
+    pub name: Option<OsString>,
+    /// Encrypts it, with a key that only its link has.
+    pub private: bool,
+    /// Keeps no copy in the node.
+    pub in_place: bool,
+    /// Words to find it by.
+    pub tags: Vec<String>,
+    /// The nines to aim for, if not the community's.
+    pub target: Option<f64>,
+    pub wait: Wait,
+}
+
+/// A fetch or a restore.
+#[derive(Clone, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Fetch {
+    pub(crate) subject: Subject,
+    pub(crate) to: Target,
+    /// Keeps a copy in the node too.
+    pub hoard: bool,
+    /// Replaces what is at the destination. [`Client::losses`](super::Client::losses) says what.
+    pub force: bool,
+    /// How long to keep trying. Without it, too few members online is an error at once.
+    pub timeout: Option<Duration>,
+}
+
+/// Where a fetch puts its result.
+#[derive(Clone, Serialize, Deserialize)]
+pub(crate) enum Target {
+    Path(OsString),
+    OwnName(OsString),
+    Into(OsString),
+    /// These bytes of a file, as the call's output.
+    Stream(Range<u64>),
+}
+
+impl Fetch {
+    /// Creates the file or folder `path`, fills it if it is an empty folder, or writes into it if it
+    /// is a device or a pipe.
+    pub fn to(subject: Subject, path: impl Into<PathBuf>) -> Self {
+        Self::new(subject, Target::Path(path.into().into()))
+    }
+
+    /// The same, under its own name in `folder`.
+    pub fn under_own_name(subject: Subject, folder: impl Into<PathBuf>) -> Self {
+        Self::new(subject, Target::OwnName(folder.into().into()))
+    }
+
+    /// Adds it to `folder`, which exists. Nothing is deleted, and what is the same is skipped.
+    pub fn into_folder(subject: Subject, folder: impl Into<PathBuf>) -> Self {
+        Self::new(subject, Target::Into(folder.into().into()))
+    }
+
+    /// Reads some bytes of one file, for [`Client::read`](super::Client::read).
+    pub fn range(subject: Subject, bytes: Range<u64>) -> Self {
+        Self::new(subject, Target::Stream(bytes))
+    }
+
+    fn new(subject: Subject, to: Target) -> Self {
+        Self { subject, to, hoard: false, force: false, timeout: None }
+    }
+}
+
+/// A backup of one file or folder.
+#[derive(Clone, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Backup {
+    pub(crate) path: OsString,
+    /// What to leave out, by gitignore's rules.
+    pub exclude: Vec<String>,
+    /// Has the node repeat it. Zero ends the repeating.
+    pub every: Option<Duration>,
+    pub wait: Wait,
+}
+
+impl Backup {
+    /// Of all at `path`, once.
+    pub fn of(path: impl Into<PathBuf>) -> Self {
+        Self { path: path.into().into(), exclude: Vec::new(), every: None, wait: Wait::default() }
+    }
+}

@@ -1,0 +1,39 @@
+//! Tries a fetch again while what stands in its way may pass.
+
+use std::time::Duration;
+
+use tokio::time::Instant;
+
+use crate::api::job::Job;
+use crate::error::{Error, Exit, Result};
+
+/// The pause between two tries, while waiting for members or for the destination.
+const RETRY_PAUSE: Duration = Duration::from_millis(500);
+/// How long another fetch may hold the destination. One that was interrupted lets go within this.
+const BUSY_TIME: Duration = Duration::from_secs(10);
+
+/// With a `timeout`, it waits that long for members, and the whole may take no longer.
+pub(super) async fn patiently<T, F: Future<Output = Result<T>>>(
+    timeout: Option<Duration>,
+    job: &Job,
+    attempt: impl Fn() -> F,
+) -> Result<T> {
+    let (mut obstacle, started) = (String::new(), Instant::now());
+    let tries = async {
+        loop {
+            match attempt().await {
+                Err(Error::Archive(nines_archive::Error::Busy(_)))
+                    if started.elapsed() < BUSY_TIME => {}
+                Err(error)
+                    if error.exit() == Exit::NotNow && timeout.is_some() && !job.has_output() =>
+                {
+                    obstacle = format!(": {error}")
+                }
+                result => return result,
+            }
+            tokio::time::sleep(RETRY_PAUSE).await;
+        }
+    };
+    let result = tokio::time::timeout(timeout.unwrap_or(Duration::MAX), tries).await;
+    result.unwrap_or(Err(Error::TimedOut(obstacle)))
+}
