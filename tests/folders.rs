@@ -15,7 +15,7 @@ use crate::cluster::{Cluster, Node, hash, list, text, wait_until};
 use crate::search::{names, write};
 
 /// Each path under `top` with its mode, its time, and its hash or target.
-fn describe(top: &Path) -> BTreeMap<PathBuf, String> {
+pub(crate) fn describe(top: &Path) -> BTreeMap<PathBuf, String> {
     let (mut all, mut waiting) = (BTreeMap::new(), vec![top.to_owned()]);
     while let Some(path) = waiting.pop() {
         let found = path.symlink_metadata().unwrap();
@@ -39,7 +39,7 @@ fn fetch(node: &Node, link: &str, to: &Path) -> Value {
     node.json(&["fetch", link, "-o", to.to_str().unwrap()])
 }
 
-fn set_mode(path: &Path, mode: u32) {
+pub(crate) fn set_mode(path: &Path, mode: u32) {
     fs::set_permissions(path, Permissions::from_mode(mode)).unwrap();
 }
 
@@ -156,7 +156,7 @@ fn what_cannot_be_read_is_listed_and_the_rest_is_saved() {
 }
 
 #[test]
-fn a_file_that_changes_while_it_is_read_is_never_torn() {
+fn a_file_that_changes_while_it_is_read_is_never_torn_in_silence() {
     const LEN: usize = 3 << 20;
     let cluster = Cluster::new(1, &[]);
     let path = write(&cluster, "busy/file", vec![0; LEN]);
@@ -177,8 +177,8 @@ fn a_file_that_changes_while_it_is_read_is_never_torn() {
         outcomes
     });
     for ((code, published, errors), part) in outcomes {
-        if code != 0 {
-            assert!(code == 1 && errors.contains("file") && errors.contains("chang"), "{errors}");
+        assert_eq!(code, 0, "{errors}");
+        if errors.contains("file\": it kept changing") {
             continue;
         }
         let link = text(&published["link"]) + part;

@@ -56,6 +56,20 @@ fn run(command: &mut Command) {
     assert!(command.status().unwrap().success(), "{command:?} failed");
 }
 
+/// Mounts a small, empty disk, in a test that is confined.
+pub(crate) fn mount(folder: &Path) {
+    assert!(is_confined(), "only a namespace of the test's own may get a mount");
+    run(Command::new("mount").args(["-t", "tmpfs", "-o", DISK, "disk"]).arg(folder));
+}
+
+pub(crate) fn unmount(folder: &Path) {
+    run(Command::new("umount").arg(folder));
+}
+
+pub(crate) fn pipe(path: &Path) {
+    run(Command::new("mkfifo").arg(path));
+}
+
 impl Cluster {
     /// Starts `size` members, each on a small disk of its own where the test is confined.
     pub(crate) fn on_small_disks(size: usize, settings: &[&str]) -> Self {
@@ -85,7 +99,7 @@ impl Cluster {
         let node = self.blank();
         std::fs::create_dir(&node.home).unwrap();
         if is_confined() {
-            run(Command::new("mount").args(["-t", "tmpfs", "-o", DISK, "disk"]).arg(&node.home));
+            mount(&node.home);
         }
         node
     }

@@ -176,10 +176,9 @@ fn an_interrupted_fetch_goes_on_from_where_it_was() {
     cluster[1].json(&["config", "set", "download-limit", "4MB"]);
     let mut fetch = cluster[1].command(&args).spawn().unwrap();
     let partial = || {
-        std::fs::read_dir(cluster.path("out"))
-            .unwrap()
-            .map(|entry| entry.unwrap().metadata().unwrap().len())
-            .sum::<u64>()
+        let entries = std::fs::read_dir(cluster.path("out")).unwrap().map(|it| it.unwrap().path());
+        let files = entries.map(|path| if path.is_dir() { path.join("new") } else { path });
+        files.map(|file| file.metadata().map_or(0, |file| file.len())).sum::<u64>()
     };
     wait_until("a part has come", || partial() > LEN / 8);
     fetch.kill().unwrap();
