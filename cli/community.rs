@@ -1,12 +1,10 @@
 //! `status`, `invite`, `members`, `leave` and `config`.
 
-use std::collections::BTreeMap;
 use std::time::Duration;
 
 use clap::{Args, Subcommand};
 use nines_node::Error;
-use nines_node::api::Request;
-use nines_node::api::reply::{self, Member, Status};
+use nines_node::api::response::{Member, Status};
 use serde_json::{Value, json};
 
 use crate::output::{size, table, text, warn};
@@ -60,7 +58,7 @@ pub(crate) enum Config {
 }
 
 pub(crate) fn status(session: &Session) -> anyhow::Result<()> {
-    let status: Status = session.ask(Request::Status)?;
+    let status = session.status()?;
     session.output.emit(&status, || {
         let Status { store, traffic, .. } = &status;
         let role = if status.removed {
@@ -104,7 +102,7 @@ fn show_warnings(status: &Status) {
 impl Invite {
     pub(crate) fn run(self, session: &Session) -> anyhow::Result<()> {
         let Self { uses, expires, admin } = self;
-        let invite: reply::Invite = session.ask(Request::Invite { uses, expires, admin })?;
+        let invite = session.run(async |client| client.invite(uses, expires, admin).await)?;
         session.output.emit(&invite, || invite.invite.clone())?;
         let (who, time) = (
             if uses == 1 { "one machine".into() } else { format!("{uses} machines") },
@@ -117,12 +115,12 @@ impl Invite {
 
 pub(crate) fn members(session: &Session, action: Option<Members>) -> anyhow::Result<()> {
     if let Some(Members::Remove { member }) = action {
-        let removed: reply::Removed = session.ask(Request::Remove { member })?;
+        let removed = session.run(async |client| client.remove_member(&member).await)?;
         return session.output.emit(&removed, || {
             format!("Removed {}. The others replace what it held.", text(&removed.name))
         });
     }
-    let members: Vec<Member> = session.ask(Request::Members)?;
+    let members = session.run(async |client| client.members().await)?;
     let row = |member: &Member| {
         [
             member.name.clone(),
@@ -141,7 +139,7 @@ pub(crate) fn members(session: &Session, action: Option<Members>) -> anyhow::Res
 
 impl Leave {
     pub(crate) fn run(self, session: &Session) -> anyhow::Result<()> {
-        session.ask::<()>(Request::Leave { force: self.force, timeout: self.timeout })?;
+        session.run(async |client| client.leave(self.force, self.timeout).await)?;
         crate::daemon::wait_until_stopped(&session.home)?;
         session.output.emit(&json!({ "left": true }), || {
             format!(
@@ -159,11 +157,14 @@ impl Config {
             Self::Set { key, value } => (Some(key.clone()), Some((key, value.join(" ")))),
         };
         let changing = change.is_some();
-        let settings: BTreeMap<String, Value> =
-            match session.ask(Request::Configure { change: change.clone() }) {
-                Err(Error::NotRunning(_)) => nines_node::configure_stopped(&session.home, change)?,
-                running => running?,
-            };
+        let of_running = session.run(async |client| match &change {
+            Some((key, value)) => client.configure(key, value).await,
+            None => client.settings().await,
+        });
+        let settings = match of_running {
+            Err(Error::NotRunning(_)) => nines_node::configure_stopped(&session.home, change)?,
+            running => running?,
+        };
         let Some(key) = key else {
             let row = |(key, value): (&String, &Value)| [key.clone(), shown(key, value)];
             return session
@@ -173,7 +174,7 @@ impl Config {
         let value = settings.get(&key).ok_or_else(|| Error::unknown_setting(&key))?;
         // An address that is not up is taken, though it may be a slip.
         if changing && key == "listen" {
-            session.ask(Request::Status).iter().for_each(show_warnings);
+            session.status().iter().for_each(show_warnings);
         }
         let line = text(&shown(&key, value));
         session.output.emit(value, || if changing { format!("{key} = {line}") } else { line })

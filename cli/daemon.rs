@@ -7,9 +7,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, bail};
 use clap::Args;
-use nines_node::api::Request;
-use nines_node::api::reply::Status;
-use nines_node::{Error, Home, Node};
+use nines_node::{Client, Error, Home, Node};
 use tokio::signal::unix::{SignalKind, signal};
 
 use crate::output::{Output, text, warn};
@@ -76,7 +74,7 @@ impl Run {
             rustix::stdio::dup2_stdout(&nowhere)?;
             rustix::stdio::dup2_stderr(&nowhere)?;
         } else if output.json {
-            let status: Status = nines_node::api::Client::new(home).ask(&Request::Status).await?;
+            let status = Client::new(home).status().await?;
             output.emit(&status, String::new)?;
         }
         let (mut input, mut nowhere) = (tokio::io::stdin(), tokio::io::sink());
@@ -96,7 +94,7 @@ impl Run {
 fn limit_heaps() {
     const LIMIT: &str = "MALLOC_ARENA_MAX";
     if cfg!(all(target_os = "linux", target_env = "gnu"))
-        && crate::variable(LIMIT).is_none()
+        && crate::environment::variable(LIMIT).is_none()
         && let Ok(program) = std::env::current_exe()
     {
         let _ = Command::new(program).args(std::env::args_os().skip(1)).env(LIMIT, "2").exec();
@@ -144,18 +142,18 @@ pub(crate) fn launch(home: &Home) -> anyhow::Result<()> {
 }
 
 pub(crate) fn start(session: &Session) -> anyhow::Result<()> {
-    let was_running = match session.ask::<Status>(Request::Status) {
+    let was_running = match session.status() {
         Err(Error::NotRunning(_)) => launch(&session.home).map(|()| false)?,
         other => other.map(|_| true)?,
     };
-    let status: Status = session.ask(Request::Status)?;
+    let status = session.status()?;
     let verb = if was_running { "is already running" } else { "is running in the background" };
     session.output.emit(&status, || format!("The node {verb}, on {}.", status.listen))
 }
 
 /// Stops the node, and says whether it was running.
 pub(crate) fn halt(session: &Session) -> anyhow::Result<bool> {
-    let stopped = match session.ask::<()>(Request::Stop) {
+    let stopped = match session.run(async |client| client.stop().await) {
         Err(Error::NotRunning(_)) => false,
         other => other.map(|()| true)?,
     };

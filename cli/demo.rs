@@ -6,9 +6,10 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, bail, ensure};
 use clap::Args;
-use nines_node::api::reply::{Fetched, File, Invite, Member, State, Status};
-use nines_node::api::{self, Client, Destination, Request, Subject, Wait};
-use nines_node::{Entrance, Error, Home};
+use nines_node::api::Subject;
+use nines_node::api::request::{Fetch, Publish};
+use nines_node::api::response::{File, Member, State};
+use nines_node::{Client, Entrance, Error, Home};
 use serde::Serialize;
 use tokio::process::{Child, Command};
 use tokio::signal::unix::{SignalKind, signal};
@@ -89,29 +90,18 @@ async fn show(
         "Starting {MEMBERS} nodes on loopback. Each says that it is on 90% of the time. Coding kernel: {kernel}."
     ))?;
     nodes.push(Node::start(folder, 0, Entrance::Found).await?);
-    let Invite { invite } = nodes[0]
-        .client
-        .ask(&Request::Invite { uses: MEMBERS as u32, expires: 10 * PATIENCE, admin: false })
-        .await?;
+    let invite = nodes[0].client.invite(MEMBERS as u32, 10 * PATIENCE, false).await?.invite;
     for number in 1..MEMBERS {
         nodes.push(Node::start(folder, number, Entrance::Join { invite: invite.clone() }).await?);
     }
     let all_lend = |members: &Vec<Member>| {
         members.iter().filter(|member| member.online && member.quota > 0).count() == MEMBERS
     };
-    wait_for(&nodes[0].client, Request::Members, all_lend).await?;
+    wait_for(async || nodes[0].client.members().await, all_lend).await?;
 
-    let wait = Wait { until_placed: true, timeout: None };
-    let publish = api::Publish {
-        path: Some(path.into()),
-        name: None,
-        private: false,
-        in_place: false,
-        tags: Vec::new(),
-        target: None,
-        wait,
-    };
-    let file: File = nodes[0].client.ask(&Request::Publish(publish)).await?;
+    let mut how = Publish::default();
+    how.wait.until_placed = true;
+    let file = nodes[0].client.publish(path, how).await?;
     ensure!(
         file.standing.state == State::Safe,
         "the file did not become safe: {}",
@@ -164,18 +154,9 @@ async fn show(
     tell(format!("\nKilled the publisher and {HOLDERS_KILLED} holders: {}.", killed.join(", ")))?;
 
     let (copy, fetching) = (folder.join("fetched"), Instant::now());
-    let (subject, to) =
-        (Subject::Link(file.link.clone().into()), Destination::Path(copy.clone().into()));
-    let _: Fetched = nodes[fetcher]
-        .client
-        .ask(&Request::Fetch(api::Fetch {
-            subject,
-            to,
-            hoard: false,
-            force: false,
-            timeout: Some(10 * PATIENCE),
-        }))
-        .await?;
+    let mut fetch = Fetch::to(Subject::Link(file.link.clone().into()), &copy);
+    fetch.timeout = Some(10 * PATIENCE);
+    nodes[fetcher].client.fetch(fetch).await?;
     let fetched_by = nodes[fetcher].name.clone();
     tell(format!(
         "{fetched_by} fetched it from the others in {:.2} s.",
@@ -217,19 +198,18 @@ impl Node {
             .kill_on_drop(true)
             .spawn()?;
         let client = Client::new(&home);
-        wait_for(&client, Request::Status, |_: &Status| true).await?;
+        wait_for(async || client.status().await, |_| true).await?;
         Ok(Self { name, member, client, process })
     }
 }
 
-async fn wait_for<T: serde::de::DeserializeOwned>(
-    client: &Client,
-    request: Request,
+async fn wait_for<T>(
+    ask: impl AsyncFn() -> Result<T, Error>,
     is_ready: impl Fn(&T) -> bool,
 ) -> anyhow::Result<()> {
     let started = Instant::now();
     while started.elapsed() < PATIENCE {
-        match client.ask(&request).await {
+        match ask().await {
             Ok(reply) if is_ready(&reply) => return Ok(()),
             Ok(_) | Err(Error::NotRunning(_)) => {
                 tokio::time::sleep(Duration::from_millis(10)).await

@@ -5,8 +5,7 @@ use std::net::{SocketAddr, UdpSocket};
 use std::os::unix::fs::PermissionsExt;
 use std::time::{Duration, SystemTime};
 
-use nines_node::api::Request;
-use nines_node::api::reply::{Member, Probe, Route, Status};
+use nines_node::api::response::{Member, Probe, Route, Status, Worker};
 use nines_node::{Config, Error, Exit, Home};
 use serde::Serialize;
 use socket2::{Domain, Socket, Type};
@@ -86,14 +85,14 @@ fn examine(session: &Session) -> anyhow::Result<Vec<Finding>> {
     if let Err(error) = home.check() {
         return Ok(vec![told("home", Level::Problem, error, "give another with --home")]);
     }
-    let (config, status) = (Config::load(home), session.ask::<Status>(Request::Status));
+    let (config, status) = (Config::load(home), session.status());
     let mut findings = vec![folder(home)];
     if let Err(error) = &config {
         findings.push(told("config", Level::Problem, error, "correct that line"));
     }
     findings.push(disk(home, status.as_ref().ok()));
     let probes: Vec<Probe> = match &status {
-        Ok(_) => session.ask(Request::Probe)?,
+        Ok(_) => session.run(async |client| client.probe().await)?,
         Err(_) => Vec::new(),
     };
     findings.push(clock(home, &probes));
@@ -106,7 +105,8 @@ fn examine(session: &Session) -> anyhow::Result<Vec<Finding>> {
             findings.extend(config.ok().and_then(|config| config.web).map(page));
             let trouble = |message| told("node", Level::Warning, message, "see the node's log");
             findings.extend(status.warnings.iter().map(trouble));
-            findings.extend(members(&probes, &session.ask::<Vec<Member>>(Request::Members)?));
+            findings.extend(status.workers.iter().map(worker));
+            findings.extend(members(&probes, &session.run(async |client| client.members().await)?));
         }
         Err(error) => {
             if let (Error::NotRunning(_), Ok(config)) = (&error, config) {
@@ -239,6 +239,12 @@ fn page(address: SocketAddr) -> Finding {
     }
 }
 
+/// A worker's error may have passed. One that broke down is among the node's warnings too.
+fn worker(Worker { name, doing, last_error, .. }: &Worker) -> Finding {
+    let error = last_error.as_ref().map(|error| format!("; its last error: {error}"));
+    ok("worker", format!("{name}: {doing}{}", error.unwrap_or_default()))
+}
+
 fn members(probes: &[Probe], members: &[Member]) -> Vec<Finding> {
     if probes.is_empty() {
         let advice = "`nines invite` lets another machine in";
@@ -287,18 +293,16 @@ fn some_of(names: &[&str]) -> String {
 
 #[cfg(test)]
 mod tests {
+    use serde_json::json;
+
     use super::*;
 
     #[test]
     fn the_clock_is_judged_by_most_members_and_not_by_one() {
         let judge = |clocks: [f64; 3]| {
-            let probes = clocks.map(|ahead| Probe {
-                member: String::new(),
-                name: String::new(),
-                seconds: 0.0,
-                clock_ahead: Some(ahead),
-                fault: None,
-            });
+            let probe =
+                |ahead| json!({ "member": "", "name": "", "seconds": 0, "clock_ahead": ahead });
+            let probes = clocks.map(|ahead| serde_json::from_value(probe(ahead)).unwrap());
             clock(&Home::new("/nowhere".as_ref()).unwrap(), &probes).found
         };
         assert_eq!(judge([0.2, 9e6, -1.0]), "agrees with the other members");

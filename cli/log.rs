@@ -13,7 +13,7 @@ const MAX_LOG_LEN: u64 = 4 << 20;
 /// Starts logging, as much as `RUST_LOG` asks for. Warnings stay unless it names a lower level, since
 /// it may be mistyped or meant for another program.
 pub(crate) fn start(file: Option<PathBuf>) {
-    let asked = crate::variable(EnvFilter::DEFAULT_ENV)
+    let asked = crate::environment::variable(EnvFilter::DEFAULT_ENV)
         .and_then(|asked| EnvFilter::try_new(format!("warn,{}", asked.to_str()?.trim())).ok());
     let filter = asked.unwrap_or_else(|| "info,quinn=error".into());
     let log = tracing_subscriber::fmt()

@@ -6,6 +6,7 @@ mod daemon;
 mod demo;
 mod destination;
 mod doctor;
+mod environment;
 mod files;
 mod interrupt;
 mod log;
@@ -26,8 +27,9 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
-use nines_node::{Exit, Home};
+use nines_node::Exit;
 
+use environment::{find_home, variable};
 use output::{Output, Usage};
 use session::Session;
 
@@ -201,29 +203,6 @@ fn run(Cli { home, json, command }: Cli) -> anyhow::Result<()> {
             Ok(clap_mangen::Man::new(arguments()).render(&mut io::stdout())?)
         }
     }
-}
-
-fn find_home(given: Option<PathBuf>) -> anyhow::Result<Home> {
-    let usual =
-        || Some(directories::ProjectDirs::from("", "", "nines")?.data_local_dir().to_owned());
-    let path = given
-        .map(expand_tilde)
-        .or_else(usual)
-        .ok_or_else(|| Usage("this user has no home folder; give one with --home".into()))?;
-    Ok(Home::new(&path)?)
-}
-
-/// A shell leaves the `~` in `--home=~/nines` as it is, and so does a service's file.
-fn expand_tilde(path: PathBuf) -> PathBuf {
-    match (path.strip_prefix("~"), directories::BaseDirs::new()) {
-        (Ok(rest), Some(user)) if !path.exists() => user.home_dir().join(rest),
-        _ => path,
-    }
-}
-
-/// A variable of the environment. One that is empty or blank is not set.
-fn variable(name: &str) -> Option<OsString> {
-    std::env::var_os(name).filter(|value| !value.as_encoded_bytes().trim_ascii().is_empty())
 }
 
 fn arguments() -> clap::Command {

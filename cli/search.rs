@@ -3,8 +3,7 @@
 use std::num::NonZeroUsize;
 
 use clap::Args;
-use nines_node::api::Request;
-use nines_node::api::reply::{Found, Hit};
+use nines_node::api::response::Hit;
 
 use crate::output::{nines, size, table, warn};
 use crate::session::Session;
@@ -29,7 +28,8 @@ impl Search {
     pub(crate) fn run(self, session: &Session) -> anyhow::Result<()> {
         let Self { words, limit, all } = self;
         let limit = limit.map(NonZeroUsize::get).or((!all).then_some(USUAL_LIMIT));
-        let found: Found = session.ask(Request::Search { query: words.join(" "), limit, all })?;
+        let found =
+            session.run(async |client| client.search(&words.join(" "), limit, all).await)?;
         let row = |hit: &Hit| {
             let name = if hit.folder { format!("{}/", hit.name) } else { hit.name.clone() };
             [name, size(hit.size), nines(hit.nines), hit.link.clone()]

@@ -8,8 +8,6 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, bail};
 use clap::Subcommand;
 use nines_node::Home;
-use nines_node::api::Request;
-use nines_node::api::reply::Status;
 use serde_json::json;
 
 use crate::daemon;
@@ -71,7 +69,7 @@ fn install(session: &Session, definition: &Definition) -> anyhow::Result<String>
         bail!("{error:#}; without a service manager, have your desktop run `nines start` at login");
     }
     let asked = Instant::now();
-    while session.ask::<Status>(Request::Status).is_err() {
+    while session.status().is_err() {
         if asked.elapsed() > START_TIME {
             bail!("{path:?} is installed, but its node has not started; `nines run` shows why");
         }
@@ -109,7 +107,7 @@ impl Definition {
         let user = directories::BaseDirs::new().context("this user has no home folder")?;
         let program = std::env::current_exe().context("cannot find this program")?;
         // Each home beyond the usual one has a service of its own.
-        let name = match crate::find_home(None)?.path() == home.path() {
+        let name = match crate::environment::find_home(None)?.path() == home.path() {
             true => "nines".to_owned(),
             false => {
                 let hash = blake3::hash(home.path().as_os_str().as_encoded_bytes());

@@ -3,9 +3,9 @@
 use std::sync::{Mutex, PoisonError};
 
 use indicatif::{ProgressBar, ProgressStyle};
-use nines_node::api::{Client, Phase, Progress, Request};
-use nines_node::{Error, Exit, Home};
-use serde::de::DeserializeOwned;
+use nines_node::api::response::Status;
+use nines_node::api::{Phase, Progress};
+use nines_node::{Client, Error, Exit, Home};
 use tokio::runtime::{Builder, Runtime};
 
 use crate::interrupt;
@@ -31,8 +31,8 @@ impl Session {
         self.runtime.as_ref().expect("it goes only with the session").block_on(work)
     }
 
-    pub(crate) fn ask<T: DeserializeOwned>(&self, request: Request) -> Result<T, Error> {
-        self.run(async |client| client.ask(&request).await)
+    pub(crate) fn status(&self) -> Result<Status, Error> {
+        self.run(async |client| client.status().await)
     }
 
     /// Makes a call that leaves nothing behind if it is interrupted.

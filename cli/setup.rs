@@ -3,8 +3,7 @@
 use std::io::{self, BufRead, IsTerminal, Read};
 
 use clap::Args;
-use nines_node::api::Request;
-use nines_node::api::reply::{Membership, Recovered};
+use nines_node::api::response::{Membership, Recovered};
 use nines_node::{Entrance, enter};
 
 use crate::output::{Usage, warn};
@@ -104,7 +103,8 @@ impl Recover {
         if self.setup.no_start {
             return Ok(());
         }
-        let Recovered { files, snapshots, complete } = session.ask(Request::CatchUp)?;
+        let Recovered { files, snapshots, complete, .. } =
+            session.run(async |client| client.catch_up().await)?;
         session.output.say(format_args!("Snapshots found: {snapshots}. Published files found: {files}. Next: `nines snapshots`, then `nines restore latest -o PATH`."));
         if !complete {
             warn("Some members are offline. What only they hold is listed when they come back.");

@@ -6,8 +6,7 @@ use std::time::Duration;
 
 use anyhow::Context;
 use clap::{ArgGroup, Args};
-use nines_node::api::{Client, Request, reply};
-use nines_node::{Entrance, Error, Home, enter};
+use nines_node::{Client, Entrance, Error, Home, enter};
 
 use crate::setup::{read_pasted, split_settings};
 
@@ -47,8 +46,7 @@ impl Unattended {
     /// Each start writes a new invite, which has the addresses of the day.
     pub(crate) async fn invite(&self, home: &Home) -> anyhow::Result<()> {
         let Some(file) = &self.found else { return Ok(()) };
-        let request = Request::Invite { uses: USES, expires: EXPIRES, admin: false };
-        let reply::Invite { invite } = Client::new(home).ask(&request).await?;
+        let invite = Client::new(home).invite(USES, EXPIRES, false).await?.invite;
         write(file, &invite).with_context(|| format!("cannot write the invite to {file:?}"))
     }
 }

@@ -4,11 +4,9 @@ use std::process::{Command, Stdio};
 
 use anyhow::{Context, bail};
 use clap::Args;
-use nines_node::api::Request;
-use nines_node::api::reply::Status;
 
+use crate::environment::variable;
 use crate::session::Session;
-use crate::variable;
 
 #[derive(Args)]
 pub(crate) struct Web {
@@ -19,7 +17,7 @@ pub(crate) struct Web {
 
 impl Web {
     pub(crate) fn run(self, session: &Session) -> anyhow::Result<()> {
-        let status: Status = session.ask(Request::Status)?;
+        let status = session.status()?;
         let Some(url) = status.web else {
             match status.warnings.iter().find(|warning| warning.starts_with("the page")) {
                 Some(warning) => bail!("{warning}"),

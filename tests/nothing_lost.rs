@@ -9,9 +9,9 @@ use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 use std::time::{Duration, Instant};
 
-use nines_node::Home;
+use nines_node::api::Subject;
 use nines_node::api::request::Fetch;
-use nines_node::api::{Client, Subject};
+use nines_node::{Client, Home};
 use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 

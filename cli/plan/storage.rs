@@ -2,7 +2,6 @@
 
 use clap::{Args, value_parser};
 use nines_node::Error;
-use nines_node::api::Request;
 use nines_policy::Settings;
 use nines_policy::sizing::{Advice, Sizing};
 use serde_json::json;
@@ -53,8 +52,9 @@ pub(super) fn run(
 ) -> anyhow::Result<()> {
     let settings = arguments.settings(Settings::default())?;
     let Some((members, uptime)) = arguments.members.zip(arguments.uptime) else {
-        let request = Request::Advise { target: arguments.target, tolerate: arguments.tolerate };
-        let (advice, settings) = session()?.ask(request).map_err(|error| match error {
+        let advised = session()?
+            .run(async |client| client.advise(arguments.target, arguments.tolerate).await);
+        let (advice, settings) = advised.map_err(|error| match error {
             Error::NoHome(_) => usage(
                 "give --members and --uptime, or run this on a member to plan for its community",
             )

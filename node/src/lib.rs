@@ -1,53 +1,66 @@
 //! The running Nines node. Every socket, clock and database of the program is here.
 //!
-//! [`enter`] makes a [`Home`] a member's, [`Node`] runs it, and [`api::Client`] asks it for things.
+//! [`enter`] makes a [`Home`] a member's, [`Node`] runs it, and a [`Client`] asks it for things, from
+//! the same process or another. This founds a community of one, publishes a file and fetches it:
 //!
-//! A file's way out: `ops::publish` copies it into `disk::hoard`, `custody` signs its contract,
-//! `replicate` plans and pushes rows over `net`, and a holder's `replicate::intake` puts them in its
-//! `disk::store`. Its way back: `survey` knows who has rows, `fetch` asks them, their `serve` reads
-//! from the `shelf`, and `ops::retrieve` writes the verified bytes.
+//! ```
+//! use nines_node::api::Subject;
+//! use nines_node::api::request::{Fetch, Publish};
+//! use nines_node::{Client, Entrance, Home, Node, enter};
+//!
+//! # #[tokio::main]
+//! # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+//! let folder = tempfile::tempdir()?;
+//! let (original, copy) = (folder.path().join("notes.txt"), folder.path().join("copy.txt"));
+//! std::fs::write(&original, "Buy milk.")?;
+//!
+//! let home = Home::new(&folder.path().join("home"))?;
+//! enter(&home, Entrance::Found, &[("listen", "127.0.0.1:0")]).await?;
+//! let node = Node::start(&home).await?;
+//!
+//! let client = Client::new(&home);
+//! let file = client.publish(&original, Publish::default()).await?;
+//! client.fetch(Fetch::to(Subject::Link(file.link.into()), &copy)).await?;
+//! assert_eq!(std::fs::read_to_string(&copy)?, "Buy milk.");
+//!
+//! node.run_until(async {}).await?;
+//! # Ok(())
+//! # }
+//! ```
+//!
+//! The modules are layers, and each uses only those below it. `docs/how-it-works.md` lists them, and
+//! follows a file through them.
 
 pub mod api;
-mod bell;
-mod buffer;
-mod config;
-mod contract;
-mod custody;
-mod disk;
-mod enter;
+mod catalog;
+mod client;
+mod deprecated;
+mod directory;
 mod error;
 mod fetch;
+mod home;
 mod net;
 mod node;
 mod ops;
-mod pace;
-mod page;
 #[cfg(any(test, fuzzing))]
 pub mod parsers;
+mod proto;
 mod replicate;
 mod roster;
+mod runtime;
 mod search;
-mod segment;
-mod serve;
-mod share;
-mod shelf;
-mod survey;
+mod server;
+mod storage;
 #[cfg(test)]
 mod tests;
-mod text;
 mod upkeep;
-mod wire;
 
-pub use config::Config;
-pub use disk::home::Home;
-pub use enter::{Entrance, enter, recovery_phrase};
+pub use client::Client;
 pub use error::{Error, Exit};
+pub use home::Home;
+pub use home::config::Config;
 pub use node::Node;
+pub use ops::enter::{Entrance, enter, recovery_phrase};
+pub use ops::page::{Page, Served};
 pub use ops::settings::configure_stopped;
-pub use page::{Page, Served};
 pub use search::read_document;
-
-/// The wall clock, which may jump. Nothing is ordered by it alone.
-fn unix_millis() -> u64 {
-    std::time::UNIX_EPOCH.elapsed().map_or(0, |time| time.as_millis() as u64)
-}

@@ -1,39 +1,67 @@
-//! Starts a node: opens its home, hands each worker what it needs, and stops them again.
+//! Starts a node: opens its home, hands each part what it needs, and runs the named workers.
 
 use tokio::sync::watch;
-use tokio::task::JoinSet;
+use tokio_util::sync::CancellationToken;
 
-use crate::api::server;
-use crate::bell::Bell;
-use crate::config::Config;
-use crate::custody::Custody;
-use crate::disk::db::Db;
-use crate::disk::hoard::Hoard;
-use crate::disk::home::{Home, Lock};
-use crate::disk::ledger::Ledger;
-use crate::disk::store::Store;
-use crate::disk::{blocking, durable};
-use crate::error::{Error, Result};
+use crate::catalog::Catalog;
+use crate::directory::advertise::Advertiser;
+use crate::directory::{Gossiper, Locator};
+use crate::error::Result;
+use crate::fetch::Fetcher;
+use crate::fetch::priority::FetchPriority;
+use crate::home::config::Config;
+use crate::home::secret::Secret;
+use crate::home::{Home, Lock, durable};
 use crate::net::{Net, Port};
-use crate::ops::Ops;
-use crate::page::Page;
+use crate::ops::Transfers;
+use crate::ops::backup::Backups;
+use crate::ops::leave::Departure;
+use crate::ops::list::Lister;
+use crate::ops::members::Members;
+use crate::ops::overview::Overviews;
+use crate::ops::page::{Page, Served};
+use crate::ops::publish::Publisher;
+use crate::ops::recover::Recovery;
+use crate::ops::retrieve::Retriever;
+use crate::ops::schedule::Schedules;
+use crate::ops::settings::Configurator;
+use crate::ops::sink::Sinks;
+use crate::ops::standing::Assessor;
+use crate::ops::status::Health;
+use crate::ops::subject::Resolver;
+use crate::ops::verify::Verifier;
 use crate::replicate::Replicator;
 use crate::replicate::intake::Intake;
-use crate::replicate::lending::Lending;
-use crate::roster::Roster;
+use crate::roster::{self, Roster};
+use crate::runtime::{Signal, Workers, blocking, buffer};
 use crate::search::{Finder, Index};
-use crate::serve::Server;
-use crate::shelf::Shelf;
-use crate::survey::Survey;
-use crate::text::phrase::Secret;
-use crate::upkeep::advertise::{self, Advert};
+use crate::server::Commands;
+use crate::server::local::LocalServer;
+use crate::server::members::MemberServer;
+use crate::storage::Storage;
+use crate::storage::db::Db;
+use crate::storage::quota::Quota;
 use crate::upkeep::audit::Auditor;
+use crate::upkeep::mend::Mender;
+use crate::upkeep::reconcile::Reconciler;
 use crate::upkeep::scrub;
+
+/// Builds a part from clones of the handles that have its fields' names, and any other fields.
+macro_rules! part {
+    ($part:ident { $($handle:ident),* $(; $($field:ident: $value:expr),*)? }) => {
+        $part { $($handle: $handle.clone(),)* $($($field: $value),*)? }
+    };
+}
 
 /// A running node.
 pub struct Node {
-    ops: Ops,
-    workers: JoinSet<()>,
+    home: Home,
+    config: watch::Sender<Config>,
+    page: watch::Sender<Served>,
+    gossiper: Gossiper,
+    port: Port,
+    stop: CancellationToken,
+    workers: Workers,
     _lock: Lock,
 }
 
@@ -41,90 +69,139 @@ impl Node {
     /// Starts the node of `home`. It takes calls when this returns.
     pub async fn start(home: &Home) -> Result<Self> {
         let home = home.clone();
-        blocking(move || Self::assemble(&home)).await
+        blocking(move || Self::assemble(home)).await
     }
 
-    fn assemble(home: &Home) -> Result<Self> {
-        let lock = home.lock()?;
-        let (secret, settings, db) = (Secret::load(home)?, Config::load(home)?, Db::open(home)?);
+    /// Builds the layers from the bottom up. Nothing runs until all that can fail is done.
+    fn assemble(home: Home) -> Result<Self> {
+        let _lock = home.lock()?;
+        let (secret, settings, db) = (Secret::load(&home)?, Config::load(&home)?, Db::open(&home)?);
         let port = Port::bind_or_await(settings.listen, &secret)?;
-        let (config, shelved) = (watch::Sender::new(settings.clone()), Bell::default());
-        let ledger = Ledger::open(db.clone())?;
-        let (hoard, store) = (
-            Hoard::open(home, shelved.clone())?,
-            Store::open(home, db.clone(), &ledger, shelved.clone())?,
-        );
-        let shelf = Shelf {
-            me: secret.identity(),
-            hoard,
-            store,
-            ledger,
-            doubts: Default::default(),
-            going: Default::default(),
-        };
-        let custody = Custody::open(home, shelf.clone(), db.clone(), secret.clone())?;
-        let index = Index::open(home, shelf.store.clone())?;
+        let (config, stored) = (watch::Sender::new(settings.clone()), Signal::default());
+        let (quota, page) = (Quota::new(config.clone()), watch::Sender::default());
+        let storage = Storage::open(&home, secret.identity(), &db, &stored)?;
+        let catalog = Catalog::open(&home, storage.clone(), db.clone(), secret.clone())?;
+        let index = Index::open(&home, storage.store.clone())?;
         durable::clear_temporaries(home.path())?;
 
-        let (lending, shelved) = (Lending::new(config.clone()), shelved.listen());
-        let mut advert =
-            Advert::open(home, port.clone(), shelf.clone(), lending.clone(), config.subscribe());
-        let (setup, reader) = (
-            advertise::setup(&secret, &settings, advert.record(), advert.holdings()),
-            shelf.clone(),
+        let mut advertiser = Advertiser::open(
+            &home,
+            port.clone(),
+            storage.clone(),
+            quota.clone(),
+            config.subscribe(),
         );
+        let setup = roster::setup(&secret, &settings, advertiser.record(), advertiser.holdings());
+        let (setup, reader) =
+            (nines_gossip::Setup { words: index.words(), ..setup }, storage.clone());
         let on_letter = move |from, body: &[u8]| reader.read_letter(from, body);
-        let setup = nines_gossip::Setup { words: index.words(), ..setup };
-        let roster = Roster::open(home, db.clone(), setup, Box::new(on_letter))?;
-        let (net, requests, networking) = Net::new(port, roster.clone());
-        let survey = Survey::new(roster.clone(), shelf.clone(), net.clone());
-        let replicator = Replicator::new(survey.clone(), config.subscribe(), lending.clone());
-        let intake = Intake::new(survey.clone(), lending, replicator.courtesy.clone());
-        let finder = Finder::new(replicator.clone(), custody.catalog.clone(), index);
-        let ops =
-            Ops::new(home.clone(), config.clone(), custody, replicator.clone(), finder.clone());
-        ops.apply(settings)?;
+        let roster = Roster::open(&home, db.clone(), setup, Box::new(on_letter))?;
+        let net = Net::new(port.clone(), roster.clone());
+        let gossiper = Gossiper::new(roster.clone(), net.clone());
+        let locator = Locator::new(roster.clone(), storage.clone(), net.clone());
+        let fetcher = Fetcher::new(locator.clone(), roster.clone(), storage.clone(), net.clone());
+        let community = || (locator.clone(), roster.clone(), storage.clone(), net.clone());
 
-        let mut workers = JoinSet::new();
-        workers.spawn(networking);
-        workers.spawn(roster.clone().run(net.clone()));
+        let priority = FetchPriority::default();
+        let replicator =
+            Replicator::new(community(), priority.clone(), config.subscribe(), quota.clone());
+        let intake = Intake::new(
+            locator.clone(),
+            roster.clone(),
+            storage.clone(),
+            quota.clone(),
+            priority.clone(),
+        );
+        let pacing = (priority.clone(), replicator.progressed.clone());
+        let finder = Finder::new(
+            community(),
+            pacing,
+            (config.subscribe(), quota.clone()),
+            catalog.clone(),
+            index,
+        );
+        let auditor = Auditor::open(community(), db.clone())?;
+        let reconciler = part!(Reconciler { locator, roster, storage, net, catalog });
+        let mender =
+            part!(Mender { fetcher, roster, storage, catalog; config: config.subscribe() });
+
+        let (mut workers, transfers) = (Workers::default(), Transfers::default());
+        let assessor = part!(Assessor { locator, roster, storage, catalog, replicator });
+        let resolver = part!(Resolver { fetcher, roster, catalog });
+        let sinks = part!(Sinks { storage, catalog, net });
+        let schedules = part!(Schedules { home; changed: Signal::default() });
+        let backups = part!(Backups {
+            home, db, locator, fetcher, storage, catalog, sinks, schedules, reconciler, assessor, resolver;
+            lock: Default::default()
+        });
+        let configurator = part!(Configurator { home, db, roster, net, config, page });
+        configurator.apply(settings)?;
+        let commands = part!(Commands {
+            locator, configurator, resolver, backups, finder;
+            health: part!(Health {
+                locator, roster, storage, net, backups;
+                config: config.subscribe(), page: page.subscribe(), workers: workers.reports()
+            }),
+            members: part!(Members { locator, roster, net }),
+            departure: part!(Departure {
+                locator, roster, storage, net, catalog, quota, gossiper, replicator, finder, assessor
+            }),
+            publisher: part!(Publisher {
+                home, locator, roster, storage, catalog, sinks, finder, reconciler, assessor, transfers
+            }),
+            retriever: part!(Retriever { home, storage, catalog, resolver, priority, transfers }),
+            lister: part!(Lister { locator, catalog, assessor, resolver }),
+            overviews: part!(Overviews { locator, catalog, assessor; counts: Default::default() }),
+            verifier: part!(Verifier { locator, roster, storage, net, resolver, mender }),
+            recovery: part!(Recovery { gossiper, reconciler, mender, catalog })
+        });
+        let stop = CancellationToken::new();
+        let local = LocalServer::bind(&home, commands, stop.clone())?;
         let members =
-            Server::new(shelf.clone(), intake, roster.clone(), net.clone(), finder.clone());
-        workers.spawn(members.run(requests));
-        workers.spawn(advert.run(roster.clone(), shelved));
-        workers.spawn(replicator.run());
-        workers.spawn(crate::buffer::release_spares());
-        workers.spawn(finder.run());
-        workers.spawn(ops.reconciler().run(config.subscribe()));
-        workers.spawn(ops.mender().run(config.subscribe()));
-        workers.spawn(Auditor::open(survey, db.clone())?.run(config.subscribe()));
-        workers.spawn(scrub::run(shelf, db, config.subscribe()));
-        workers.spawn(ops.clone().repeat_backups());
-        workers.spawn(server::run(server::bind(home)?, ops.clone()));
-        tracing::info!("member {} is listening on {}", roster.me(), net.port().local());
-        net.port().warning().inspect(|warning| tracing::warn!("{warning}"));
-        Ok(Self { ops, workers, _lock: lock })
+            MemberServer::new(storage.clone(), intake, roster.clone(), net.clone(), finder.clone());
+        tracing::info!("member {} is listening on {}", roster.me(), port.local());
+        port.warning().inspect(|warning| tracing::warn!("{warning}"));
+
+        // Each worker is given clones of the handles in its brackets.
+        macro_rules! start {
+            ($name:literal, [$($handle:ident),*], $run:expr) => {{
+                $(let $handle = $handle.clone();)*
+                workers.start($name, $run)
+            }};
+        }
+        let changes = config.subscribe();
+        start!("network", [net], |worker| net.run(worker));
+        start!("gossip", [gossiper], |worker| gossiper.run(worker));
+        start!("member server", [], |worker| members.run(worker));
+        start!("local server", [], |worker| local.run(worker));
+        start!("advertiser", [], |worker| advertiser.run(roster, stored, worker));
+        start!("replicator", [], |worker| replicator.run(worker));
+        start!("small indexer", [finder], |worker| finder.index_items(true, worker));
+        start!("large indexer", [finder], |worker| finder.index_items(false, worker));
+        start!("card distributor", [], |worker| finder.tend_decks(worker));
+        start!("reconciler", [changes], |worker| reconciler.run(changes, worker));
+        start!("mender", [mender], |worker| mender.run(worker));
+        start!("in-place watcher", [], |worker| mender.watch_in_place(worker));
+        start!("auditor", [changes], |worker| auditor.run(changes, worker));
+        start!("scrub", [], |worker| scrub::run(storage, db, changes, worker));
+        start!("schedules", [], |worker| backups.repeat_when_due(worker));
+        start!("buffers", [], buffer::release_spares);
+        Ok(Self { home, config, page, gossiper, port, stop, workers, _lock })
     }
 
     /// The handle for whoever serves the page.
     pub fn page(&self) -> Page {
-        let Ops { home, config, page, .. } = self.ops.clone();
-        Page { home, changes: config.subscribe(), config, served: page }
+        let Self { home, config, .. } = self;
+        part!(Page { home, config; changes: config.subscribe(), served: self.page.clone() })
     }
 
     /// Runs until `signal` or a `stop` comes, and then stops cleanly.
     pub async fn run_until(mut self, signal: impl Future<Output = ()>) -> Result<()> {
-        let ended = tokio::select! {
-            () = signal => Ok(()),
-            () = self.ops.stop.cancelled() => Ok(()),
-            // A node with a dead worker would only seem to keep files safe.
-            _ = self.workers.join_next() => Err(Error::WorkerFailed(self.ops.home.log())),
-        };
-        let Survey { roster, net, .. } = &self.ops.survey;
-        self.workers.shutdown().await;
-        roster.say_goodbye(net).await;
-        net.port().close().await;
+        self.stop.run_until_cancelled(signal).await;
+        self.workers.stop().await;
+        self.gossiper.say_goodbye().await;
+        self.port.close().await;
         tracing::info!("stopped");
-        ended.and(durable::remove(&self.ops.home.socket()))
+        durable::remove(&self.home.socket())
     }
 }

@@ -12,15 +12,18 @@ use nines_gossip::{Identity, Signed};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use crate::contract::{Contract, Label, Receipt, Terms};
-use crate::disk::catalog::Item;
-use crate::disk::fragment::Shape;
+use crate::api::caller::Caller;
+use crate::api::request::Command;
+use crate::catalog::Item;
+use crate::error::Refusal;
+use crate::home::secret::Secret;
 use crate::net::greeting::{Greeting, Reply};
-use crate::segment::Segment;
-use crate::text::invite::Invite;
-use crate::text::link::{Link, Pasted};
-use crate::text::phrase::Secret;
-use crate::wire::{self, Answer, Holding, Letter, Proof, Refusal, Request};
+use crate::proto::contract::{Contract, Label, Receipt, Terms};
+use crate::proto::invite::Invite;
+use crate::proto::link::{Link, Pasted};
+use crate::proto::segment::Segment;
+use crate::proto::wire::{self, Answer, Holding, Letter, Proof, Request};
+use crate::storage::fragment::Shape;
 
 /// Reads `bytes` as every message between members, and as what a signature covers.
 pub fn message(bytes: &[u8]) {
@@ -40,7 +43,8 @@ pub fn message(bytes: &[u8]) {
     settles::<Result<Signed<Receipt>, Refusal>>(bytes);
     settles::<Receipt>(bytes);
     settles::<(Item, Option<Vec<BlobRef>>)>(bytes);
-    settles::<crate::api::Request>(bytes);
+    crate::deprecated::decode(1, bytes);
+    serde_json::from_slice::<(Caller, Command)>(bytes).ok();
     if let Some(label) = settles::<Label>(bytes) {
         label.about(&[0; 32]);
     }
@@ -65,7 +69,7 @@ pub fn fragment(bytes: &[u8]) {
 }
 
 fn read_fragment(file: &File) {
-    let Ok((shape, _)) = Shape::survey(file) else { return };
+    let Ok((shape, _)) = Shape::inspect(file) else { return };
     shape.read_tree(file);
     for segment in Segment::cover(shape.blob.size, 0..8) {
         let runs = shape.read_runs(file, &segment, &shape.points);

@@ -8,10 +8,11 @@ use axum::extract::State;
 use axum::http::{HeaderMap, StatusCode, header};
 use axum::response::{AppendHeaders, IntoResponse, Response};
 use futures_util::{StreamExt, stream};
+use nines_node::Client;
 use nines_node::Error;
 use nines_node::api::request::Fetch;
 use nines_node::api::response::{Entry, EntryKind};
-use nines_node::api::{Client, Depth, Subject};
+use nines_node::api::{Depth, Subject};
 use tokio_util::io::ReaderStream;
 
 use crate::failure::{Failure, Result};

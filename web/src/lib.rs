@@ -18,7 +18,7 @@ use std::net::SocketAddr;
 use axum::routing::get;
 use axum::serve::ListenerExt;
 use axum::{Router, middleware};
-use nines_node::api::Client;
+use nines_node::Client;
 use nines_node::{Home, Page, Served};
 pub use token::ticket;
 use tokio::net::TcpListener;

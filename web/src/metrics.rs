@@ -6,8 +6,9 @@ use std::time::Duration;
 use axum::extract::State;
 use axum::http::{HeaderMap, header};
 use axum::response::IntoResponse;
+use nines_node::Client;
+use nines_node::api::Glance;
 use nines_node::api::response::{Overview, Status};
-use nines_node::api::{Client, Glance};
 use prometheus_client::collector::Collector;
 use prometheus_client::encoding::{DescriptorEncoder, text};
 use prometheus_client::metrics::MetricType;
@@ -86,8 +87,27 @@ impl Collector for Sample {
                     .encode_gauge(&nines)?;
             }
         }
+        let help = "Each background worker, with what it is doing and its last error.";
+        let mut family = encoder.encode_descriptor("worker", help, None, MetricType::Gauge)?;
+        for worker in &status.workers {
+            let error = label(worker.last_error.as_deref().unwrap_or_default());
+            let labels =
+                [("name", &*worker.name), ("doing", &worker.doing), ("last_error", &error)];
+            family.encode_family(&labels)?.encode_gauge(&1u64)?;
+        }
+        let help = "How often each worker has broken down.";
+        let mut family =
+            encoder.encode_descriptor("worker_restarts", help, None, MetricType::Gauge)?;
+        for worker in &status.workers {
+            family.encode_family(&[("name", &*worker.name)])?.encode_gauge(&worker.restarts)?;
+        }
         Ok(())
     }
+}
+
+/// The encoder writes a label's value as it is, and an error may quote a user's file name.
+fn label(text: &str) -> String {
+    text.replace('\\', "\\\\").replace('"', "\\\"").replace('\n', "\\n")
 }
 
 /// By hand, since a status holds the token.

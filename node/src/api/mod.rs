@@ -1,40 +1,23 @@
-//! The node's local API, which the command line and the page are clients of.
+//! The types of the node's local API, which the command line and the page are clients of.
 //!
-//! A call is one connection to a socket in the home that only its user can open. A [`Client`] sends
-//! a [`request`], and the node answers with progress, data, and then a [`response`].
+//! A call is one connection to a socket in the home that only its user can open. A
+//! [`Client`](crate::Client) sends a [`request`], and the node answers with progress, data, and then
+//! a [`response`].
 
-mod caller;
-mod client;
-mod deprecated;
-pub(crate) mod job;
+pub(crate) mod caller;
+pub(crate) mod frames;
 pub mod request;
 pub mod response;
-pub(crate) mod server;
 pub mod shown;
-mod transport;
 
 use std::ffi::OsString;
-use std::io;
 use std::time::Duration;
 
-pub(crate) use caller::Caller;
-pub use client::Client;
-pub use deprecated::{Backup, Destination, Fetch, Publish, Request, reply};
 pub use nines_archive::Retention;
-use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
-use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
-pub use transport::Call;
 
-use crate::error::Exit;
-use crate::wire;
-
-/// The first byte of a call, which the node sends back if it knows it. In version 2 a [`Caller`] and
-/// a command follow as JSON, so that both can grow.
-const VERSION: u8 = 2;
-/// Bytes in a frame to the node, and in one from it: a listing of two million files.
-const MAX_REQUEST_LEN: usize = 2 << 20;
-const MAX_REPLY_LEN: usize = 1 << 30;
+#[allow(deprecated)]
+pub use crate::deprecated::{Backup, Call, Client, Destination, Fetch, Publish, Request, reply};
 
 /// Which files an overview lists.
 #[derive(Clone, Default, Serialize, Deserialize)]
@@ -90,36 +73,4 @@ pub enum Phase {
     Checking,
     Leaving,
     Indexing,
-}
-
-/// A frame from the node. The client's frames after its request are input, ended by an empty one.
-#[derive(Serialize, Deserialize)]
-pub(crate) enum Event {
-    /// The reply, in JSON.
-    Done(String),
-    Failed(Exit, String),
-    Progress(Progress),
-    /// The next frame is output, as it is.
-    Data,
-    /// The node is still at work. Only version 2 has it.
-    Alive,
-}
-
-async fn write_frame(to: &mut (impl AsyncWrite + Unpin), body: &[u8]) -> io::Result<()> {
-    to.write_u32_le(body.len() as u32).await?;
-    to.write_all(body).await
-}
-
-async fn read_frame(from: &mut (impl AsyncRead + Unpin), limit: usize) -> io::Result<Vec<u8>> {
-    let len = from.read_u32_le().await? as usize;
-    let mut body =
-        vec![0; Some(len).filter(|&len| len <= limit).ok_or(io::ErrorKind::InvalidData)?];
-    from.read_exact(&mut body).await.map(|_| body)
-}
-
-async fn read_value<T: DeserializeOwned>(
-    from: &mut (impl AsyncRead + Unpin),
-    limit: usize,
-) -> io::Result<T> {
-    wire::decode(&read_frame(from, limit).await?).ok_or(io::ErrorKind::InvalidData.into())
 }

@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{Depth, Glance, Retention, Subject, Wait};
 
-/// One call, as it crosses the socket. Its paths are absolute by then. [`Client`](super::Client)
+/// One call, as it crosses the socket. Its paths are absolute by then. [`Client`](crate::Client)
 /// has a method for each, which says what it does.
 #[derive(Serialize, Deserialize)]
 pub(crate) enum Command {
@@ -67,7 +67,7 @@ pub struct Fetch {
     pub(crate) to: Target,
     /// Keeps a copy in the node too.
     pub hoard: bool,
-    /// Replaces what is at the destination. [`Client::losses`](super::Client::losses) says what.
+    /// Replaces what is at the destination. [`Client::losses`](crate::Client::losses) says what.
     pub force: bool,
     /// How long to keep trying. Without it, too few members online is an error at once.
     pub timeout: Option<Duration>,
@@ -100,7 +100,7 @@ impl Fetch {
         Self::new(subject, Target::Into(folder.into().into()))
     }
 
-    /// Reads some bytes of one file, for [`Client::read`](super::Client::read).
+    /// Reads some bytes of one file, for [`Client::read`](crate::Client::read).
     pub fn range(subject: Subject, bytes: Range<u64>) -> Self {
         Self::new(subject, Target::Stream(bytes))
     }

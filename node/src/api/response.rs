@@ -3,6 +3,16 @@
 use nines_policy::Reason;
 use serde::{Deserialize, Serialize};
 
+/// A new or recovered member.
+#[derive(Serialize, Deserialize)]
+pub struct Membership {
+    pub member: String,
+    pub community: String,
+    /// Of a new member.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub recovery_phrase: Option<String>,
+}
+
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Status {
@@ -22,6 +32,19 @@ pub struct Status {
     pub clique: Vec<String>,
     pub warnings: Vec<String>,
     pub pid: u32,
+    pub workers: Vec<Worker>,
+}
+
+/// One kind of background work.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Worker {
+    pub name: String,
+    pub doing: String,
+    /// Since the node started. It may have passed.
+    pub last_error: Option<String>,
+    /// How often it has broken down.
+    pub restarts: u32,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

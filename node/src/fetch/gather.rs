@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::future::select_all;
@@ -10,13 +10,12 @@ use nines_codec::{DATA_ROWS, Decoder, Point, Tree};
 use nines_gossip::MemberId;
 use tokio_util::task::AbortOnDropHandle;
 
-use super::sources::{Pick, Sources};
-use crate::buffer::Buffer;
-use crate::disk::blocking;
-use crate::error::Result;
-use crate::net::stream::Fault;
-use crate::segment::Segment;
-use crate::wire::Request;
+use super::sources::{Fetcher, Pick, Sources};
+use crate::error::{Fault, Result};
+use crate::proto::segment::Segment;
+use crate::proto::wire::Request;
+use crate::runtime::buffer::Buffer;
+use crate::runtime::{self, Instant, blocking};
 
 /// How long a request runs before it is judged by its speed. One that replaces another gets twice as
 /// long as that had, so that on a line where all are slow, some request is left to finish.
@@ -37,7 +36,7 @@ struct Run {
 }
 
 /// A request under way.
-struct Flight {
+struct Pending {
     member: MemberId,
     points: Vec<Point>,
     started: Instant,
@@ -50,7 +49,7 @@ struct Gathering<'a> {
     sources: &'a Sources,
     segment: &'a Segment,
     runs: Vec<Run>,
-    flights: Vec<Flight>,
+    pending: Vec<Pending>,
 }
 
 /// A segment's padded bytes, verified against the tree.
@@ -59,7 +58,7 @@ pub(super) async fn rebuild(
     tree: &Arc<Tree>,
     segment: &Segment,
 ) -> Result<Buffer> {
-    let mut gathering = Gathering { sources, segment, runs: Vec::new(), flights: Vec::new() };
+    let mut gathering = Gathering { sources, segment, runs: Vec::new(), pending: Vec::new() };
     gathering.ten_rows().await?;
     let (runs, shared, wanted) = (gathering.runs.clone(), tree.clone(), segment.clone());
     match blocking(move || decode(&shared, &wanted, &runs)).await {
@@ -82,7 +81,7 @@ impl Gathering<'_> {
                 }
                 None => return Err(self.sources.shortfall()),
             }
-            if tokio::time::timeout(PATIENCE / 4, self.land()).await.is_err() {
+            if runtime::timeout(PATIENCE / 4, self.finish_one()).await.is_err() {
                 self.replace_laggards();
             }
         }
@@ -90,8 +89,8 @@ impl Gathering<'_> {
     }
 
     fn taken(&self) -> Vec<Point> {
-        let flying = self.flights.iter().flat_map(|flight| flight.points.iter().copied());
-        self.runs.iter().map(|run| run.point).chain(flying).collect()
+        let asked = self.pending.iter().flat_map(|request| request.points.iter().copied());
+        self.runs.iter().map(|run| run.point).chain(asked).collect()
     }
 
     fn launch(&mut self, picks: Vec<Pick>, patience: Duration) {
@@ -104,25 +103,25 @@ impl Gathering<'_> {
                 points.clone(),
                 received.clone(),
             );
-            let task = AbortOnDropHandle::new(tokio::spawn(read));
+            let task = AbortOnDropHandle::new(runtime::spawn(read));
             let started = Instant::now();
-            self.flights.push(Flight { member, points, started, patience, received, task });
+            self.pending.push(Pending { member, points, started, patience, received, task });
         }
     }
 
     /// Waits for the next request to end.
-    async fn land(&mut self) {
+    async fn finish_one(&mut self) {
         let (result, index, _) =
-            select_all(self.flights.iter_mut().map(|flight| &mut flight.task)).await;
-        let Flight { member, points, started, .. } = self.flights.swap_remove(index);
+            select_all(self.pending.iter_mut().map(|request| &mut request.task)).await;
+        let Pending { member, points, started, .. } = self.pending.swap_remove(index);
         let mut bytes = match result.unwrap_or(Err(Fault::Lost)) {
             Ok(bytes) => bytes,
             Err(fault) => {
-                tracing::debug!("{:?} {fault}", self.sources.survey.roster.name(member));
+                tracing::debug!("{:?} {fault}", self.sources.fetcher.roster.name(member));
                 return self.sources.lose(member);
             }
         };
-        self.sources.clock(member, bytes.len() as f64 / started.elapsed().as_secs_f64());
+        self.sources.note_rate(member, bytes.len() as f64 / started.elapsed().as_secs_f64());
         let runs = points.into_iter().map(|point| Run {
             member,
             point,
@@ -134,25 +133,25 @@ impl Gathering<'_> {
     /// Gives a slow request's rows to members that are much faster, or that have not been tried.
     fn replace_laggards(&mut self) {
         // No member is faster than this node's own limit.
-        if self.sources.survey.net.download_limit().is_binding() {
+        if self.sources.fetcher.net.download_limit().is_binding() {
             return;
         }
-        for index in (0..self.flights.len()).rev() {
-            let flight = &self.flights[index];
-            if flight.started.elapsed() < flight.patience {
+        for index in (0..self.pending.len()).rev() {
+            let request = &self.pending[index];
+            if request.started.elapsed() < request.patience {
                 continue;
             }
-            let received = flight.received.load(Relaxed) as f64;
-            let rate = received / flight.started.elapsed().as_secs_f64();
-            self.sources.clock(flight.member, rate);
+            let received = request.received.load(Relaxed) as f64;
+            let rate = received / request.started.elapsed().as_secs_f64();
+            self.sources.note_rate(request.member, rate);
             let mut taken = self.taken();
-            taken.retain(|point| !flight.points.contains(point));
+            taken.retain(|point| !request.points.contains(point));
             // Another member would have to send again what has come.
-            let len = (flight.points.len() * self.segment.run_len()) as f64;
+            let len = (request.points.len() * self.segment.run_len()) as f64;
             let floor = MUCH_FASTER * rate.max(1.0) * len / (len - received).max(1.0);
-            if let Some(picks) = self.sources.choose(flight.points.len(), &taken, Some(floor)) {
-                let replaced = self.flights.remove(index);
-                let name = self.sources.survey.roster.name(replaced.member);
+            if let Some(picks) = self.sources.choose(request.points.len(), &taken, Some(floor)) {
+                let replaced = self.pending.remove(index);
+                let name = self.sources.fetcher.roster.name(replaced.member);
                 tracing::debug!("moving off {name:?}, at {rate:.0} B/s after {received} bytes");
                 self.launch(picks, 2 * replaced.patience);
             }
@@ -173,17 +172,17 @@ impl Gathering<'_> {
                 });
             }
             spares.retain(|(_, points)| !points.is_empty());
-            while !(spares.is_empty() && self.flights.is_empty()) {
+            while !(spares.is_empty() && self.pending.is_empty()) {
                 while self.taken().len() < MAX_SPARE_ROWS.min(self.runs.len() + DATA_ROWS)
                     && let Some(spare) = spares.pop()
                 {
                     self.launch(vec![spare], PATIENCE);
                 }
-                if self.flights.is_empty() {
+                if self.pending.is_empty() {
                     break;
                 }
                 // A member that stalls must not keep the other spares from being asked.
-                if tokio::time::timeout(PATIENCE, self.land()).await.is_err() {
+                if runtime::timeout(PATIENCE, self.finish_one()).await.is_err() {
                     self.launch(spares.pop().into_iter().collect(), PATIENCE);
                     continue;
                 }
@@ -201,17 +200,18 @@ impl Gathering<'_> {
 
     /// Avoids a member from now on, and tells it to check its disk.
     fn accuse(&self, member: MemberId, stripe: u64) {
-        let (survey, blob) = (self.sources.survey.clone(), self.sources.blob);
+        let Sources { fetcher: Fetcher { roster, storage, net, .. }, blob, .. } =
+            self.sources.clone();
         if !self.sources.taint(member) {
             return;
         }
-        tracing::warn!("{:?} sent wrong bytes of {blob}", survey.roster.name(member));
-        if member == survey.roster.me() {
-            return survey.shelf.doubts.raise(blob, stripe..stripe + 1);
+        tracing::warn!("{:?} sent wrong bytes of {blob}", roster.name(member));
+        if member == roster.me() {
+            return storage.suspects.raise(blob, stripe..stripe + 1);
         }
-        tokio::spawn(async move {
-            survey.net.ask::<()>(member, &Request::Suspect { blob, stripe }).await
-        });
+        runtime::spawn(
+            async move { net.ask::<()>(member, &Request::Suspect { blob, stripe }).await },
+        );
     }
 }
 
@@ -222,18 +222,18 @@ async fn read(
     points: Vec<Point>,
     received: Arc<AtomicUsize>,
 ) -> Result<Bytes, Fault> {
-    let Sources { survey, blob, .. } = sources;
+    let Sources { fetcher: Fetcher { roster, storage, net, .. }, blob, .. } = sources;
     let (stripes, len) = (segment.stripes.clone(), points.len() * segment.run_len());
-    if member == survey.roster.me() {
-        return Ok(blocking(move || survey.shelf.runs(blob, stripes, &points)).await?.into());
+    if member == roster.me() {
+        return Ok(blocking(move || storage.runs(blob, stripes, &points)).await?.into());
     }
-    let (limit, mut runs) = (survey.net.download_limit(), Buffer::new(len));
+    let (limit, mut runs) = (net.download_limit(), Buffer::new(len));
     let run_len = segment.run_len().max(1);
     let at_once = (limit.burst_len() / run_len).clamp(1, DATA_ROWS);
     for (points, part) in points.chunks(at_once).zip(runs.chunks_mut(at_once * run_len)) {
         limit.prepay(part.len()).await;
         let request = Request::Runs { blob, stripes: stripes.clone(), points: points.to_vec() };
-        let ((), stream) = survey.net.open(member, &request).await?;
+        let ((), stream) = net.open(member, &request).await?;
         stream.prepaid().read(part, &received).await?;
     }
     Ok(runs.into())

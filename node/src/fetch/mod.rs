@@ -1,9 +1,12 @@
 //! Gets a blob's bytes, verified: from the hoard if it is here, and otherwise from members' rows.
 
 mod gather;
-pub(crate) mod landing;
+pub(crate) mod partial;
+mod pieces;
+pub(crate) mod priority;
 pub(crate) mod reader;
 mod sources;
+pub(crate) mod tree;
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -11,18 +14,17 @@ use std::sync::Arc;
 use bytes::Bytes;
 use futures_util::stream::{self, Stream, StreamExt, TryStreamExt};
 use nines_codec::{BlobId, BlobRef, Layout, STRIPE_LEN, Tree};
+pub(crate) use sources::Fetcher;
+use sources::Sources;
 use tokio_util::task::AbortOnDropHandle;
 
-use crate::buffer::Buffer;
-use crate::contract::Contract;
-use crate::disk::blocking;
-use crate::disk::hoard::Whole;
-use crate::error::{Error, Result};
-use crate::net::{stream::Fault, tree};
-use crate::segment::Segment;
-use crate::survey::Survey;
-use crate::wire::Request;
-use sources::Sources;
+use crate::error::{Error, Fault, Result};
+use crate::proto::contract::Contract;
+use crate::proto::segment::Segment;
+use crate::proto::wire::Request;
+use crate::runtime::buffer::Buffer;
+use crate::runtime::{self, blocking};
+use crate::storage::hoard::Whole;
 
 /// Segments on their way at a time: enough to keep the network, the decoder and the disk all busy.
 const SEGMENTS_AHEAD: usize = 6;
@@ -41,20 +43,20 @@ pub(crate) struct Download {
 
 impl Download {
     /// Finds a blob. It fails unless enough rows are online to read it.
-    pub(crate) async fn open(survey: &Survey, blob: BlobId) -> Result<Self> {
-        let hoard = survey.shelf.hoard.clone();
+    pub(crate) async fn open(fetcher: &Fetcher, blob: BlobId) -> Result<Self> {
+        let hoard = fetcher.storage.hoard.clone();
         match blocking(move || hoard.whole(blob)).await {
             Some(whole) => {
-                let sources = Sources::new(survey.clone(), blob).of_size(whole.tree.blob().size);
+                let sources = Sources::new(fetcher.clone(), blob).of_size(whole.tree.blob().size);
                 Ok(Self { tree: whole.tree.clone(), whole: Some(whole), sources })
             }
-            None => Self::open_remote(survey, blob).await,
+            None => Self::open_remote(fetcher, blob).await,
         }
     }
 
     /// Finds a blob among the others, whatever the hoard has.
-    pub(crate) async fn open_remote(survey: &Survey, blob: BlobId) -> Result<Self> {
-        let sources = Sources::new(survey.clone(), blob);
+    pub(crate) async fn open_remote(fetcher: &Fetcher, blob: BlobId) -> Result<Self> {
+        let sources = Sources::new(fetcher.clone(), blob);
         sources.search().await;
         let (mut tried, mut attempts) = (Vec::new(), stream::FuturesUnordered::new());
         // A member that lies about the size must not hold up the others, however it drags its feet.
@@ -64,7 +66,7 @@ impl Download {
                 tried.push(size);
                 attempts.push(Self::of_size(sources.of_size(size), BlobRef { id: blob, size }));
             }
-            match tokio::time::timeout(TREE_STAGGER, attempts.next()).await {
+            match runtime::timeout(TREE_STAGGER, attempts.next()).await {
                 Ok(Some(Some(download))) => return Ok(download),
                 Ok(None) if settled => return Err(sources.shortfall()),
                 Ok(None) => sources.finish_search().await,
@@ -108,9 +110,12 @@ impl Download {
             let wanted = segment.clone();
             match blocking(move || whole.read(&wanted)).await {
                 Ok(data) => return Ok(data),
-                Err(_) => {
-                    self.sources.survey.shelf.doubts.raise(self.blob().id, segment.stripes.clone())
-                }
+                Err(_) => self
+                    .sources
+                    .fetcher
+                    .storage
+                    .suspects
+                    .raise(self.blob().id, segment.stripes.clone()),
             }
         }
         gather::rebuild(&self.sources, &self.tree, segment).await
@@ -138,7 +143,7 @@ impl Download {
         let download = self.clone();
         let fetch = move |segment: Segment| {
             let download = download.clone();
-            AbortOnDropHandle::new(tokio::spawn(async move {
+            AbortOnDropHandle::new(runtime::spawn(async move {
                 download.segment(&segment).await.map(|data| (segment, data))
             }))
         };
@@ -153,22 +158,22 @@ async fn fetch_tree(sources: &Sources, blob: BlobRef) -> Option<Tree> {
     if Layout::new(blob.size).tree_len() == 0 {
         return Tree::read_from(blob, std::io::empty()).ok();
     }
-    let survey = &sources.survey;
+    let Fetcher { roster, storage, net, .. } = &sources.fetcher;
     let fetch = async |member| {
-        if member == survey.roster.me() {
-            let store = survey.shelf.store.clone();
+        if member == roster.me() {
+            let store = storage.store.clone();
             let read =
                 move || store.file(blob.id).and_then(|(shape, file)| shape.read_tree(&file.ok()?));
             return blocking(read).await.ok_or(Fault::Lost);
         }
-        let ((), mut stream) = survey.net.open(member, &Request::Tree { blob: blob.id }).await?;
+        let ((), mut stream) = net.open(member, &Request::Tree { blob: blob.id }).await?;
         tree::read(&mut stream, blob).await
     };
     let (mut members, mut attempts) =
         (sources.members().into_iter(), stream::FuturesUnordered::new());
     loop {
         attempts.extend(members.next().map(&fetch));
-        match tokio::time::timeout(TREE_STAGGER, attempts.next()).await {
+        match runtime::timeout(TREE_STAGGER, attempts.next()).await {
             Ok(Some(Ok(tree))) => return Some(tree),
             Ok(None) => return None,
             Ok(Some(Err(_))) | Err(_) => {}

@@ -10,22 +10,40 @@ use nines_gossip::MemberId;
 use parking_lot::Mutex;
 use tokio::sync::watch;
 
-use crate::contract::Contract;
-use crate::error::{Error, Shortfall};
-use crate::survey::{Found, Survey};
-use crate::wire::Refusal;
+use crate::directory::{Found, Locator};
+use crate::error::{Error, Refusal, Shortfall};
+use crate::net::Net;
+use crate::proto::contract::Contract;
+use crate::roster::Roster;
+use crate::runtime;
+use crate::storage::Storage;
 
 /// Members asked although no filter names them, since gossip may not have brought the news yet.
-const ASKED_ON_SPEC: usize = 32;
+const ASKED_UNHINTED: usize = 32;
 /// How long to wait for further answers once there are enough.
 const GRACE: Duration = Duration::from_millis(20);
 /// Bytes a second taken for a member that has not been tried, so that each gets its chance.
 const UNTRIED_RATE: f64 = 1e9;
 
+/// What it takes to read a blob from anywhere. Other parts hold it to open a download.
+#[derive(Clone)]
+pub(crate) struct Fetcher {
+    pub(super) locator: Locator,
+    pub(super) roster: Roster,
+    pub(super) storage: Storage,
+    pub(super) net: Net,
+}
+
+impl Fetcher {
+    pub(crate) fn new(locator: Locator, roster: Roster, storage: Storage, net: Net) -> Self {
+        Self { locator, roster, storage, net }
+    }
+}
+
 /// A handle on the sources of one blob.
 #[derive(Clone)]
 pub(super) struct Sources {
-    pub(super) survey: Survey,
+    pub(super) fetcher: Fetcher,
     pub(super) blob: BlobId,
     /// Only members that give the blob this size are used.
     size: Option<u64>,
@@ -53,9 +71,9 @@ struct Source {
 pub(super) type Pick = (MemberId, Vec<Point>);
 
 impl Sources {
-    pub(super) fn new(survey: Survey, blob: BlobId) -> Self {
+    pub(super) fn new(fetcher: Fetcher, blob: BlobId) -> Self {
         Self {
-            survey,
+            fetcher,
             blob,
             size: None,
             state: Arc::default(),
@@ -72,10 +90,10 @@ impl Sources {
     pub(super) async fn search(&self) {
         let mut searching = self.searching.subscribe();
         if !self.searching.send_replace(true) {
-            tokio::spawn(self.clone().ask_around());
+            runtime::spawn(self.clone().ask_around());
         }
         let _ = searching.wait_for(|&searching| !searching || !self.sizes().is_empty()).await;
-        let _ = tokio::time::timeout(GRACE, self.finish_search()).await;
+        let _ = runtime::timeout(GRACE, self.finish_search()).await;
     }
 
     pub(super) fn is_searching(&self) -> bool {
@@ -87,25 +105,27 @@ impl Sources {
     }
 
     async fn ask_around(self) {
-        let view = self.survey.view();
+        let view = self.fetcher.locator.view();
         let placement = view.placement(self.blob);
         let mut hinted: Vec<_> = view.members_of(&placement).collect();
         hinted.sort_by_key(|peer| !peer.is_online());
         let hinted: Vec<_> = hinted.iter().map(|peer| peer.id).collect();
         let others =
             view.peers.iter().filter(|peer| peer.is_online() && !hinted.contains(&peer.id));
-        let others: Vec<_> = others.map(|peer| peer.id).take(ASKED_ON_SPEC).collect();
+        let others: Vec<_> = others.map(|peer| peer.id).take(ASKED_UNHINTED).collect();
         // The others are asked only if the hinted ones do not soon turn out to be enough.
-        let on_spec = async {
+        let unhinted = async {
             let short = !view.community.assess(&placement, view.target(None)).available();
-            tokio::time::sleep(if short { Duration::ZERO } else { Duration::from_millis(500) })
-                .await;
-            self.survey
+            runtime::sleep(if short { Duration::ZERO } else { Duration::from_millis(500) }).await;
+            self.fetcher
+                .locator
                 .ask_all(if self.sizes().is_empty() { others } else { Vec::new() }, self.blob)
         };
-        let on_spec = futures_util::stream::once(on_spec).flatten();
-        let answers =
-            futures_util::stream::select(self.survey.ask_all(hinted.clone(), self.blob), on_spec);
+        let unhinted = futures_util::stream::once(unhinted).flatten();
+        let answers = futures_util::stream::select(
+            self.fetcher.locator.ask_all(hinted.clone(), self.blob),
+            unhinted,
+        );
         let mut answers = std::pin::pin!(answers);
         let mut unanswered = hinted.len();
         while let Some((member, answer)) = answers.next().await {
@@ -141,7 +161,7 @@ impl Sources {
         state.missing.insert(member);
     }
 
-    pub(super) fn clock(&self, member: MemberId, rate: f64) {
+    pub(super) fn note_rate(&self, member: MemberId, rate: f64) {
         self.state.lock().found.entry(member).and_modify(|source| source.rate = rate.max(1.0));
     }
 
@@ -242,7 +262,7 @@ impl Sources {
             return Error::UnknownBlob(self.blob);
         }
         let mut missing: Vec<_> =
-            missing.into_iter().map(|member| self.survey.roster.name(member)).collect();
+            missing.into_iter().map(|member| self.fetcher.roster.name(member)).collect();
         missing.sort();
         Error::Unavailable(Shortfall { rows, missing })
     }

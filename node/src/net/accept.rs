@@ -9,10 +9,11 @@ use quinn::{Connection, RecvStream};
 use tokio::sync::Semaphore;
 use tokio_util::either::Either;
 
-use super::stream::{self, Fault, MAX_MESSAGE_LEN, STALL, Stream};
+use super::stream::{self, MAX_MESSAGE_LEN, STALL, Stream};
 use super::{Incoming, Net, greeting, tls};
-use crate::disk::blocking;
-use crate::share::Pool;
+use crate::error::Fault;
+use crate::net::limits::Pool;
+use crate::runtime::{self, blocking};
 
 /// Connections whose peer is not yet known to be a member.
 const MAX_GUESTS: usize = 256;
@@ -39,8 +40,8 @@ impl Net {
                 continue;
             };
             let net = self.clone();
-            tokio::spawn(async move {
-                let _ = tokio::time::timeout(GUEST_TIME, net.receive(incoming)).await;
+            runtime::spawn(async move {
+                let _ = runtime::timeout(GUEST_TIME, net.receive(incoming)).await;
                 drop(seat);
             });
         }
@@ -49,7 +50,7 @@ impl Net {
     async fn receive(&self, incoming: quinn::Incoming) -> Option<()> {
         let config = self.0.port.configs.server(incoming.remote_address());
         let connection =
-            tokio::time::timeout(STALL, incoming.accept_with(config).ok()?).await.ok()?.ok()?;
+            runtime::timeout(STALL, incoming.accept_with(config).ok()?).await.ok()?.ok()?;
         let peer = tls::peer(&connection)?;
         if greeting::hear(&connection, peer, &self.0.roster).await.ok()? {
             self.adopt(peer, connection);
@@ -71,7 +72,7 @@ impl Net {
             if !self.0.roster.is_member(member) {
                 return connection.close(super::SHUT_OUT, b"");
             }
-            tokio::spawn(async move {
+            runtime::spawn(async move {
                 match read {
                     Either::Left(halves) => {
                         net.read_request(member, Stream::new(link, halves, net.transfers(member)))
@@ -87,7 +88,7 @@ impl Net {
     async fn read_request(&self, from: MemberId, mut stream: Stream) {
         match stream.request(MAX_MESSAGE_LEN).await {
             Ok((request, len)) => {
-                drop(self.0.requests.send(Incoming { from, request, len, stream }).await)
+                drop(self.0.requests.sender.send(Incoming { from, request, len, stream }).await)
             }
             Err(Fault::Refused(refusal)) => drop(stream.send(&Err::<(), _>(refusal)).await),
             Err(_) => {}
@@ -99,7 +100,7 @@ impl Net {
             stream::read_frame(connection, &mut message, MAX_MESSAGE_BYTES, STALL).await
         {
             // Reading to the end spares the sender a packet that asks it to stop.
-            let _ = tokio::time::timeout(STALL, message.read_chunk(1, true)).await;
+            let _ = runtime::timeout(STALL, message.read_chunk(1, true)).await;
             self.answer_on(from, connection);
             let roster = self.0.roster.clone();
             blocking(move || roster.hear(from, &bytes)).await;

@@ -10,15 +10,15 @@ use nines_gossip::MemberId;
 use parking_lot::Mutex;
 use quinn::{Connection, ConnectionError, Endpoint, TransportErrorCode};
 use tokio::sync::watch;
-use tokio::time::timeout;
 
+use super::reachability::Reachability;
 use super::socket::{self, Socket, Traffic};
-use super::stream::Fault;
 use super::tls;
 use super::tunnel::Tunnels;
-use super::whereabouts::Whereabouts;
-use crate::error::{Error, Result};
-use crate::text::phrase::Secret;
+use crate::error::{Error, Fault, Result};
+use crate::home::secret::Secret;
+use crate::runtime::udp::{self, Udp};
+use crate::runtime::{self, timeout};
 
 /// Time for a handshake: enough to lose its first packets twice.
 pub(super) const DIAL_TIME: Duration = Duration::from_secs(3);
@@ -36,13 +36,13 @@ pub(crate) struct Port {
     pub(super) configs: tls::Configs,
     pub(crate) traffic: Arc<Traffic>,
     pub(super) tunnels: Arc<Tunnels>,
-    pub(crate) whereabouts: watch::Sender<Whereabouts>,
+    pub(crate) reachability: watch::Sender<Reachability>,
     binding: Arc<Mutex<Binding>>,
 }
 
 struct Binding {
     /// The endpoint's present socket.
-    socket: socket2::Socket,
+    socket: Udp,
     /// The address to move to as soon as it can be had, and why it cannot yet.
     awaited: Option<(SocketAddr, io::Error)>,
 }
@@ -50,18 +50,19 @@ struct Binding {
 impl Port {
     pub(crate) fn bind(address: SocketAddr, secret: &Secret) -> Result<Self> {
         let (traffic, tunnels) = (Arc::<Traffic>::default(), Arc::<Tunnels>::default());
-        let (endpoint, server, configs) = tls::configure(secret);
+        let (mut endpoint, server, configs) = tls::configure(secret);
+        endpoint.rng_seed(Some(runtime::random()));
         let failed = |cause| Error::Listen { address, cause };
-        let socket = socket::bind(address, false).map_err(failed)?;
+        let socket = Udp::bind(address, None).map_err(failed)?;
         let endpoint = Endpoint::new_with_abstract_socket(
             endpoint,
             Some(server),
             Socket::new(&socket, traffic.clone(), tunnels.clone()).map_err(failed)?,
-            Arc::new(quinn::TokioRuntime),
+            udp::quic_runtime(),
         );
-        let (endpoint, whereabouts) = (endpoint.map_err(failed)?, Default::default());
+        let (endpoint, reachability) = (endpoint.map_err(failed)?, Default::default());
         let binding = Arc::new(Mutex::new(Binding { socket, awaited: None }));
-        Ok(Self { endpoint, configs, traffic, tunnels, whereabouts, binding })
+        Ok(Self { endpoint, configs, traffic, tunnels, reachability, binding })
     }
 
     /// As [`Port::bind`], but waits on loopback for an address that is not up yet.
@@ -100,9 +101,9 @@ impl Port {
         }
     }
 
-    fn move_to(&self, address: SocketAddr, present: &mut socket2::Socket) -> io::Result<()> {
+    fn move_to(&self, address: SocketAddr, present: &mut Udp) -> io::Result<()> {
         if address != self.local() {
-            let bound = socket::bind_beside(present, address)?;
+            let bound = Udp::bind(address, Some(present))?;
             let socket = Socket::new(&bound, self.traffic.clone(), self.tunnels.clone())?;
             // quinn goes on listening on the socket before its newest, which may be a wider one.
             self.endpoint.rebind_abstract(socket.clone())?;
@@ -147,7 +148,7 @@ impl Port {
         addresses: &[String],
     ) -> Result<(MemberId, Connection), Fault> {
         let attempt = async |nth: u32, host: &String| {
-            tokio::time::sleep(STAGGER * nth).await;
+            runtime::sleep(STAGGER * nth).await;
             let found = timeout(LOOKUP_TIME, self.resolve(host)).await.unwrap_or_default();
             let handshakes = found.into_iter().map(|address| self.handshake(address, expected));
             let handshakes = timeout(DIAL_TIME, first_success(handshakes.collect()));
@@ -161,9 +162,7 @@ impl Port {
         let found = match host.replace("localhost:", "127.0.0.1:").parse() {
             Ok(address) => vec![address],
             Err(_) if confined => Vec::new(),
-            Err(_) => {
-                tokio::net::lookup_host(host).await.map(Iterator::collect).unwrap_or_default()
-            }
+            Err(_) => udp::look_up(host).await,
         };
         let usable = |address: &SocketAddr| {
             (address.ip().is_loopback() || !confined)
@@ -202,10 +201,10 @@ impl Port {
         drop(self);
         // The socket goes when the last connection has drained, a few round trips from now.
         for _ in 0..1000 {
-            if socket::bind(local, false).is_ok() {
+            if Udp::bind(local, None).is_ok() {
                 break;
             }
-            tokio::time::sleep(Duration::from_millis(5)).await;
+            runtime::sleep(Duration::from_millis(5)).await;
         }
     }
 

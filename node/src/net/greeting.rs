@@ -8,11 +8,10 @@ use quinn::Connection;
 use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
 
-use super::stream::{Fault, STALL, Stream, patiently};
-use crate::disk::blocking;
-use crate::error::{Error, Result};
+use super::stream::{STALL, Stream, patiently};
+use crate::error::{Error, Fault, Result};
 use crate::roster::Roster;
-use crate::wire;
+use crate::runtime::{self, blocking};
 
 /// Bytes in a greeting. A credential takes about 700 for each admin between the founder and its bearer.
 const MAX_GREETING_LEN: usize = 64 << 10;
@@ -42,7 +41,7 @@ pub(crate) enum Reply {
     Welcome(ByteBuf),
     NotAdmitted(Refusal),
     /// The greeting could not be read. One that is from a later release may be followed by an older.
-    Unread(wire::Refusal),
+    Unread(crate::error::Refusal),
 }
 
 async fn exchange(
@@ -88,7 +87,7 @@ pub(super) async fn introduce(
 }
 
 /// Asks to be let in, as one that joins or recovers.
-pub(crate) async fn knock(
+pub(crate) async fn ask_to_enter(
     connection: &Connection,
     greeting: &Greeting,
 ) -> Result<Result<Welcome, Refusal>> {
@@ -158,9 +157,9 @@ fn judge(roster: &Roster, peer: MemberId, from: SocketAddr, greeting: Greeting) 
             }
         }
         Greeting::Join(application) if application.member() == peer => {
-            match roster
-                .commit(|gossip, now| gossip.admit(now, &application, crate::unix_millis() / 1000))
-            {
+            match roster.commit(|gossip, now| {
+                gossip.admit(now, &application, runtime::unix_millis() / 1000)
+            }) {
                 Ok(admitted) => admitted.map_or_else(Reply::NotAdmitted, |()| welcome()),
                 Err(_) => Reply::NotAdmitted(Refusal::CannotWitness),
             }

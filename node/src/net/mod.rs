@@ -1,13 +1,15 @@
 //! QUIC between members: one checked connection to each, and a stream for each request.
 //!
-//! `traverse` finds a way to a member, from what `whereabouts` puts in its record and what `nearby`
+//! `traverse` finds a way to a member, from what `reachability` puts in its record and what `nearby`
 //! hears. Where there is no direct way, the connection runs in a `tunnel` through a `relay`.
 
 mod accept;
 mod congestion;
 mod dial;
 pub(crate) mod greeting;
+pub(crate) mod limits;
 pub(crate) mod nearby;
+mod reachability;
 mod relay;
 mod socket;
 pub(crate) mod stream;
@@ -15,11 +17,9 @@ mod throttle;
 mod tls;
 mod transfers;
 mod traverse;
-pub(crate) mod tree;
 mod tunnel;
-mod whereabouts;
 
-use std::collections::HashMap;
+use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
@@ -33,23 +33,26 @@ use serde::de::DeserializeOwned;
 use tokio::sync::{Notify, Semaphore, mpsc};
 
 pub(crate) use dial::Port;
-use stream::{Fault, Stream};
+pub(crate) use reachability::Reach;
+use reachability::is_far;
+use stream::Stream;
 pub(crate) use tls::{PUSH_WINDOW, STREAM_WINDOW};
 use transfers::{Limits, Transfers};
 use traverse::Relaying;
 use tunnel::{canonical, is_tunnel};
-pub(crate) use whereabouts::Reach;
-use whereabouts::is_far;
 
-use crate::api::reply::Route;
-use crate::bell::Bell;
-use crate::config::Config;
-use crate::error::Result;
+use crate::api::response::Route;
+use crate::error::{Fault, Result};
+use crate::home::config::Config;
+use crate::proto::wire::Request;
 use crate::roster::Roster;
-use crate::wire::Request;
+use crate::runtime::{self, Signal, Worker};
 
 /// Connections with one member. Two arise when both dial at once, and a restart leaves a dead one.
 const MAX_CONNECTIONS_PER_MEMBER: usize = 3;
+
+/// Requests that have been read, and that the server has yet to take.
+const MAX_WAITING_REQUESTS: usize = 64;
 
 /// Members that this node dials at a time because a third one asked.
 const MAX_PUNCHES: usize = 256;
@@ -65,20 +68,33 @@ struct Inner {
     port: Port,
     roster: Roster,
     limits: Arc<Limits>,
-    transfers: Mutex<HashMap<MemberId, Arc<Transfers>>>,
+    transfers: Mutex<BTreeMap<MemberId, Arc<Transfers>>>,
     /// Newest last.
-    connections: Mutex<HashMap<MemberId, Vec<Connection>>>,
-    dialling: Mutex<HashMap<MemberId, Dialling>>,
-    /// Rings for each new connection.
-    adopted: Bell,
+    connections: Mutex<BTreeMap<MemberId, Vec<Connection>>>,
+    dialling: Mutex<BTreeMap<MemberId, Dialling>>,
+    /// Fires for each new connection.
+    adopted: Signal,
     /// Where each member's newest connection led, and through whom, even if it has since ended.
-    last_seen: Mutex<HashMap<MemberId, (SocketAddr, Option<MemberId>)>>,
+    last_seen: Mutex<BTreeMap<MemberId, (SocketAddr, Option<MemberId>)>>,
     /// Told when this node's address, inside or outside, may have changed.
     path_broke: Notify,
     punches: Arc<Semaphore>,
     nearby: nearby::Nearby,
-    transit: mpsc::Sender<relay::Transit>,
-    requests: mpsc::Sender<Incoming>,
+    transit: Queue<relay::Transit>,
+    requests: Queue<Incoming>,
+}
+
+/// A channel whose receiver outlives a worker that is restarted.
+struct Queue<T> {
+    sender: mpsc::Sender<T>,
+    receiver: tokio::sync::Mutex<mpsc::Receiver<T>>,
+}
+
+impl<T> Queue<T> {
+    fn new(len: usize) -> Self {
+        let (sender, receiver) = mpsc::channel(len);
+        Self { sender, receiver: receiver.into() }
+    }
 }
 
 type Dialling = Shared<BoxFuture<'static, Result<Connection, Fault>>>;
@@ -93,13 +109,7 @@ pub(crate) struct Incoming {
 }
 
 impl Net {
-    /// Members' requests come out of the receiver while the future runs.
-    pub(crate) fn new(
-        port: Port,
-        roster: Roster,
-    ) -> (Self, mpsc::Receiver<Incoming>, impl Future<Output = ()>) {
-        let (transit, backlog) = mpsc::channel(relay::BACKLOG);
-        let (requests, incoming) = mpsc::channel(64);
+    pub(crate) fn new(port: Port, roster: Roster) -> Self {
         let inner = Inner {
             port,
             roster,
@@ -107,22 +117,27 @@ impl Net {
             transfers: Mutex::default(),
             connections: Mutex::default(),
             dialling: Mutex::default(),
-            adopted: Bell::default(),
+            adopted: Signal::default(),
             last_seen: Mutex::default(),
             path_broke: Notify::new(),
             punches: Semaphore::new(MAX_PUNCHES).into(),
             nearby: Default::default(),
-            transit,
-            requests,
+            transit: Queue::new(relay::BACKLOG),
+            requests: Queue::new(MAX_WAITING_REQUESTS),
         };
-        let net = Self(Arc::new(inner));
-        (net.clone(), incoming, net.run(backlog))
+        Self(Arc::new(inner))
     }
 
-    async fn run(self, backlog: mpsc::Receiver<relay::Transit>) {
+    /// The next request from a member.
+    pub(crate) async fn next_request(&self) -> Option<Incoming> {
+        self.0.requests.receiver.lock().await.recv().await
+    }
+
+    pub(crate) async fn run(self, worker: Worker) {
+        worker.doing("taking connections");
         tokio::select! {
             () = self.clone().accept() => {}
-            () = self.relay(backlog) => {}
+            () = self.relay() => {}
             () = self.feed_tunnels() => {}
             () = self.send_heartbeats() => {}
             () = self.keep_relays() => {}
@@ -164,11 +179,9 @@ impl Net {
     ) -> Result<(T, Stream), Fault> {
         self.with_connection(member, |connection| async move {
             let transfers = self.transfers(member);
-            let mut stream = match request {
-                Request::Runs { .. } | Request::Tree { .. } => {
-                    Stream::open_fetch(&connection, transfers).await?
-                }
-                _ => Stream::open(&connection, transfers).await?,
+            let mut stream = match request.is_fetch() {
+                true => Stream::open_fetch(&connection, transfers).await?,
+                false => Stream::open(&connection, transfers).await?,
             };
             stream.send(request).await?;
             Ok((stream.answer().await?, stream))
@@ -246,7 +259,7 @@ impl Net {
         }
         let start = || {
             let net = self.clone();
-            let attempt = tokio::spawn(async move {
+            let attempt = runtime::spawn(async move {
                 let result = net.dial(member, Relaying::Allowed).await;
                 net.0.dialling.lock().remove(&member);
                 result
@@ -270,8 +283,8 @@ impl Net {
         if own.len() > MAX_CONNECTIONS_PER_MEMBER {
             own.remove(0).close(0u32.into(), b"replaced");
         }
-        self.0.adopted.ring();
-        tokio::spawn(self.clone().tend(member, connection));
+        self.0.adopted.notify();
+        runtime::spawn(self.clone().serve_connection(member, connection));
     }
 
     /// Has the member's next messages go where it last spoke from. Two nodes with one key then both
@@ -287,7 +300,7 @@ impl Net {
     }
 
     /// Sees to a connection until it ends, and then to what its end means.
-    async fn tend(self, member: MemberId, connection: Connection) {
+    async fn serve_connection(self, member: MemberId, connection: Connection) {
         let upkeep = async {
             tokio::join!(
                 self.read_datagrams(member, &connection),
@@ -327,7 +340,7 @@ impl Net {
 
     /// Ends the connections of those who are no longer members. When they dial again, they are
     /// shown why.
-    pub(crate) fn shut_out_strangers(&self) {
+    pub(crate) fn close_non_members(&self) {
         let charter = self.0.roster.charter();
         for (_, connections) in self
             .0

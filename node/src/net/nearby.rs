@@ -4,7 +4,7 @@
 //! and that is new at each start and on each network. Whoever answers is only a hint: the
 //! handshake checks the key.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
@@ -12,9 +12,9 @@ use data_encoding::HEXLOWER;
 use mdns_sd::{IfKind, ServiceDaemon, ServiceEvent, ServiceInfo};
 use nines_gossip::{CommunityId, MemberId};
 use parking_lot::Mutex;
-use tokio::time::{sleep, timeout};
 
 use super::{Net, Port};
+use crate::runtime::{self, sleep, timeout};
 
 const SERVICE: &str = "_nines._udp.local.";
 /// Long enough for three questions, a second and two seconds apart.
@@ -28,7 +28,7 @@ const PART_LEN: usize = 8;
 
 /// Where members were last found on the local network.
 #[derive(Default)]
-pub(super) struct Nearby(Mutex<HashMap<MemberId, Vec<String>>>);
+pub(super) struct Nearby(Mutex<BTreeMap<MemberId, Vec<String>>>);
 
 impl Nearby {
     pub(super) fn addresses(&self, member: MemberId) -> Vec<String> {
@@ -74,7 +74,7 @@ impl Mdns {
     }
 
     fn announce(&self, port: &Port, me: MemberId) -> mdns_sd::Result<()> {
-        let name = name(self.community, me, &rand::random());
+        let name = name(self.community, me, &runtime::random());
         let ips: Vec<_> = port.addresses().iter().map(SocketAddr::ip).collect();
         let (host, number) = (format!("{name}.local."), port.local().port());
         let mut service = ServiceInfo::new(SERVICE, &name, &host, &ips[..], number, None)?;
@@ -131,7 +131,7 @@ impl Net {
             if !others.is_empty() && !met.into_iter().any(|member| roster.is_online(member)) {
                 let found = |member, addresses: Vec<String>| {
                     if nearby.lock().insert(member, addresses.clone()) != Some(addresses) {
-                        tokio::spawn(self.clone().call_nearby(member));
+                        runtime::spawn(self.clone().call_nearby(member));
                     }
                 };
                 mdns.search(&others, found).await;

@@ -8,7 +8,6 @@ use std::future::poll_fn;
 use bytes::Bytes;
 use nines_gossip::MemberId;
 use quinn::Connection;
-use tokio::sync::mpsc;
 
 use super::Net;
 use super::transfers::HEARTBEAT;
@@ -110,7 +109,7 @@ impl Net {
                     }
                 }
                 Some(Wrapped { member, packet, .. }) => {
-                    let _ = self.0.transit.try_send(Transit { from, to: member, packet });
+                    let _ = self.0.transit.sender.try_send(Transit { from, to: member, packet });
                 }
                 None => {}
             }
@@ -134,7 +133,8 @@ impl Net {
     }
 
     /// Passes packets on between members. Under this node's limits they count as one more transfer.
-    pub(super) async fn relay(&self, mut backlog: mpsc::Receiver<Transit>) {
+    pub(super) async fn relay(&self) {
+        let mut backlog = self.0.transit.receiver.lock().await;
         let (limits, mut batch) = (&self.0.limits, Vec::new());
         while backlog.recv_many(&mut batch, BACKLOG).await > 0 {
             let piece_len = limits.upload.piece_len().min(limits.download.piece_len());

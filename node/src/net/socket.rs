@@ -1,5 +1,4 @@
-//! The UDP socket: bound with large buffers, counting the bytes that pass, and turning aside
-//! those of tunnels.
+//! The socket as QUIC sees it: it counts the bytes that pass, and turns aside those of tunnels.
 
 use std::io::{self, IoSliceMut};
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
@@ -11,13 +10,10 @@ use std::task::{Context, Poll, ready};
 use bytes::Bytes;
 use if_addrs::{IfAddr, Interface};
 use quinn::udp::{RecvMeta, Transmit};
-use quinn::{AsyncUdpSocket, Runtime, UdpPoller};
-use socket2::{Domain, Type};
+use quinn::{AsyncUdpSocket, UdpPoller};
 
 use super::tunnel::{Tunnels, is_tunnel};
-
-/// Bytes. Ten holders send at once, and the kernel grants at most its own limit.
-const BUFFER_LEN: usize = 4 << 20;
+use crate::runtime::udp::{self, Udp};
 
 /// UDP bytes since the node started.
 #[derive(Debug, Default)]
@@ -26,53 +22,12 @@ pub(crate) struct Traffic {
     pub(crate) received: AtomicU64,
 }
 
-/// `[::]` takes IPv4 too, and IPv4 alone on a machine without IPv6. A socket that `shares` can have
-/// the port of another that does.
-pub(super) fn bind(address: SocketAddr, shares: bool) -> io::Result<socket2::Socket> {
-    let bind = |address: SocketAddr| {
-        let socket = socket2::Socket::new(Domain::for_address(address), Type::DGRAM, None)?;
-        if address.is_ipv6() {
-            socket.set_only_v6(false)?;
-        }
-        let _ = socket.set_recv_buffer_size(BUFFER_LEN);
-        let _ = socket.set_send_buffer_size(BUFFER_LEN);
-        socket.set_reuse_address(shares)?;
-        socket.bind(&address.into())?;
-        socket.set_reuse_address(false)?;
-        io::Result::Ok(socket)
-    };
-    match bind(address) {
-        Err(error) if address.ip().is_unspecified() && error.kind() != io::ErrorKind::AddrInUse => {
-            bind((Ipv4Addr::UNSPECIFIED, address.port()).into())
-        }
-        result => result,
-    }
-}
-
-/// Binds the socket that is to replace `old`. Their addresses may overlap, as `[::]:9990` and
-/// `127.0.0.1:9990` do, and `old` stays as it was if this fails.
-pub(super) fn bind_beside(
-    old: &socket2::Socket,
-    address: SocketAddr,
-) -> io::Result<socket2::Socket> {
-    let old_port = old.local_addr()?.as_socket().map(|old| old.port());
-    match bind(address, false) {
-        Err(error)
-            if error.kind() == io::ErrorKind::AddrInUse && old_port == Some(address.port()) =>
-        {
-            old.set_reuse_address(true)?;
-            bind(address, true).inspect_err(|_| drop(old.set_reuse_address(false)))
-        }
-        result => result,
-    }
-}
-
 /// The addresses at which others can try a socket that is bound to `local`.
 pub(super) fn addresses(local: SocketAddr) -> Vec<SocketAddr> {
     if !local.ip().is_unspecified() {
         return vec![local];
     }
-    let interfaces = if_addrs::get_if_addrs().unwrap_or_default();
+    let interfaces = udp::interfaces();
     let usable = interfaces.iter().filter(|it| !it.is_loopback() && !it.is_link_local());
     let mut ips: Vec<_> =
         usable.map(|it| it.ip()).filter(|ip| ip.is_ipv4() || local.is_ipv6()).collect();
@@ -88,7 +43,7 @@ pub(super) struct Subnets(Vec<Interface>);
 
 impl Subnets {
     pub(super) fn now() -> Self {
-        Self(if_addrs::get_if_addrs().unwrap_or_default())
+        Self(udp::interfaces())
     }
 
     pub(super) fn contain(&self, address: SocketAddr) -> bool {
@@ -110,11 +65,11 @@ pub(super) struct Socket {
 
 impl Socket {
     pub(super) fn new(
-        bound: &socket2::Socket,
+        bound: &Udp,
         traffic: Arc<Traffic>,
         tunnels: Arc<Tunnels>,
     ) -> io::Result<Arc<Self>> {
-        let inner = quinn::TokioRuntime.wrap_udp_socket(bound.try_clone()?.into())?;
+        let inner = bound.socket.clone();
         let local = inner.local_addr()?;
         Ok(Arc::new(Self { inner, local, traffic, tunnels }))
     }

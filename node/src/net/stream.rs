@@ -4,7 +4,7 @@ use std::future::poll_fn;
 use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use bytes::Bytes;
 use quinn::{Connection, RecvStream, SendStream};
@@ -15,7 +15,9 @@ use tokio::sync::OwnedSemaphorePermit;
 use super::throttle::Throttle;
 use super::tls::SEND_WINDOW;
 use super::transfers::Transfers;
-use crate::wire::{self, Refusal};
+use crate::error::{Fault, Refusal};
+use crate::proto::wire;
+use crate::runtime::{self, Instant};
 
 /// Bytes in a request or an answer.
 pub(crate) const MAX_MESSAGE_LEN: usize = 1 << 20;
@@ -31,32 +33,6 @@ const MIN_MESSAGE_RATE: u64 = 4 << 10;
 
 /// Bytes of the send buffer that each priority has beyond the one below it.
 const HEADROOM: u64 = 1 << 20;
-
-/// What went wrong with another member. Each completes a sentence that starts with its name.
-#[derive(Clone, Debug, PartialEq, thiserror::Error)]
-pub enum Fault {
-    /// No address of it answers.
-    #[error("cannot be reached")]
-    Unreachable,
-    /// The connection or the stream broke.
-    #[error("went away")]
-    Lost,
-    /// It is there, but sends nothing.
-    #[error("has stalled")]
-    Stalled,
-    /// It sent what the protocol does not allow.
-    #[error("sent something that this Nines cannot read; if it runs a newer one, upgrade this one")]
-    Garbled,
-    /// It has no protocol in common with this node, which speaks the first.
-    #[error("speaks only a newer protocol; upgrade this Nines")]
-    Incompatible,
-    /// It does not take this node for a member.
-    #[error("does not take this node for a member")]
-    Unwelcome,
-    /// It said no.
-    #[error(transparent)]
-    Refused(#[from] Refusal),
-}
 
 /// Which bytes of a connection go first.
 #[derive(Clone, Copy)]
@@ -312,7 +288,7 @@ async fn trouble(connection: &Connection, stall: Duration) -> Fault {
     const STEP: Duration = Duration::from_millis(500);
     let (mut waited, mut silent, mut heard) = (Duration::ZERO, Duration::ZERO, None);
     while waited < stall {
-        tokio::time::sleep(STEP).await;
+        runtime::sleep(STEP).await;
         waited += STEP;
         let stats = connection.stats();
         if heard

@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
+use crate::runtime::{self, Instant};
 use parking_lot::Mutex;
-use tokio::time::Instant;
 
 /// How much unused time can be made up later, which evens out late timers.
 const BURST: Duration = Duration::from_millis(100);
@@ -15,7 +15,7 @@ const BINDING_TIME: Duration = Duration::from_secs(1);
 pub(crate) struct Throttle {
     pace: Mutex<Option<Pace>>,
     /// Whose turn it is to pay ahead. In turns, the bursts that follow are spread evenly.
-    till: tokio::sync::Mutex<()>,
+    prepaying: tokio::sync::Mutex<()>,
 }
 
 struct Pace {
@@ -52,7 +52,7 @@ impl Throttle {
     /// Waits until `len` bytes may be asked for. To slow their reading instead would only fill
     /// buffers. It pays in pieces, so that a cancelled wait leaves no debt.
     pub(crate) async fn prepay(&self, mut len: usize) {
-        let _turn = self.till.lock().await;
+        let _turn = self.prepaying.lock().await;
         while len > 0 {
             let piece = len.min(self.piece_len());
             self.take(piece).await;
@@ -68,7 +68,7 @@ impl Throttle {
             pace.paid_until
         });
         if let Some(due) = due {
-            tokio::time::sleep_until(due).await;
+            runtime::sleep_until(due).await;
         }
     }
 }

@@ -18,7 +18,7 @@ use quinn::rustls::server::danger::{ClientCertVerified, ClientCertVerifier};
 use quinn::rustls::{self, DigitallySignedStruct, DistinguishedName, SignatureScheme};
 use quinn::{ClientConfig, Connection, EndpointConfig, ServerConfig, TransportConfig};
 
-use crate::text::phrase::Secret;
+use crate::home::secret::Secret;
 
 /// Names the protocol and its version.
 const ALPN: &[u8] = b"nines/1";

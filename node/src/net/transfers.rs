@@ -7,7 +7,7 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use bytes::Bytes;
 use nines_gossip::MemberId;
@@ -15,8 +15,10 @@ use quinn::Connection;
 use tokio::sync::{Notify, OwnedSemaphorePermit, Semaphore};
 
 use super::Net;
-use super::stream::{Fault, patiently};
+use super::stream::patiently;
 use super::throttle::Throttle;
+use crate::error::Fault;
+use crate::runtime::{self, Instant};
 
 /// The datagram that says "my transfers are moving". A release that does not know it drops it.
 pub(super) const HEARTBEAT: &[u8] = &[8];
@@ -102,7 +104,7 @@ impl Net {
             for connection in with_streams.into_iter().filter_map(|it| self.connection(it)) {
                 let _ = connection.send_datagram(Bytes::from_static(HEARTBEAT));
             }
-            tokio::time::sleep(HEARTBEAT_GAP).await;
+            runtime::sleep(HEARTBEAT_GAP).await;
         }
     }
 }

@@ -8,15 +8,16 @@ use std::time::Duration;
 
 use futures_util::future::{BoxFuture, FutureExt};
 use nines_gossip::MemberId;
+use nines_policy::Pace;
 use quinn::Connection;
-use tokio::time::{Instant, sleep, timeout};
 
 use super::dial::{DIAL_TIME, LOOKUP_TIME, first_success};
-use super::stream::Fault;
+use super::reachability::{RELAYS, Reach};
 use super::tunnel::{Tunnel, canonical, is_tunnel};
-use super::whereabouts::{RELAYS, Reach};
 use super::{Net, greeting};
-use crate::wire::{Refusal, Request};
+use crate::error::{Fault, Refusal};
+use crate::proto::wire::Request;
+use crate::runtime::{self, Instant, sleep, timeout};
 
 /// How long a member's own addresses are tried before each of its relays is asked.
 const HEAD_START: Duration = Duration::from_millis(200);
@@ -24,9 +25,9 @@ const HEAD_START: Duration = Duration::from_millis(200);
 const LONG_HEAD_START: Duration = Duration::from_secs(1);
 /// How long punching is given, beyond the time of an introduction, before the relay is tried too.
 const PUNCH_TIME: Duration = Duration::from_secs(1);
-/// How long a relayed connection lasts before a direct one is tried again. It then quadruples.
-const FIRST_RETRY: Duration = Duration::from_secs(150);
-const LAST_RETRY: Duration = Duration::from_secs(3600);
+/// How long a relayed connection lasts before a direct one is tried again.
+const RETRIES: Pace =
+    Pace::new(4).at_least(Duration::from_secs(150)).at_most(Duration::from_secs(3600));
 
 /// Whether a connection through a relay will do.
 #[derive(Clone, Copy, PartialEq)]
@@ -69,11 +70,11 @@ impl Net {
     }
 
     async fn called_back(&self, member: MemberId) -> Connection {
-        let mut adopted = self.0.adopted.listen();
+        let mut adopted = self.0.adopted.subscribe();
         loop {
             match self.direct(member) {
                 Some(connection) => return connection,
-                None => adopted.rung().await,
+                None => adopted.notified().await,
             }
         }
     }
@@ -126,7 +127,7 @@ impl Net {
             ![member, roster.me()].contains(relay)
                 && (roster.is_online(*relay) || self.0.dialling.lock().contains_key(relay))
         });
-        let own = self.0.port.whereabouts.borrow().relays.clone();
+        let own = self.0.port.reachability.borrow().relays.clone();
         let connected: Vec<_> = self.0.connections.lock().keys().copied().collect();
         let others = connected.into_iter().filter(|other| !own.contains(other));
         let others = own.iter().copied().chain(others).filter(|other| {
@@ -164,7 +165,7 @@ impl Net {
         addresses.retain(|address| *address != seen_at && !is_private(address));
         addresses.insert(0, seen_at);
         let net = self.clone();
-        tokio::spawn(async move {
+        runtime::spawn(async move {
             if let Ok(dialled) = net.0.port.dial(Some(member), &addresses).await {
                 let _ = net.greet(dialled).await;
             }
@@ -175,13 +176,13 @@ impl Net {
 
     /// While a relayed connection is the one in use, tries now and then for a direct one.
     pub(super) async fn outgrow_relay(&self, member: MemberId, connection: &Connection) {
-        let mut wait = FIRST_RETRY;
+        let mut waits = 0;
         while is_tunnel(connection.remote_address()) && connection.side().is_client() {
-            sleep(wait).await;
+            sleep(RETRIES.backoff(waits)).await;
             if self.dial(member, Relaying::Refused).await.is_ok() {
                 return;
             }
-            wait = LAST_RETRY.min(4 * wait);
+            waits += 1;
         }
     }
 }

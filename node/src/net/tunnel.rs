@@ -2,6 +2,7 @@
 //!
 //! QUIC runs over a tunnel as it does over UDP, handshake and all, so the relay sees only
 //! ciphertext. The socket turns a tunnel's packets aside into two queues, which `relay` serves.
+#![allow(clippy::disallowed_types, reason = "nothing here depends on the order of a map")]
 
 use std::collections::{HashMap, VecDeque};
 use std::hash::BuildHasher;

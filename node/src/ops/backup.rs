@@ -1,6 +1,6 @@
 //! `backup`, `snapshots` and `forget`. Restoring is a fetch.
 
-use std::collections::HashSet;
+use std::collections::BTreeSet;
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
@@ -10,36 +10,62 @@ use std::time::Duration;
 use nines_archive::{Archive, Exclude, Origin, Retention, Saved, Saving};
 use nines_codec::BlobId;
 
-use super::Ops;
-use super::report::unless_overtaken;
+use super::Offload;
+use super::job::Job;
 use super::retention::{self, Marks, moment};
-use super::sink::HoardSink;
+use super::schedule::Schedules;
+use super::sink::Sinks;
+use super::standing::{Assessor, unless_overtaken};
+use super::subject::Resolver;
 use crate::api::Phase;
-use crate::api::job::Job;
 use crate::api::request::Backup;
-use crate::api::response::{self, Forgotten, Notes, Recovered, Standing};
-use crate::contract::{About, Kind};
-use crate::custody::Pins;
-use crate::disk::catalog::Item;
-use crate::disk::chunks::Chunks;
-use crate::disk::ledger::Wish;
+use crate::api::response::{self, Forgotten, Notes, Standing};
+use crate::catalog::chunks::Chunks;
+use crate::catalog::{Catalog, Item, Pins};
+use crate::directory::Locator;
 use crate::error::{Context, Error, Exit, Result};
+use crate::fetch::Fetcher;
 use crate::fetch::reader::Blobs;
+use crate::home::Home;
+use crate::proto::contract::{About, Kind};
+use crate::runtime;
+use crate::storage::Storage;
+use crate::storage::db::Db;
+use crate::storage::ledger::LedgerEntry;
+use crate::upkeep::reconcile::Reconciler;
 
-impl Ops {
-    pub(super) async fn backup(
+/// Takes, lists and forgets snapshots.
+#[derive(Clone)]
+pub(crate) struct Backups {
+    pub(crate) home: Home,
+    pub(crate) db: Db,
+    pub(crate) locator: Locator,
+    pub(crate) fetcher: Fetcher,
+    pub(crate) storage: Storage,
+    pub(crate) catalog: Catalog,
+    pub(crate) sinks: Sinks,
+    pub(crate) schedules: Schedules,
+    pub(crate) reconciler: Reconciler,
+    pub(crate) assessor: Assessor,
+    pub(crate) resolver: Resolver,
+    /// Held by a backup and by `forget`, since a snapshot in the making relies on older packs.
+    pub(crate) lock: Arc<tokio::sync::Mutex<()>>,
+}
+
+impl Backups {
+    pub(crate) async fn backup(
         &self,
         mut request: Backup,
         job: &Job,
     ) -> Result<response::Snapshot> {
-        let (wait, started, taking) = (request.wait, tokio::time::Instant::now(), job.clone());
+        let (wait, started, taking) = (request.wait, runtime::Instant::now(), job.clone());
         // The lock goes with the work, which outlives a caller that hangs up.
-        let lock = self.snapshots.clone().lock_owned().await;
-        let taken = self.blocking(move |ops| {
+        let lock = self.lock.clone().lock_owned().await;
+        let taken = self.blocking(move |this| {
             let _lock = lock;
             let path = Path::new(&request.path);
             if request.every == Some(Duration::ZERO) {
-                ops.schedule(&request)?;
+                this.schedules.set(&request)?;
             }
             taking.caller.check_landmark()?;
             let source = path.canonicalize().on("back up", path)?;
@@ -47,13 +73,13 @@ impl Ops {
             for pattern in &mut request.exclude {
                 *pattern = Exclude::anchor(pattern, &source, working_folder);
             }
-            let taken = ops.take_snapshot(&request, &source, &taking)?;
-            ops.schedule(&request).map(|()| (taken, ops.source_warning(&source)))
+            let taken = this.take_snapshot(&request, &source, &taking)?;
+            this.schedules.set(&request).map(|()| (taken, this.source_warning(&source)))
         });
         let ((item, saved, contracts), warning) = taken.await?;
         job.report(Phase::Placing, 0, Some(saved.added))?;
-        self.reconciler().announce(contracts).await;
-        let standing = self.settle(&item, wait, started, job).await?;
+        self.reconciler.announce(contracts).await;
+        let standing = self.assessor.settle(&item, wait, started, job).await?;
         Ok(response::Snapshot {
             added: Some(saved.added),
             warnings: Vec::from_iter(warning),
@@ -67,14 +93,14 @@ impl Ops {
         request: &Backup,
         path: &Path,
         job: &Job,
-    ) -> Result<(Item, Saved, Vec<crate::contract::Contract>)> {
+    ) -> Result<(Item, Saved, Vec<crate::proto::contract::Contract>)> {
         let (name, exclude) = (path.as_os_str().as_bytes(), Exclude::new(&request.exclude, path)?);
         let (key, source) =
-            (self.custody.key(Kind::Snapshot), Blobs::until(&self.survey, &job.cancelled));
+            (self.catalog.key(Kind::Snapshot), Blobs::until(&self.fetcher, &job.cancelled));
         let open =
             |item: &Item| Archive::open(&source, item.root, key.as_ref()).map_err(Error::from);
-        let (earlier, (usable, _pins)) = (self.snapshot_items(), self.usable_packs());
-        let chunks = Arc::new(Chunks::new(self.custody.db.clone(), usable));
+        let (earlier, (usable, _pins)) = (self.catalog.snapshots(), self.usable_packs());
+        let chunks = Arc::new(Chunks::new(self.db.clone(), usable));
         for item in &earlier {
             if !chunks.covers(item.root.id)? {
                 unless_away(open(item).and_then(|snapshot| chunks.learn(item.root.id, &snapshot)))?;
@@ -84,9 +110,9 @@ impl Ops {
         let parent = last.map(|item| unless_away(open(item))).transpose()?.flatten();
         // Snapshots stay in the order they were taken, whatever the clock does.
         let time =
-            earlier.last().map_or(0, |newest| newest.about.time + 1).max(crate::unix_millis());
+            earlier.last().map_or(0, |newest| newest.about.time + 1).max(runtime::unix_millis());
         let origin = Origin { time: moment(time), path: path.to_owned() };
-        let mut sink = HoardSink::for_backup(self, job, chunks.clone(), request.wait.timeout)?;
+        let mut sink = self.sinks.for_backup(job, chunks.clone(), request.wait.timeout)?;
         let protect = [self.home.path().to_owned()];
         let mut save = |parent| {
             let mut saving = Saving::default();
@@ -108,7 +134,7 @@ impl Ops {
         let about = About { kind: Kind::Snapshot, name, size, files, tags, time };
         let item = Item { root: saved.root, about, target: None, own: true, hoarded: false };
         let contracts = self
-            .custody
+            .catalog
             .add(&item, &saved.blobs.iter().map(|&(blob, _)| blob).collect::<Vec<_>>())?;
         chunks.mark_covered(item.root.id)?;
         Ok((item, saved, contracts))
@@ -116,68 +142,59 @@ impl Ops {
 
     /// The backup's blobs that are here, or that members who still count could rebuild. They are
     /// pinned, since an earlier `forget` may still be waiting to take them.
-    fn usable_packs(&self) -> (HashSet<BlobId>, Pins) {
-        let (view, shelf, mut pins) = (self.survey.view(), &self.survey.shelf, self.custody.pins());
-        let mut usable = HashSet::new();
-        for blob in self.backup_wishes().map(|wish| wish.blob.id) {
+    fn usable_packs(&self) -> (BTreeSet<BlobId>, Pins) {
+        let (view, storage, mut pins) = (self.locator.view(), &self.storage, self.catalog.pins());
+        let mut usable = BTreeSet::new();
+        for blob in self.backup_entries().map(|entry| entry.blob.id) {
             pins.add(blob);
-            let lives = shelf.hoard.claims(blob)
+            let lives = storage.hoard.claims(blob)
                 || view.community.survives_loss_of(&view.placement(blob), view.me);
             usable.extend(
-                (lives && shelf.ledger.wish(blob, shelf.me.id()).is_some()).then_some(blob),
+                (lives && storage.ledger.entry(blob, storage.me.id()).is_some()).then_some(blob),
             );
         }
         (usable, pins)
     }
 
-    fn backup_wishes(&self) -> impl Iterator<Item = Wish> {
-        let (me, backups) = (self.survey.roster.me(), self.custody.backups());
-        let wishes = self.survey.shelf.ledger.wishes().into_iter();
-        wishes.filter(move |wish| wish.publisher == me && wish.group == backups)
+    fn backup_entries(&self) -> impl Iterator<Item = LedgerEntry> {
+        let (me, backups) = (self.storage.me.id(), self.catalog.backups());
+        let entries = self.storage.ledger.entries().into_iter();
+        entries.filter(move |entry| entry.publisher == me && entry.group == backups)
     }
 
-    /// Oldest first.
-    pub(super) fn snapshot_items(&self) -> Vec<Item> {
-        self.custody
-            .catalog
-            .items()
-            .into_iter()
-            .filter(|item| item.about.kind == Kind::Snapshot)
-            .collect()
-    }
-
-    pub(super) fn snapshots(&self) -> Result<Vec<response::Snapshot>> {
-        let view = self.survey.view();
-        self.snapshot_items()
+    pub(crate) fn snapshots(&self) -> Result<Vec<response::Snapshot>> {
+        let view = self.locator.view();
+        self.catalog
+            .snapshots()
             .iter()
             .filter_map(|item| {
-                unless_overtaken(self.standing(&view, item).map(|it| snapshot(item, it)))
+                unless_overtaken(self.assessor.standing(&view, item).map(|it| snapshot(item, it)))
             })
             .collect()
     }
 
-    pub(super) fn describe_snapshot(&self, name: &OsStr) -> Result<response::Snapshot> {
-        let item = self.snapshot(&crate::text::link::split_path(name).0)?;
-        Ok(snapshot(&item, self.standing(&self.survey.view(), &item)?))
+    pub(crate) fn describe_snapshot(&self, name: &OsStr) -> Result<response::Snapshot> {
+        let item = self.resolver.snapshot(&crate::proto::link::split_path(name).0)?;
+        Ok(snapshot(&item, self.assessor.standing(&self.locator.view(), &item)?))
     }
 
     /// How the newest snapshot of the canonical `source` looks wrong beside an earlier one, if it does.
-    pub(super) fn source_warning(&self, source: &Path) -> Option<String> {
-        let mut snapshots = self.snapshot_items();
+    pub(crate) fn source_warning(&self, source: &Path) -> Option<String> {
+        let mut snapshots = self.catalog.snapshots();
         snapshots.retain(|item| item.about.name == source.as_os_str().as_bytes());
         retention::warning(&snapshots)
     }
 
-    pub(super) async fn forget(
+    pub(crate) async fn forget(
         &self,
         named: Option<String>,
         keep: Retention,
         dry_run: bool,
     ) -> Result<Forgotten> {
-        let _lock = self.snapshots.lock().await;
-        let all = self.snapshot_items();
+        let _lock = self.lock.lock().await;
+        let all = self.catalog.snapshots();
         let (going, spared) = match (named, keep == Retention::default()) {
-            (Some(name), true) => (vec![self.snapshot(&name)?], Vec::new()),
+            (Some(name), true) => (vec![self.resolver.snapshot(&name)?], Vec::new()),
             (None, false) => retention::outlived(&all, keep),
             _ => {
                 return Err(Error::Usage(
@@ -194,25 +211,13 @@ impl Ops {
             return Ok(forgotten);
         }
         // Packs that an interrupted backup left go too.
-        self.blocking(|ops| {
-            let packs = ops.backup_wishes().filter(|wish| !wish.is_root);
-            ops.custody.doom(packs.map(|wish| wish.blob.id))
+        self.blocking(|this| {
+            let packs = this.backup_entries().filter(|entry| !entry.is_root);
+            this.catalog.mark_for_removal(packs.map(|entry| entry.blob.id))
         })
         .await?;
-        self.withdraw(going).await?;
-        self.blocking(|ops| Chunks::prune(&ops.custody.db)).await.map(|()| forgotten)
-    }
-
-    pub(super) async fn catch_up(&self) -> Result<Recovered> {
-        self.call_the_roll().await;
-        self.reconciler().catch_up().await?;
-        self.mender().mend_all().await;
-        let (all, snapshots) = (self.custody.catalog.items().len(), self.snapshot_items().len());
-        Ok(Recovered {
-            files: all - snapshots,
-            snapshots,
-            complete: self.blocking(|ops| ops.custody.is_complete()).await?,
-        })
+        self.reconciler.withdraw(going).await?;
+        self.blocking(|this| Chunks::prune(&this.db)).await.map(|()| forgotten)
     }
 }
 

@@ -4,14 +4,14 @@ use std::os::unix::ffi::OsStrExt;
 
 use nines_archive::Kind as EntryKind;
 
-use super::Ops;
-use crate::api::job::Job;
+use super::job::Job;
+use super::subject::Resolver;
 use crate::api::{Depth, Subject, response};
-use crate::disk::catalog::Item;
+use crate::catalog::Item;
 use crate::error::Result;
 
-impl Ops {
-    pub(super) async fn contents(
+impl Resolver {
+    pub(crate) async fn contents(
         &self,
         subject: Subject,
         depth: Depth,
@@ -28,7 +28,7 @@ impl Ops {
             )]);
         }
         let path = opened.path.clone();
-        self.with_archive(&opened, move |_, archive| {
+        self.with_archive(&opened, move |archive| {
             let describe = |entry: nines_archive::Entry| {
                 let path = if entry.path().as_os_str().is_empty() {
                     &archive.summary().name

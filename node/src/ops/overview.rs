@@ -3,25 +3,28 @@
 //! Judging an item probes every member's filter, which is too slow to do for a large catalog at
 //! each call. So states are counted in the background, and only what is listed is judged anew.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use nines_codec::BlobId;
+use nines_policy::Pace;
 use parking_lot::Mutex;
 use tokio::sync::watch;
 
-use super::Ops;
-use super::report::unless_overtaken;
+use super::Offload;
+use super::standing::{Assessor, unless_overtaken};
 use crate::api::Glance;
 use crate::api::response::{Overview, State, Tally};
-use crate::disk::catalog::Item;
+use crate::catalog::{Catalog, Item};
+use crate::directory::Locator;
 use crate::error::Result;
+use crate::runtime::{self, Instant};
 
 /// A count that takes less than this is repeated at every call.
 const CHEAP: Duration = Duration::from_millis(100);
-/// A dearer one rests this many times its length, so that an open page takes a tenth of a core.
-const REST: u32 = 9;
+/// A dearer one is followed by a rest, so that an open page takes a tenth of a core.
+const COUNTS: Pace = Pace::new(9);
 /// Findings that nobody has asked for in this long are not shown again.
 const STALE: Duration = Duration::from_secs(300);
 /// Files, and backups, in one reply.
@@ -29,57 +32,67 @@ const MAX_LISTED: usize = 200;
 
 /// The state of each item when it was last judged.
 #[derive(Clone, Default)]
-pub(super) struct Stocktake {
+pub(crate) struct Counts {
     findings: Arc<Mutex<Findings>>,
     counting: watch::Sender<bool>,
 }
 
 #[derive(Default)]
 struct Findings {
-    by_root: HashMap<BlobId, (State, f64)>,
+    by_root: BTreeMap<BlobId, (State, f64)>,
     /// When the next count may begin.
     due: Option<Instant>,
 }
 
-impl Ops {
-    pub(super) async fn overview(&self, glance: Glance) -> Result<Overview> {
-        let Stocktake { findings, counting } = &self.stocktake;
+/// Answers the page and the metrics.
+#[derive(Clone)]
+pub(crate) struct Overviews {
+    pub(crate) locator: Locator,
+    pub(crate) catalog: Catalog,
+    pub(crate) assessor: Assessor,
+    pub(crate) counts: Counts,
+}
+
+impl Overviews {
+    pub(crate) async fn overview(&self, glance: Glance) -> Result<Overview> {
+        let Counts { findings, counting } = &self.counts;
         let is_due = findings.lock().due.is_none_or(|due| due <= Instant::now());
         if is_due && !counting.send_replace(true) {
             findings.lock().forget_if_stale();
-            let ops = self.clone();
-            tokio::task::spawn_blocking(move || ops.count());
+            let this = self.clone();
+            runtime::spawn_blocking(move || this.count());
             let mut counting = counting.subscribe();
-            let _ = tokio::time::timeout(glance.patience, counting.wait_for(|busy| !busy)).await;
+            let _ = runtime::timeout(glance.patience, counting.wait_for(|busy| !busy)).await;
         }
-        self.blocking(move |ops| ops.summarise(&glance)).await
+        self.blocking(move |this| this.summarise(&glance)).await
     }
 
     fn count(&self) {
-        let (Stocktake { findings, counting }, began) = (&self.stocktake, Instant::now());
-        let (view, catalog) = (self.survey.view(), &self.custody.catalog);
+        let (Counts { findings, counting }, began) = (&self.counts, Instant::now());
+        let (view, catalog) = (self.locator.view(), &self.catalog);
         for item in catalog.items().iter().rev() {
             // One that was withdrawn meanwhile cannot be read.
-            if let Ok(standing) = self.standing(&view, item) {
+            if let Ok(standing) = self.assessor.standing(&view, item) {
                 findings.lock().by_root.insert(item.root.id, (standing.state, standing.nines));
             }
         }
         let (mut findings, cost) = (findings.lock(), began.elapsed());
         findings.by_root.retain(|&root, _| catalog.item(root).is_some());
-        findings.due = Some(Instant::now() + REST * cost.saturating_sub(CHEAP));
+        findings.due = Some(Instant::now() + COUNTS.after_pass(cost.saturating_sub(CHEAP)));
         counting.send_replace(false);
     }
 
     fn summarise(&self, glance: &Glance) -> Result<Overview> {
-        let (view, items) = (self.survey.view(), self.custody.catalog.items());
+        let (view, items) = (self.locator.view(), self.catalog.items());
         let (mut files, snapshots): (Vec<_>, Vec<_>) =
             items.iter().rev().partition(|item| item.link().is_some());
-        let mut found = self.stocktake.findings.lock().by_root.clone();
+        let mut found = self.counts.findings.lock().by_root.clone();
         let state = |item: &Item| found.get(&item.root.id).map(|&(state, _)| state);
         files.sort_by_cached_key(|item| urgency(state(item)));
         let worst = files.iter().chain(&snapshots).min_by_key(|item| urgency(state(item)));
-        let reason =
-            worst.and_then(|item| unless_overtaken(self.standing(&view, item))).transpose()?;
+        let reason = worst
+            .and_then(|item| unless_overtaken(self.assessor.standing(&view, item)))
+            .transpose()?;
 
         let wanted = glance.name.to_lowercase();
         let fits = |item: &&Item| {
@@ -90,15 +103,15 @@ impl Ops {
         let newest: BTreeMap<_, _> =
             snapshots.iter().rev().map(|&item| (&item.about.name, item)).collect();
         let mut judge = |item: &Item| {
-            let standing = self.standing(&view, item)?;
+            let standing = self.assessor.standing(&view, item)?;
             let finding = (standing.state, standing.nines);
-            self.stocktake.findings.lock().by_root.insert(item.root.id, finding);
+            self.counts.findings.lock().by_root.insert(item.root.id, finding);
             found.insert(item.root.id, finding);
             Result::<_>::Ok(standing)
         };
         let take = glance.take.min(MAX_LISTED);
         let listed = matching.iter().skip(glance.skip).take(take);
-        let listed = listed.map(|item| Ok(super::report::file(item, judge(item)?)));
+        let listed = listed.map(|item| Ok(super::standing::file(item, judge(item)?)));
         let listed = listed.filter_map(unless_overtaken).collect::<Result<_>>()?;
         let backups = newest.into_values().take(take);
         let backups = backups.map(|item| Ok(super::backup::snapshot(item, judge(item)?)));
@@ -132,7 +145,7 @@ fn urgency(state: Option<State>) -> u8 {
     }
 }
 
-fn tally(items: &[&Item], found: &HashMap<BlobId, (State, f64)>) -> Tally {
+fn tally(items: &[&Item], found: &BTreeMap<BlobId, (State, f64)>) -> Tally {
     let mut tally = Tally::default();
     for item in items {
         let finding = found.get(&item.root.id);

@@ -1,37 +1,36 @@
 //! Looks at the other members: when each is usually online, and whether it answers now.
 
-use std::time::Instant;
-
 use futures_util::future::join_all;
 
-use super::Ops;
-use crate::api::reply::{Probe, Week};
+use super::members::Members;
+use crate::api::response::{Probe, Week};
+use crate::proto::wire::Request;
 use crate::roster::Peer;
-use crate::wire::Request;
+use crate::runtime::{self, Instant};
 
 /// Members that one probe calls. More would tell nothing new about this node's own network.
 const PROBED_MEMBERS: usize = 32;
 
-impl Ops {
-    pub(super) fn weeks(&self, members: &[String]) -> Vec<Week> {
+impl Members {
+    pub(crate) fn weeks(&self, members: &[String]) -> Vec<Week> {
         let week = |peer: Peer| Week {
             member: peer.id.to_string(),
             hours: peer.record.profile.hours().map(|uptime| uptime as f32).into(),
             days: peer.record.profile.history().as_secs() / 86_400,
         };
-        let peers = self.survey.roster.peers().into_iter();
+        let peers = self.roster.peers().into_iter();
         peers.filter(|peer| members.contains(&peer.id.to_string())).map(week).collect()
     }
 
     /// Asks members for their clocks, those thought to be online first.
-    pub(super) async fn probe(&self) -> Vec<Probe> {
-        let mut peers = self.survey.roster.peers();
-        peers.retain(|peer| peer.id != self.survey.roster.me());
+    pub(crate) async fn probe(&self) -> Vec<Probe> {
+        let mut peers = self.roster.peers();
+        peers.retain(|peer| peer.id != self.roster.me());
         peers.sort_by_key(|peer| peer.absent);
         let call = async |peer: Peer| {
             let began = Instant::now();
-            let clock = self.survey.net.ask::<u64>(peer.id, &Request::Clock).await;
-            let now = crate::unix_millis() as f64 / 1e3;
+            let clock = self.net.ask::<u64>(peer.id, &Request::Clock).await;
+            let now = runtime::unix_millis() as f64 / 1e3;
             Probe {
                 member: peer.id.to_string(),
                 name: peer.record.name.clone(),

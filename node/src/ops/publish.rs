@@ -12,18 +12,25 @@ use nines_archive::{Key, Note, Saving};
 use nines_codec::{BlobRef, MAX_BLOB_LEN};
 use nines_policy::Settings;
 
-use super::Ops;
-use super::sink::HoardSink;
+use super::job::Job;
+use super::sink::{HoardSink, Sinks};
+use super::standing::Assessor;
+use super::{Offload, Transfers};
 use crate::api::Phase;
-use crate::api::job::Job;
 use crate::api::request::Publish;
 use crate::api::response::{self, Notes, State};
-use crate::contract::{About, Contract, Kind, MAX_TAGS};
-use crate::custody::Pins;
-use crate::disk::catalog::Item;
-use crate::disk::hoard::{self, Keep};
+use crate::catalog::{Catalog, Item, Pins};
+use crate::directory::Locator;
 use crate::error::{Context, Error, Result};
-use crate::text::link::{Form, Pasted};
+use crate::home::Home;
+use crate::proto::contract::{About, Contract, Kind, MAX_TAGS};
+use crate::proto::link::{Form, Pasted};
+use crate::roster::Roster;
+use crate::runtime;
+use crate::search::Finder;
+use crate::storage::Storage;
+use crate::storage::hoard::{self, Keep};
+use crate::upkeep::reconcile::Reconciler;
 
 /// Bytes in a tag, and in a file's name.
 const MAX_TAG_LEN: usize = 64;
@@ -41,26 +48,43 @@ struct Stored {
     notes: Notes,
 }
 
-impl Ops {
-    pub(super) async fn publish(&self, request: Publish, job: &Job) -> Result<response::File> {
-        let (wait, started, storing) = (request.wait, tokio::time::Instant::now(), job.clone());
-        self.check_membership()?;
+/// Publishes and withdraws.
+#[derive(Clone)]
+pub(crate) struct Publisher {
+    pub(crate) home: Home,
+    pub(crate) locator: Locator,
+    pub(crate) roster: Roster,
+    pub(crate) storage: Storage,
+    pub(crate) catalog: Catalog,
+    pub(crate) sinks: Sinks,
+    pub(crate) finder: Finder,
+    pub(crate) reconciler: Reconciler,
+    pub(crate) assessor: Assessor,
+    pub(crate) transfers: Transfers,
+}
+
+impl Publisher {
+    pub(crate) async fn publish(&self, request: Publish, job: &Job) -> Result<response::File> {
+        let (wait, started, storing) = (request.wait, runtime::Instant::now(), job.clone());
+        self.roster.check_membership()?;
         let transfer = self.transfers.acquire().await;
         let (item, contracts, notes) =
-            self.blocking(move |ops| ops.store_and_list(request, &storing)).await?;
+            self.blocking(move |this| this.store_and_list(request, &storing)).await?;
         drop(transfer);
         self.finder.index_soon(item.root.id);
         job.report(Phase::Placing, 0, Some(item.about.size))?;
         // Members that have these bytes already must hear that this one wants them too.
-        self.reconciler().announce(contracts).await;
-        let standing = self.settle(&item, wait, started, job).await?;
-        let file = response::File { notes, ..super::report::file(&item, standing) };
+        self.reconciler.announce(contracts).await;
+        let standing = self.assessor.settle(&item, wait, started, job).await?;
+        let file = response::File { notes, ..super::standing::file(&item, standing) };
         if wait.until_placed && file.standing.state != State::Spreading {
             let left =
                 wait.timeout.map_or(Duration::MAX, |all| all.saturating_sub(started.elapsed()));
-            let findable = tokio::time::timeout(left, self.finder.make_findable(item.root.id, job));
+            let progress = |done| job.report(Phase::Indexing, done, Some(item.about.size));
+            let findable =
+                runtime::timeout(left, self.finder.make_findable(item.root.id, progress));
             let findable = findable.await;
-            self.custody.catalog.check_listed(&item)?;
+            self.catalog.check_listed(&item)?;
             findable.map_err(|_| {
                 Error::TimedOut(format!(
                     "; {} is placed, and the node goes on indexing it",
@@ -86,8 +110,8 @@ impl Ops {
         let name = name(&request)?;
         job.caller.check_landmark()?;
         let mut sink = match request.in_place {
-            true => HoardSink::in_place(self, job, target, request.wait.timeout)?,
-            false => HoardSink::new(self, job),
+            true => self.sinks.in_place(job, target, request.wait.timeout)?,
+            false => self.sinks.hoarding(job),
         };
         let listed = self.store(&request, &name, &mut sink, job).and_then(
             |Stored { form, blobs, size, files, notes }| {
@@ -97,16 +121,16 @@ impl Ops {
                     size,
                     files,
                     tags: request.tags,
-                    time: crate::unix_millis(),
+                    time: runtime::unix_millis(),
                 };
-                let known = self.custody.catalog.item(blobs[0].id);
+                let known = self.catalog.item(blobs[0].id);
                 let about = About {
                     time: known.as_ref().map_or(about.time, |known| known.about.time),
                     ..about
                 };
                 let hoarded = !request.in_place || known.is_some_and(|known| known.hoarded);
                 let item = Item { root: blobs[0], about, target, own: true, hoarded };
-                Ok((self.custody.add(&item, &blobs)?, item, blobs, notes))
+                Ok((self.catalog.add(&item, &blobs)?, item, blobs, notes))
             },
         );
         let released = sink.pins.release(listed.as_ref().map_or(&[], |(_, _, blobs, _)| blobs));
@@ -121,7 +145,7 @@ impl Ops {
         sink: &mut HoardSink,
         job: &Job,
     ) -> Result<Stored> {
-        let key = request.private.then(Key::random).transpose()?;
+        let key = request.private.then(|| Key::from_bytes(runtime::random()));
         let plain = |(blob, notes): (BlobRef, Notes)| Stored {
             form: Form::File,
             blobs: vec![blob],
@@ -162,7 +186,7 @@ impl Ops {
     }
 
     fn store_stream(&self, pins: &mut Pins, job: &Job) -> Result<BlobRef> {
-        let hoard = &self.survey.shelf.hoard;
+        let hoard = &self.storage.hoard;
         let mut draft = BufWriter::with_capacity(1 << 20, hoard.draft()?);
         let mut done = 0;
         while let len @ 1.. = io::copy(&mut io::Read::take(job.clone(), 8 << 20), &mut draft)? {
@@ -183,7 +207,7 @@ impl Ops {
         pins: &mut Pins,
         job: &Job,
     ) -> Result<(BlobRef, Notes)> {
-        let (hoard, home) = (&self.survey.shelf.hoard, self.home.path());
+        let (hoard, home) = (&self.storage.hoard, self.home.path());
         let real = path.canonicalize().on("read", path)?;
         if real.starts_with(home.canonicalize().on("read", home)?) {
             return Err(nines_archive::Error::Protected {
@@ -223,7 +247,7 @@ impl Ops {
         Err(Error::KeptChanging(path.to_owned()))
     }
 
-    pub(super) async fn unpublish(&self, link: &OsStr) -> Result<response::File> {
+    pub(crate) async fn unpublish(&self, link: &OsStr) -> Result<response::File> {
         let pasted = Pasted::parse(link)?;
         if !pasted.path.is_empty() {
             return Err(Error::Usage(
@@ -231,25 +255,16 @@ impl Ops {
             ));
         }
         let item = self
-            .custody
             .catalog
             .item(pasted.root)
             .filter(|item| item.link().is_some())
             .ok_or(Error::NotListed)?;
         let listed = item.clone();
-        let standing = self.blocking(move |ops| ops.standing(&ops.survey.view(), &listed)).await?;
-        self.withdraw(vec![item.clone()]).await?;
-        Ok(super::report::file(&item, standing))
-    }
-
-    /// Takes items off the list, and has their holders free the space.
-    pub(super) async fn withdraw(&self, items: Vec<Item>) -> Result<()> {
-        let reconciler = self.reconciler();
-        if !items.iter().all(|item| item.about.kind == Kind::Published(Form::File)) {
-            reconciler.catch_up().await?;
-        }
-        reconciler.announce(self.blocking(move |ops| ops.custody.remove(&items)).await?).await;
-        Ok(())
+        let standing = self
+            .blocking(move |this| this.assessor.standing(&this.locator.view(), &listed))
+            .await?;
+        self.reconciler.withdraw(vec![item.clone()]).await?;
+        Ok(super::standing::file(&item, standing))
     }
 }
 

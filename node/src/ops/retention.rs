@@ -10,8 +10,9 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 use nines_archive::{Disk, Retention};
 
 use crate::api::response::{Origin, Spared};
-use crate::contract::Kind;
-use crate::disk::catalog::Item;
+use crate::catalog::Item;
+use crate::proto::contract::Kind;
+use crate::runtime;
 
 /// Disks that one snapshot notes, and characters of each one's path. A label has little room.
 const MAX_DISKS: usize = 16;
@@ -82,7 +83,7 @@ fn reason_to_spare(snapshot: &Item, later: &[&Item]) -> Option<String> {
 pub(super) fn outlived(snapshots: &[Item], keep: Retention) -> (Vec<Item>, Vec<Spared>) {
     // After a wrong clock all snapshots bear its date, and a calendar would take them for one day's.
     let by_calendar = keep != Retention { last: keep.last, ..Retention::default() };
-    let is_undated = |item: &Item| by_calendar && item.about.time > crate::unix_millis();
+    let is_undated = |item: &Item| by_calendar && item.about.time > runtime::unix_millis();
     let mut by_path = BTreeMap::<&[u8], Vec<&Item>>::new();
     snapshots.iter().for_each(|item| by_path.entry(&item.about.name).or_default().push(item));
     let (mut going, mut spared) = (Vec::new(), Vec::new());
@@ -143,7 +144,7 @@ mod tests {
     use nines_codec::BlobRef;
 
     use super::*;
-    use crate::contract::About;
+    use crate::proto::contract::About;
 
     const DISK: &str = "disk 0000000a ";
     const BELOW: &str = "disk 0000000b photos";

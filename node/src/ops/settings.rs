@@ -4,46 +4,60 @@ use std::collections::BTreeMap;
 
 use nines_gossip::Record;
 use serde_json::Value;
+use tokio::sync::watch;
 
-use super::Ops;
-use crate::config::{self, Config};
-use crate::disk::db::Db;
-use crate::disk::home::Home;
+use super::Offload;
+use super::page::Served;
 use crate::error::{Error, Result};
-use crate::roster::Roster;
-use crate::text::phrase::Secret;
-use crate::upkeep::advertise;
+use crate::home::Home;
+use crate::home::config::{self, Config};
+use crate::home::secret::Secret;
+use crate::net::Net;
+use crate::roster::{self, Roster};
+use crate::runtime;
+use crate::storage::db::Db;
 
 /// In the database: the community settings in `config.toml`, as they were when last acted on.
 const PROPOSED: &str = "proposed";
 /// How long `config set web` waits for the page to be at its new address.
 const PAGE_MOVE_TIME: std::time::Duration = std::time::Duration::from_secs(5);
 
-impl Ops {
-    pub(super) async fn configure(
+/// Changes the settings of a running node.
+#[derive(Clone)]
+pub(crate) struct Configurator {
+    pub(crate) home: Home,
+    pub(crate) db: Db,
+    pub(crate) roster: Roster,
+    pub(crate) net: Net,
+    pub(crate) config: watch::Sender<Config>,
+    pub(crate) page: watch::Sender<Served>,
+}
+
+impl Configurator {
+    pub(crate) async fn configure(
         &self,
         change: Option<(String, String)>,
     ) -> Result<BTreeMap<String, Value>> {
         if let Some((key, value)) = change {
             let (moves_page, mut page) = (key == "web", self.page.subscribe());
-            self.blocking(move |ops| {
+            self.blocking(move |this| {
                 // A port that is taken must not get into the file, or the node could not start again.
                 if key == "listen" {
-                    ops.listen_on(Config::check(&[(&key, &value)])?.listen)?;
+                    this.listen_on(Config::check(&[(&key, &value)])?.listen)?;
                 }
-                set(&ops.home, &ops.survey.roster, &key, &value)?;
-                ops.apply(Config::load(&ops.home)?)
+                set(&this.home, &this.roster, &key, &value)?;
+                this.apply(Config::load(&this.home)?)
             })
             .await?;
             if moves_page {
-                let _ = tokio::time::timeout(PAGE_MOVE_TIME, page.changed()).await;
+                let _ = runtime::timeout(PAGE_MOVE_TIME, page.changed()).await;
             }
         }
-        Ok(self.config.borrow().values(&self.survey.roster.settings()))
+        Ok(self.config.borrow().values(&self.roster.settings()))
     }
 
     fn listen_on(&self, address: std::net::SocketAddr) -> Result<()> {
-        let port = self.survey.net.port();
+        let port = self.net.port();
         let is_there = address == port.wanted()
             || address == self.config.borrow().listen
             || address.port() == 0 && address.ip() == port.wanted().ip();
@@ -52,7 +66,7 @@ impl Ops {
 
     /// Puts settings into effect. It blocks.
     pub(crate) fn apply(&self, mut config: Config) -> Result<()> {
-        let (net, db) = (&self.survey.net, &self.custody.db);
+        let (net, db) = (&self.net, &self.db);
         if config.listen != net.port().wanted() {
             self.listen_on(config.listen)?;
             config.listen = net.port().wanted();
@@ -64,7 +78,7 @@ impl Ops {
             for (key, value) in
                 config.proposed.iter().filter(|&(key, value)| acted_on.get(key) != Some(value))
             {
-                sign(&self.survey.roster, key, value)
+                sign(&self.roster, key, value)
                     .unwrap_or_else(|error| tracing::warn!("`{key}` in config.toml: {error}"));
             }
             db.set(PROPOSED, &config.proposed)?;
@@ -74,13 +88,13 @@ impl Ops {
     }
 }
 
-/// As [`Request::Configure`](crate::api::Request::Configure), for a home whose node is not running.
+/// As [`Client::configure`](crate::Client::configure), for a home whose node is not running.
 pub fn configure_stopped(
     home: &Home,
     change: Option<(String, String)>,
 ) -> Result<BTreeMap<String, Value>> {
     let _lock = home.lock()?;
-    let setup = advertise::setup(
+    let setup = roster::setup(
         &Secret::load(home)?,
         &Config::default(),
         Record::default(),

@@ -3,21 +3,22 @@
 use std::io::{self, Write};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use nines_archive::{Role, Sink};
 use nines_codec::BlobRef;
 use nines_policy::Nines;
 
-use super::Ops;
+use super::job::Job;
 use crate::api::Phase;
-use crate::api::job::Job;
-use crate::contract::Group;
-use crate::custody::Pins;
-use crate::disk::chunks::Chunks;
-use crate::disk::durable;
-use crate::disk::hoard::{Draft, Keep};
+use crate::catalog::chunks::Chunks;
+use crate::catalog::{Catalog, Pins};
 use crate::error::{Error, Result};
+use crate::net::Net;
+use crate::proto::contract::Group;
+use crate::runtime::{self, Instant};
+use crate::storage::Storage;
+use crate::storage::hoard::{Draft, Keep};
 
 /// The most that a backup stages, in bytes and as a share of the free disk. A folder that is
 /// published in place begins to be placed at that size, and may take twice the share.
@@ -32,8 +33,16 @@ const DRAIN_TIME: Duration = Duration::from_secs(120);
 /// Bytes sent in that time that show a push under way: half of what the lowest limit allows.
 const MOVING_LEN: u64 = 600_000;
 
+/// Makes the sink for each job.
+#[derive(Clone)]
+pub(crate) struct Sinks {
+    pub(crate) storage: Storage,
+    pub(crate) catalog: Catalog,
+    pub(crate) net: Net,
+}
+
 pub(super) struct HoardSink {
-    ops: Ops,
+    sinks: Sinks,
     job: Job,
     pub(super) pins: Pins,
     /// `None` keeps the blobs in the hoard.
@@ -63,18 +72,17 @@ struct Staging {
 
 pub(super) struct Writer(Draft, Role);
 
-/// The most that one job should stage: a share of the disk that is free or staged already.
-fn share(ops: &Ops) -> Result<u64> {
-    let room = durable::free_space(ops.home.path())? + ops.survey.shelf.hoard.staged_bytes();
-    Ok(room / STAGED_SHARE)
-}
+impl Sinks {
+    /// The most that one job should stage: a share of the disk that is free or staged already.
+    fn share(&self) -> Result<u64> {
+        Ok((self.storage.store.free_disk()? + self.storage.hoard.staged_bytes()) / STAGED_SHARE)
+    }
 
-impl HoardSink {
-    pub(super) fn new(ops: &Ops, job: &Job) -> Self {
-        Self {
-            ops: ops.clone(),
+    pub(super) fn hoarding(&self, job: &Job) -> HoardSink {
+        HoardSink {
+            sinks: self.clone(),
             job: job.clone(),
-            pins: ops.custody.pins(),
+            pins: self.catalog.pins(),
             staging: None,
             chunks: None,
             unsigned: Vec::new(),
@@ -83,29 +91,31 @@ impl HoardSink {
     }
 
     pub(super) fn in_place(
-        ops: &Ops,
+        &self,
         job: &Job,
         target: Option<Nines>,
         timeout: Option<Duration>,
-    ) -> Result<Self> {
-        let (share, group) = (share(ops)?, ops.custody.unfinished());
+    ) -> Result<HoardSink> {
+        let (share, group) = (self.share()?, self.catalog.unfinished());
         let paced = MAX_STAGED.min(share);
         let staging = Staging { group, target, place_from: paced, paced, max: 2 * share, timeout };
-        Ok(Self { staging: Some(staging), ..Self::new(ops, job) })
+        Ok(HoardSink { staging: Some(staging), ..self.hoarding(job) })
     }
 
     pub(super) fn for_backup(
-        ops: &Ops,
+        &self,
         job: &Job,
         chunks: Arc<Chunks>,
         timeout: Option<Duration>,
-    ) -> Result<Self> {
-        let (max, group) = (MAX_STAGED.min(share(ops)?), ops.custody.backups());
+    ) -> Result<HoardSink> {
+        let (max, group) = (MAX_STAGED.min(self.share()?), self.catalog.backups());
         let paced = PACED_STAGED.min(max);
         let staging = Staging { group, target: None, place_from: 0, paced, max, timeout };
-        Ok(Self { staging: Some(staging), chunks: Some(chunks), ..Self::new(ops, job) })
+        Ok(HoardSink { staging: Some(staging), chunks: Some(chunks), ..self.hoarding(job) })
     }
+}
 
+impl HoardSink {
     /// Bytes above which a file must be cut into packs, since staging could not take it whole.
     pub(super) fn max_blob_len(&self) -> Option<u64> {
         self.staging.map(|staging| staging.max / 2)
@@ -113,13 +123,13 @@ impl HoardSink {
 
     fn wait_for_room(&mut self) -> Result<()> {
         let Some(staging) = self.staging else { return Ok(()) };
-        let hoard = &self.ops.survey.shelf.hoard;
+        let hoard = &self.sinks.storage.hoard;
         if hoard.staged_bytes() >= staging.place_from && !self.unsigned.is_empty() {
             let blobs = std::mem::take(&mut self.unsigned);
-            self.ops.custody.sign_parts(&blobs, staging.group, staging.target)?;
+            self.sinks.catalog.sign_parts(&blobs, staging.group, staging.target)?;
         }
         let (mut least, mut since) = (u64::MAX, Instant::now());
-        let traffic = || self.ops.survey.net.port().traffic.sent.load(Relaxed);
+        let traffic = || self.sinks.net.port().traffic.sent.load(Relaxed);
         let mut sent = traffic();
         loop {
             let staged = hoard.staged_bytes();
@@ -140,7 +150,7 @@ impl HoardSink {
                 (sent, since) = (traffic(), Instant::now());
             }
             self.job.report(Phase::Placing, staged, None)?;
-            std::thread::sleep(Duration::from_millis(5));
+            runtime::pause(Duration::from_millis(5));
         }
     }
 }
@@ -150,15 +160,15 @@ impl Sink for HoardSink {
 
     fn create(&mut self, role: Role) -> io::Result<Writer> {
         self.wait_for_room()?;
-        Ok(Writer(self.ops.survey.shelf.hoard.draft()?, role))
+        Ok(Writer(self.sinks.storage.hoard.draft()?, role))
     }
 
     fn commit(&mut self, Writer(draft, role): Writer) -> io::Result<BlobRef> {
-        let hoard = &self.ops.survey.shelf.hoard;
+        let hoard = &self.sinks.storage.hoard;
         let keep = if self.staging.is_some() { Keep::Staged } else { Keep::Hoarded };
         let blob = hoard.commit(draft, keep, |blob| self.pins.add(blob))?;
         if role == Role::Metadata {
-            hoard.keep_handy(blob.id);
+            hoard.cache_when_placed(blob.id);
         }
         self.unsigned.push(blob);
         self.chunks.iter().for_each(|chunks| chunks.add_pack(blob.id));

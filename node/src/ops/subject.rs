@@ -7,19 +7,21 @@ use std::path::PathBuf;
 use nines_archive::Archive;
 use nines_codec::BlobRef;
 
-use super::Ops;
+use super::Offload;
+use super::job::Job;
 use crate::api::Subject;
-use crate::api::job::Job;
-use crate::contract::{About, Contract, Kind, Label};
-use crate::disk::catalog::Item;
+use crate::catalog::{Catalog, Item};
 use crate::error::{Error, Result};
-use crate::fetch::Download;
 use crate::fetch::reader::Blobs;
-use crate::text::link::{self, Form, Pasted};
+use crate::fetch::{Download, Fetcher};
+use crate::proto::contract::{About, Contract, Kind, Label};
+use crate::proto::link::{self, Form, Pasted};
+use crate::roster::Roster;
+use crate::runtime;
 
 /// A subject whose root can be read now.
 #[derive(Clone)]
-pub(super) struct Opened {
+pub(crate) struct Opened {
     pub(super) item: Item,
     /// The part that is meant. Empty for the whole.
     pub(super) path: PathBuf,
@@ -27,9 +29,17 @@ pub(super) struct Opened {
     pub(super) blobs: Blobs,
 }
 
-impl Ops {
-    pub(super) async fn open(&self, subject: &Subject, job: &Job) -> Result<Opened> {
-        let blobs = Blobs::until(&self.survey, &job.cancelled);
+/// Finds what the user names.
+#[derive(Clone)]
+pub(crate) struct Resolver {
+    pub(crate) fetcher: Fetcher,
+    pub(crate) roster: Roster,
+    pub(crate) catalog: Catalog,
+}
+
+impl Resolver {
+    pub(crate) async fn open(&self, subject: &Subject, job: &Job) -> Result<Opened> {
+        let blobs = Blobs::until(&self.fetcher, &job.cancelled);
         let (item, path, root) = match subject {
             Subject::Snapshot(text) => {
                 let (name, path) = link::split_path(text);
@@ -42,7 +52,7 @@ impl Ops {
                 let root = blobs
                     .download(pasted.root)
                     .await
-                    .map_err(|error| self.check_membership().err().unwrap_or(error))?;
+                    .map_err(|error| self.roster.check_membership().err().unwrap_or(error))?;
                 (self.identify(&pasted, root.blob(), &root.contracts())?, pasted.path, root)
             }
         };
@@ -50,7 +60,7 @@ impl Ops {
     }
 
     /// The item for a link: this node's own, or else what its contracts and the link itself say.
-    pub(super) fn identify(
+    pub(crate) fn identify(
         &self,
         pasted: &Pasted,
         root: BlobRef,
@@ -58,11 +68,8 @@ impl Ops {
     ) -> Result<Item> {
         let fits =
             |about: &About| pasted.form.is_none_or(|form| about.kind == Kind::Published(form));
-        if let Some(item) = self
-            .custody
-            .catalog
-            .item(root.id)
-            .filter(|item| item.link().is_some() && fits(&item.about))
+        if let Some(item) =
+            self.catalog.item(root.id).filter(|item| item.link().is_some() && fits(&item.about))
         {
             return Ok(item);
         }
@@ -86,7 +93,7 @@ impl Ops {
                     size: root.size,
                     files: 1,
                     tags: Vec::new(),
-                    time: crate::unix_millis(),
+                    time: runtime::unix_millis(),
                 }
             }
         };
@@ -96,9 +103,9 @@ impl Ops {
     }
 
     /// The snapshot that `latest` or the start of an id names.
-    pub(super) fn snapshot(&self, name: &str) -> Result<Item> {
-        let name = crate::text::unwrapped(name);
-        let mut snapshots = self.custody.catalog.items();
+    pub(crate) fn snapshot(&self, name: &str) -> Result<Item> {
+        let name = crate::proto::text::unwrapped(name);
+        let mut snapshots = self.catalog.items();
         snapshots.retain(|item| {
             item.about.kind == Kind::Snapshot
                 && (name == "latest"
@@ -113,25 +120,25 @@ impl Ops {
     }
 
     /// Reads an archive's root, off the runtime's threads, and gives it to `read`.
-    pub(super) async fn with_archive<T: Send + 'static>(
+    pub(crate) async fn with_archive<T: Send + 'static>(
         &self,
         opened: &Opened,
-        read: impl FnOnce(&Self, &Archive) -> Result<T> + Send + 'static,
+        read: impl FnOnce(&Archive) -> Result<T> + Send + 'static,
     ) -> Result<T> {
         let Opened { item, blobs, .. } = opened.clone();
-        self.blocking(move |ops| {
-            read(ops, &Archive::open(&blobs, item.root, ops.custody.key(item.about.kind).as_ref())?)
+        self.blocking(move |this| {
+            read(&Archive::open(&blobs, item.root, this.catalog.key(item.about.kind).as_ref())?)
         })
         .await
     }
 
     /// An item as its root describes it, with all its blobs.
-    pub(super) async fn unfold(&self, opened: &Opened) -> Result<(Item, Vec<BlobRef>)> {
+    pub(crate) async fn unfold(&self, opened: &Opened) -> Result<(Item, Vec<BlobRef>)> {
         let mut item = opened.item.clone();
         if opened.is_plain() {
             return Ok((item, vec![opened.item.root]));
         }
-        self.with_archive(opened, move |_, archive| {
+        self.with_archive(opened, move |archive| {
             let summary = archive.summary();
             (item.about.size, item.about.files) = (summary.size, summary.files);
             if !item.own && matches!(item.about.kind, Kind::Published(Form::Private(_))) {
@@ -145,12 +152,12 @@ impl Ops {
 
 impl Opened {
     /// Whether the root is itself the file.
-    pub(super) fn is_plain(&self) -> bool {
+    pub(crate) fn is_plain(&self) -> bool {
         self.item.about.kind == Kind::Published(Form::File)
     }
 
     /// Fails if a path was given inside what is only a file.
-    pub(super) fn check_whole(&self) -> Result<()> {
+    pub(crate) fn check_whole(&self) -> Result<()> {
         if self.path == OsStr::new("") {
             Ok(())
         } else {

@@ -1,36 +1,41 @@
 //! The holder's side of a push: judges the offer, makes room by lottery, and stores the rows.
 
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use nines_codec::{BlobId, Point};
-use nines_policy::{Nines, Placement, Width};
+use nines_policy::{Nines, Pace, Placement, Width};
 use tokio::sync::Mutex;
 
-use super::courtesy::Courtesy;
-use super::lending::Lending;
-use crate::buffer::Buffer;
-use crate::contract::{self, Contract};
-use crate::disk::db::Flush;
-use crate::disk::ledger::Wish;
-use crate::disk::store::{Arrival, NoRoom};
-use crate::disk::{blocking, fragment};
-use crate::net::stream::{Fault, Stream};
-use crate::net::tree;
-use crate::segment::Segment;
-use crate::survey::{Survey, View};
-use crate::wire::{Answer, Refusal};
+use crate::directory::{Locator, View};
+use crate::error::{Fault, Refusal};
+use crate::fetch::priority::FetchPriority;
+use crate::fetch::tree;
+use crate::net::stream::Stream;
+use crate::proto::contract::{self, Contract};
+use crate::proto::segment::Segment;
+use crate::proto::wire::Answer;
+use crate::roster::Roster;
+use crate::runtime::buffer::Buffer;
+use crate::runtime::{self, Instant, blocking};
+use crate::storage::db::Flush;
+use crate::storage::ledger::LedgerEntry;
+use crate::storage::quota::Quota;
+use crate::storage::store::{Arrival, DISK_RESERVE, NoRoom};
+use crate::storage::{Storage, fragment};
 
-/// Bytes of the disk that the store leaves free, so that the node itself can go on working.
-pub(crate) const DISK_RESERVE: u64 = 16 << 20;
 /// How long a sender may pause, as it does while the slowest of its targets catches up.
 const SENDER_PAUSE: Duration = Duration::from_secs(120);
+/// The lottery's table is built in at most a tenth of the time.
+const REBUILDS: Pace = Pace::new(10);
 
 #[derive(Clone)]
 pub(crate) struct Intake {
-    survey: Survey,
-    lending: Lending,
-    courtesy: Courtesy,
+    locator: Locator,
+    roster: Roster,
+    storage: Storage,
+    quota: Quota,
+    priority: FetchPriority,
     /// One lottery at a time.
     table: Arc<Mutex<Option<Table>>>,
 }
@@ -38,15 +43,21 @@ pub(crate) struct Intake {
 /// The stored fragments as the lottery sees them.
 struct Table {
     view: View,
-    stored: Vec<(Wish, Placement)>,
+    stored: Vec<(LedgerEntry, Placement)>,
     lottery: nines_policy::Store,
     /// It is built again once that would take under a tenth of the time.
     good_until: Instant,
 }
 
 impl Intake {
-    pub(crate) fn new(survey: Survey, lending: Lending, courtesy: Courtesy) -> Self {
-        Self { survey, lending, courtesy, table: Arc::default() }
+    pub(crate) fn new(
+        locator: Locator,
+        roster: Roster,
+        storage: Storage,
+        quota: Quota,
+        priority: FetchPriority,
+    ) -> Self {
+        Self { locator, roster, storage, quota, priority, table: Arc::default() }
     }
 
     pub(crate) async fn offer(
@@ -64,15 +75,15 @@ impl Intake {
         stream.grant(&Answer::Send { stripe: arrival.next_stripe() }).await?;
         stream.allow(SENDER_PAUSE);
         let arrival = self.receive(arrival, &contract, &points, stream).await?;
-        let shelf = self.survey.shelf.clone();
+        let storage = self.storage.clone();
         let receipt = blocking(move || {
             // The contract is in the fragment too, so the database need not be flushed for it.
             let blob = arrival.commit()?.blob.id;
-            shelf.ledger.record(&[contract], Flush::Later)?;
-            if !shelf.ledger.is_wanted(blob) || shelf.hoard.claims(blob) {
-                shelf.store.narrow(blob, 0)?;
+            storage.ledger.record(&[contract], Flush::Later)?;
+            if !storage.ledger.is_wanted(blob) || storage.hoard.claims(blob) {
+                storage.store.narrow(blob, 0)?;
             }
-            Ok::<_, Refusal>(shelf.receipt(blob).filter(|_| shelf.store.width(blob) > 0))
+            Ok::<_, Refusal>(storage.receipt(blob).filter(|_| storage.store.width(blob) > 0))
         });
         stream.grant(&receipt.await?.ok_or(Refusal::Missing)?).await
     }
@@ -84,34 +95,34 @@ impl Intake {
         width: usize,
         points: &[Point],
     ) -> Result<Option<Answer>, Refusal> {
-        let Survey { shelf, roster, .. } = &self.survey;
+        let Self { storage, roster, .. } = self;
         let blob = contract.blob;
-        let held = shelf.store.shape(blob.id);
+        let held = storage.store.shape(blob.id);
         let valid = contract.terms.is_some()
             && contract.publisher != roster.me()
             && roster.was_admitted(contract.publisher)
             && held.as_ref().is_none_or(|shape| shape.blob == blob);
         valid.then_some(()).ok_or(Refusal::Invalid)?;
-        let known = shelf.ledger.contract(blob.id, contract.publisher)?;
+        let known = storage.ledger.contract(blob.id, contract.publisher)?;
         if let Some(withdrawal) =
             known.filter(|known| known.terms.is_none() && known.sequence >= contract.sequence)
         {
             return Ok(Some(Answer::Withdrawn(withdrawal)));
         }
-        if shelf.hoard.claims(blob.id) {
+        if storage.hoard.claims(blob.id) {
             return Err(Refusal::Hoards);
         }
         let held = held.map_or(Vec::new(), |shape| shape.points);
         if held.len() != width {
-            shelf.heed(vec![contract])?;
-            return Ok(Some(Answer::Has(shelf.receipt(blob.id))));
+            storage.apply_contracts(vec![contract])?;
+            return Ok(Some(Answer::Has(storage.receipt(blob.id))));
         }
         (!points.is_empty() && contract::is_fragment(&[&held[..], points].concat()))
             .then_some(())
             .ok_or(Refusal::Invalid)?;
-        shelf.store.check_writable().map_err(|_| Refusal::Failed)?;
-        let fits = shelf.ledger.has_room_for(&contract)
-            && shelf.store.free_disk()?
+        storage.store.check_writable().map_err(|_| Refusal::Failed)?;
+        let fits = storage.ledger.has_room_for(&contract)
+            && storage.store.free_disk()?
                 >= DISK_RESERVE + points.len() as u64 * fragment::row_cost(blob.size);
         fits.then_some(None).ok_or(Refusal::Full)
     }
@@ -122,8 +133,8 @@ impl Intake {
         width: usize,
         points: Vec<Point>,
     ) -> Result<Arrival, Refusal> {
-        let store = &self.survey.shelf.store;
-        let reserve = || store.reserve(contract, points.clone(), self.lending.quota());
+        let store = &self.storage.store;
+        let reserve = || store.reserve(contract, points.clone(), self.quota.get());
         let mut reserved = reserve();
         if let Err(NoRoom::Short(_)) = reserved {
             let mut table = self.table.lock().await;
@@ -149,30 +160,31 @@ impl Intake {
         rows: usize,
         lacking: u64,
     ) -> Result<(), Refusal> {
-        let store = &self.survey.shelf.store;
-        (store.used() <= self.lending.quota() && lacking <= store.used())
+        let store = &self.storage.store;
+        (store.used() <= self.quota.get() && lacking <= store.used())
             .then_some(())
             .ok_or(Refusal::Full)?;
         if table.as_ref().is_none_or(|table| table.good_until < Instant::now()) {
-            let survey = self.survey.clone();
-            *table = Some(blocking(move || Table::new(survey.view(), &survey)).await);
+            let (locator, storage) = (self.locator.clone(), self.storage.clone());
+            *table = Some(blocking(move || Table::new(locator.view(), &storage)).await);
         }
         let Table { view, stored, lottery, .. } = table.as_mut().expect("it was just built");
-        let (wish, rows) = Wish::of(contract).zip(Width::new(rows)).ok_or(Refusal::Invalid)?;
+        let (entry, rows) =
+            LedgerEntry::of(contract).zip(Width::new(rows)).ok_or(Refusal::Invalid)?;
         // The sender's own word on how needy the blob is counts for nothing.
-        let placement = view.placement(wish.blob.id);
+        let placement = view.placement(entry.blob.id);
         let stored_blob = |index: usize| view.blob(&stored[index].0, &stored[index].1);
         let evictions = lottery.admit(
             &view.community,
-            (&view.blob(&wish, &placement), rows),
+            (&view.blob(&entry, &placement), rows),
             lacking,
             stored_blob,
-            &mut rand::rng(),
+            &mut runtime::rng(),
         );
 
         let confirm = async |eviction: &nines_policy::Eviction| {
             let (victim, believed) = &stored[eviction.fragment];
-            let confirmed = self.survey.confirm(view, victim.blob.id).await;
+            let confirmed = self.locator.confirm(view, victim.blob.id).await;
             // The lottery ran on old news. The sender tries again, and by then it is known here.
             if view.placement(victim.blob.id).rows() < believed.rows() {
                 return Err(Refusal::Busy);
@@ -184,9 +196,9 @@ impl Intake {
         let victims: Vec<(BlobId, usize)> =
             futures_util::future::try_join_all(evictions.ok_or(Refusal::Full)?.iter().map(confirm))
                 .await?;
-        let shelf = self.survey.shelf.clone();
+        let storage = self.storage.clone();
         Ok(blocking(move || {
-            victims.into_iter().try_for_each(|(blob, keep)| shelf.narrow(blob, keep))
+            victims.into_iter().try_for_each(|(blob, keep)| storage.narrow(blob, keep))
         })
         .await?)
     }
@@ -201,16 +213,16 @@ impl Intake {
         let segments = Segment::cover(contract.blob.size, arrival.next_stripe()..u64::MAX);
         let tree = tree::read(stream, contract.blob).await?;
         // Each write overlaps the next read.
-        let mut writing = tokio::task::spawn_blocking(move || {
+        let mut writing = runtime::spawn_blocking(move || {
             arrival.begin(&tree).map(|()| arrival).map_err(Refusal::from)
         });
         for segment in segments {
-            self.courtesy.give_way().await;
+            self.priority.yield_to_fetches().await;
             let mut runs = Buffer::new(points.len() * segment.run_len());
             stream.read(&mut runs, &0.into()).await?;
             let (mut arrival, points) =
                 (writing.await.map_err(|_| Refusal::Failed)??, points.to_vec());
-            writing = tokio::task::spawn_blocking(move || {
+            writing = runtime::spawn_blocking(move || {
                 segment.is_intact(&points, &runs).then_some(()).ok_or(Refusal::Invalid)?;
                 arrival.write(&segment, &runs)?;
                 Ok(arrival)
@@ -221,16 +233,21 @@ impl Intake {
 }
 
 impl Table {
-    fn new(view: View, survey: &Survey) -> Self {
+    fn new(view: View, storage: &Storage) -> Self {
         let started = Instant::now();
-        let mut wishes = super::needs::strictest(&view, survey.shelf.ledger.wishes());
-        wishes.retain(|wish| survey.shelf.store.width(wish.blob.id) > 0);
+        let mut entries = super::needs::strictest(&view, storage.ledger.entries());
+        entries.retain(|entry| storage.store.width(entry.blob.id) > 0);
         let stored: Vec<_> =
-            wishes.into_iter().map(|wish| (wish, view.placement(wish.blob.id))).collect();
-        let estimated = stored.iter().map(|(wish, placement)| -> (_, Nines) {
-            (view.blob(wish, placement), view.community.estimate(placement))
+            entries.into_iter().map(|entry| (entry, view.placement(entry.blob.id))).collect();
+        let estimated = stored.iter().map(|(entry, placement)| -> (_, Nines) {
+            (view.blob(entry, placement), view.community.estimate(placement))
         });
         let lottery = nines_policy::Store::new(&view.community, view.me, estimated);
-        Self { view, stored, lottery, good_until: Instant::now() + 10 * started.elapsed() }
+        Self {
+            view,
+            stored,
+            lottery,
+            good_until: Instant::now() + REBUILDS.after_pass(started.elapsed()),
+        }
     }
 }

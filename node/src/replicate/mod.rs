@@ -4,9 +4,7 @@
 //! end `intake` stores them.
 
 mod chores;
-pub(crate) mod courtesy;
 pub(crate) mod intake;
-pub(crate) mod lending;
 pub(crate) mod needs;
 mod push;
 mod step;
@@ -17,18 +15,20 @@ use std::time::Duration;
 use nines_codec::BlobId;
 use tokio::sync::watch;
 use tokio::task::JoinSet;
-use tokio::time::Instant;
 
-use crate::bell::Bell;
-use crate::config::Config;
-use crate::disk::blocking;
-use crate::disk::ledger::Wish;
-use crate::pace::next_pass;
-use crate::survey::{Survey, View};
+use crate::directory::{Locator, View};
+use crate::fetch::Fetcher;
+use crate::fetch::priority::FetchPriority;
+use crate::home::config::Config;
+use crate::net::Net;
+use crate::roster::Roster;
+use crate::runtime::{self, Instant, Signal, Worker, blocking, next_pass};
+use crate::storage::Storage;
+use crate::storage::ledger::LedgerEntry;
+use crate::storage::quota::Quota;
 use chores::{Chore, Rota, Round};
-use courtesy::Courtesy;
-use lending::Lending;
 use needs::Refusals;
+use push::Pusher;
 use step::{Done, Leads};
 
 /// How much may be under way at once: this many small blobs, or two large ones.
@@ -37,13 +37,16 @@ const MAX_LOAD: u64 = 16;
 /// A handle on the replicator.
 #[derive(Clone)]
 pub(crate) struct Replicator {
-    pub(crate) survey: Survey,
-    pub(crate) config: watch::Receiver<Config>,
-    pub(crate) lending: Lending,
-    pub(crate) courtesy: Courtesy,
+    locator: Locator,
+    roster: Roster,
+    storage: Storage,
+    net: Net,
+    pusher: Pusher,
+    config: watch::Receiver<Config>,
+    quota: Quota,
     pub(crate) refusals: Refusals,
-    /// Rings whenever a step has ended.
-    pub(crate) progressed: Bell,
+    /// Fires whenever a step has ended.
+    pub(crate) progressed: Signal,
 }
 
 /// The chores in hand.
@@ -58,22 +61,29 @@ struct Agenda {
 }
 
 impl Replicator {
-    pub(crate) fn new(survey: Survey, config: watch::Receiver<Config>, lending: Lending) -> Self {
-        Self {
-            survey,
-            config,
-            lending,
-            courtesy: Courtesy::default(),
-            refusals: Refusals::default(),
-            progressed: Bell::default(),
-        }
+    pub(crate) fn new(
+        (locator, roster, storage, net): (Locator, Roster, Storage, Net),
+        priority: FetchPriority,
+        config: watch::Receiver<Config>,
+        quota: Quota,
+    ) -> Self {
+        let fetcher = Fetcher::new(locator.clone(), roster.clone(), storage.clone(), net.clone());
+        let pusher = Pusher {
+            fetcher,
+            locator: locator.clone(),
+            storage: storage.clone(),
+            net: net.clone(),
+            priority,
+        };
+        let (refusals, progressed) = Default::default();
+        Self { locator, roster, storage, net, pusher, config, quota, refusals, progressed }
     }
 
-    pub(crate) async fn run(mut self) {
+    pub(crate) async fn run(mut self, worker: Worker) {
         let (mut contracts, mut news) =
-            (self.survey.shelf.ledger.changed.listen(), self.survey.roster.changed.listen());
+            (self.storage.ledger.changed.subscribe(), self.roster.changed.subscribe());
         let mut agenda = Agenda {
-            view: self.survey.view(),
+            view: self.locator.view(),
             rota: Rota::default(),
             queue: Vec::new(),
             leads: Leads::default(),
@@ -83,16 +93,17 @@ impl Replicator {
         let (mut last_round, mut not_before, mut stale) = (Instant::now(), Instant::now(), true);
         loop {
             self.start_steps(&mut agenda);
+            worker.doing(if agenda.busy.is_empty() { "idle" } else { "placing rows" });
             let next_round = last_round + self.config.borrow().estimate_interval;
-            let next_turn = agenda.rota.next_turn.map_or(next_round, Instant::from_std);
+            let next_turn = agenda.rota.next_turn.unwrap_or(next_round);
             let next_listing =
                 if stale { not_before } else { next_round.min(next_turn).max(not_before) };
             tokio::select! {
                 Some(Ok((chore, done))) = agenda.running.join_next() => self.finish(&mut agenda, chore, done),
-                () = contracts.rung() => agenda = self.list(agenda, false, false).await,
-                () = news.rung(), if !stale => stale = true,
+                () = contracts.notified() => agenda = self.list(agenda, false, false).await,
+                () = news.notified(), if !stale => stale = true,
                 Ok(()) = self.config.changed() => stale = true,
-                () = tokio::time::sleep_until(next_listing) => {
+                () = runtime::sleep_until(next_listing) => {
                     let started = Instant::now();
                     let leisurely = started >= next_round;
                     agenda = self.list(agenda, true, leisurely).await;
@@ -107,28 +118,28 @@ impl Replicator {
     async fn list(&self, mut agenda: Agenda, all: bool, leisurely: bool) -> Agenda {
         let this = self.clone();
         blocking(move || {
-            let Survey { shelf, .. } = &this.survey;
-            agenda.view = this.survey.view();
-            let mut wishes = shelf.ledger.take_fresh();
+            let storage = &this.storage;
+            agenda.view = this.locator.view();
+            let mut entries = storage.ledger.take_fresh();
             if all {
-                wishes = shelf.ledger.wishes();
-                this.survey.expire(&agenda.view);
-                shelf.store.clear_stale();
+                entries = storage.ledger.entries();
+                this.locator.expire(&agenda.view);
+                storage.store.clear_stale();
                 agenda.queue.clear();
-                agenda.leads.keep_only(&wishes);
+                agenda.leads.keep_only(&entries);
             }
             let news_time = 2 * this.config.borrow().gossip_interval.max(Duration::from_secs(1));
             let round = Round {
                 view: &agenda.view,
-                shelf,
-                quota: this.lending.quota(),
+                storage,
+                quota: this.quota.get(),
                 news_time,
                 leisurely,
             };
-            agenda.queue.extend(agenda.rota.list(&round, wishes, all));
+            agenda.queue.extend(agenda.rota.list(&round, entries, all));
             // Among equals the largest leads, since the others then fit where it went.
             agenda.queue.sort_by(|a, b| {
-                b.priority.total_cmp(&a.priority).then(a.wish.blob.size.cmp(&b.wish.blob.size))
+                b.priority.total_cmp(&a.priority).then(a.entry.blob.size.cmp(&b.entry.blob.size))
             });
             if all {
                 this.refusals.keep_only(|blob| agenda.rota.needy_since.contains_key(blob));
@@ -140,32 +151,32 @@ impl Replicator {
 
     fn start_steps(&self, agenda: &mut Agenda) {
         let has_room = |agenda: &Agenda, chore: &Chore| {
-            agenda.busy.values().sum::<u64>() + load(&chore.wish) <= MAX_LOAD
+            agenda.busy.values().sum::<u64>() + load(&chore.entry) <= MAX_LOAD
         };
         while agenda.queue.last().is_some_and(|chore| has_room(agenda, chore))
             && let Some(chore) = agenda.queue.pop()
         {
-            let blob = chore.wish.blob.id;
-            if agenda.busy.contains_key(&blob) || !self.survey.shelf.ledger.is_wanted(blob) {
+            let blob = chore.entry.blob.id;
+            if agenda.busy.contains_key(&blob) || !self.storage.ledger.is_wanted(blob) {
                 continue;
             }
             let Some(step) = self.next_step(&mut agenda.view, &mut agenda.leads, &chore) else {
                 continue;
             };
-            agenda.busy.insert(blob, load(&chore.wish));
+            agenda.busy.insert(blob, load(&chore.entry));
             let this = self.clone();
-            agenda.running.spawn(async move {
-                let done = this.take(step, chore.wish).await;
+            runtime::spawn_in(&mut agenda.running, async move {
+                let done = this.take(step, chore.entry).await;
                 (chore, done)
             });
         }
     }
 
     fn finish(&self, agenda: &mut Agenda, chore: Chore, done: Done) {
-        let blob = chore.wish.blob.id;
+        let blob = chore.entry.blob.id;
         agenda.busy.remove(&blob);
         if let Done::Pushed { refusers, placed } = done {
-            agenda.view = self.survey.view();
+            agenda.view = self.locator.view();
             self.refusals.note(
                 &agenda.view,
                 blob,
@@ -175,11 +186,11 @@ impl Replicator {
             );
             agenda.queue.push(chore);
         }
-        self.progressed.ring();
+        self.progressed.notify();
     }
 }
 
 /// A blob's share of [`MAX_LOAD`], by the memory that its push takes.
-fn load(wish: &Wish) -> u64 {
-    (1 + wish.blob.size / (512 << 10)).min(MAX_LOAD / 2)
+fn load(entry: &LedgerEntry) -> u64 {
+    (1 + entry.blob.size / (512 << 10)).min(MAX_LOAD / 2)
 }

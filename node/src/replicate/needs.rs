@@ -2,49 +2,51 @@
 //!
 //! The replicator acts on these findings and `status` reports them, so the two always agree.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use nines_codec::BlobId;
 use nines_gossip::MemberId;
 use nines_policy::{Assessment, MAX_FRUITLESS, Nines, Placement, Plan, Request, Settings};
 use parking_lot::Mutex;
 
-use crate::disk::ledger::Wish;
-use crate::survey::View;
+use crate::directory::View;
+use crate::runtime::Instant;
+use crate::storage::ledger::LedgerEntry;
 
 /// Blobs of one group that have the same placement, and so the same needs.
 pub(crate) struct Alike {
-    pub(crate) wishes: Vec<Wish>,
+    pub(crate) entries: Vec<LedgerEntry>,
     pub(crate) placement: Placement,
     pub(crate) assessment: Assessment,
 }
 
-/// For each blob, the wish that asks most. This member's own wins a tie.
-pub(crate) fn strictest(view: &View, mut wishes: Vec<Wish>) -> Vec<Wish> {
-    let demand =
-        |wish: &Wish| (view.target(wish.target).get(), wish.publisher == view.peers[view.me].id);
-    wishes.dedup_by(|next, kept| {
+/// For each blob, the entry that asks most. This member's own wins a tie.
+pub(crate) fn strictest(view: &View, mut entries: Vec<LedgerEntry>) -> Vec<LedgerEntry> {
+    let demand = |entry: &LedgerEntry| {
+        (view.target(entry.target).get(), entry.publisher == view.peers[view.me].id)
+    };
+    entries.dedup_by(|next, kept| {
         let same = next.blob.id == kept.blob.id;
         if same && demand(next) > demand(kept) {
             *kept = *next;
         }
         same
     });
-    wishes
+    entries
 }
 
 /// Sorts the blobs of one group by placement, and judges them.
 ///
 /// A group is fetched whole. If its blobs are each safe but on different holders, the whole may
 /// fall short, and then each must aim higher by as many placements as there are.
-pub(crate) fn judge(view: &View, group: impl IntoIterator<Item = Wish>) -> Vec<Alike> {
-    let mut by_placement = BTreeMap::<Placement, Vec<Wish>>::new();
-    for wish in group {
-        by_placement.entry(view.placement(wish.blob.id)).or_default().push(wish);
+pub(crate) fn judge(view: &View, group: impl IntoIterator<Item = LedgerEntry>) -> Vec<Alike> {
+    let mut by_placement = BTreeMap::<Placement, Vec<LedgerEntry>>::new();
+    for entry in group {
+        by_placement.entry(view.placement(entry.blob.id)).or_default().push(entry);
     }
-    let targets = by_placement.values().flatten().map(|wish| view.target(wish.target).get());
+    let targets = by_placement.values().flatten().map(|entry| view.target(entry.target).get());
     let mut target = Nines::new(targets.fold(0.0, f64::max));
     let placements: Vec<_> = by_placement.keys().collect();
     let each_safe =
@@ -52,16 +54,16 @@ pub(crate) fn judge(view: &View, group: impl IntoIterator<Item = Wish>) -> Vec<A
     if placements.len() > 1 && each_safe() && !view.community.assess_all(&placements, target).safe {
         target = Nines::new(target.get() + (placements.len() as f64).log10());
     }
-    let judge = |(placement, mut wishes): (Placement, Vec<Wish>)| {
-        wishes.iter_mut().for_each(|wish| wish.target = Some(target));
-        Alike { assessment: view.community.assess(&placement, target), wishes, placement }
+    let judge = |(placement, mut entries): (Placement, Vec<LedgerEntry>)| {
+        entries.iter_mut().for_each(|entry| entry.target = Some(target));
+        Alike { assessment: view.community.assess(&placement, target), entries, placement }
     };
     by_placement.into_iter().map(judge).collect()
 }
 
 /// The members that refused each blob lately.
 #[derive(Clone, Default)]
-pub(crate) struct Refusals(Arc<Mutex<HashMap<BlobId, Refused>>>);
+pub(crate) struct Refusals(Arc<Mutex<BTreeMap<BlobId, Refused>>>);
 
 struct Refused {
     /// Each with the free space that it advertised. It is asked again as soon as it has more.
@@ -79,12 +81,12 @@ impl Refusals {
     pub(crate) fn plan(
         &self,
         view: &View,
-        wish: &Wish,
+        entry: &LedgerEntry,
         placement: &Placement,
         follow: Option<&Placement>,
     ) -> Plan {
-        let (refused, resting) = self.of(view, wish.blob.id);
-        let request = view.request(wish, placement, &refused);
+        let (refused, resting) = self.of(view, entry.blob.id);
+        let request = view.request(entry, placement, &refused);
         view.community.plan(&Request { follow, resting, ..request })
     }
 

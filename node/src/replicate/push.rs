@@ -14,17 +14,18 @@ use nines_index::Claim;
 use nines_policy::Width;
 use tokio::sync::mpsc;
 
-use super::courtesy::Courtesy;
-use crate::buffer::Buffer;
-use crate::contract::{Contract, Receipt};
-use crate::disk::blocking;
-use crate::error::Result;
-use crate::fetch::Download;
-use crate::net::stream::{Fault, Stream};
-use crate::net::tree;
-use crate::segment::Segment;
-use crate::survey::Survey;
-use crate::wire::{Answer, Request};
+use crate::directory::Locator;
+use crate::error::{Fault, Result};
+use crate::fetch::priority::FetchPriority;
+use crate::fetch::{Download, Fetcher, tree};
+use crate::net::Net;
+use crate::net::stream::Stream;
+use crate::proto::contract::{Contract, Receipt};
+use crate::proto::segment::Segment;
+use crate::proto::wire::{Answer, Request};
+use crate::runtime::buffer::Buffer;
+use crate::runtime::{self, blocking};
+use crate::storage::Storage;
 
 /// Members that one push sends to. Each has a few MiB on their way, so this bounds memory.
 const MAX_TARGETS: usize = 16;
@@ -35,6 +36,16 @@ const MAX_ROWS: usize = 40;
 const HOLDER_PAUSE: Duration = Duration::from_secs(300);
 /// How long the others wait for a member to take a segment, before they go on without it.
 const MAX_LAG: Duration = Duration::from_secs(10);
+
+/// The handles that a push needs.
+#[derive(Clone)]
+pub(super) struct Pusher {
+    pub(super) fetcher: Fetcher,
+    pub(super) locator: Locator,
+    pub(super) storage: Storage,
+    pub(super) net: Net,
+    pub(super) priority: FetchPriority,
+}
 
 /// Rows for one member.
 #[derive(Clone)]
@@ -66,14 +77,13 @@ struct Taker {
 pub(super) type Failures = Vec<(MemberId, Fault)>;
 
 pub(super) async fn push(
-    survey: &Survey,
-    courtesy: &Courtesy,
+    pusher: &Pusher,
     contract: &Contract,
     targets: &[Target],
 ) -> Result<Failures> {
     let blob = contract.blob.id;
-    let download = Download::open(survey, blob).await?;
-    let ledger = survey.shelf.ledger.clone();
+    let download = Download::open(&pusher.fetcher, blob).await?;
+    let ledger = pusher.storage.ledger.clone();
     let receipts = blocking(move || ledger.receipts(blob)).await?;
     let known = receipts
         .iter()
@@ -81,7 +91,7 @@ pub(super) async fn push(
         .flat_map(|receipt| receipt.points);
     let mut taken: BTreeSet<_> = known.chain(download.points()).chain(Point::DATA).collect();
     let offers = targets.iter().map(|target| {
-        offer(survey, contract, target, fresh_points(survey, blob, target, &mut taken))
+        offer(pusher, contract, target, fresh_points(pusher, blob, target, &mut taken))
     });
 
     let (mut takers, mut failures) = (Vec::new(), Vec::new());
@@ -97,10 +107,11 @@ pub(super) async fn push(
         lanes.push(Lane { points: taker.points.clone(), next_stripe: taker.first_stripe, runs });
         let (member, tree) = (taker.member, download.tree.clone());
         deliveries.push(async move {
-            deliver(survey, taker, tree, lane).await.err().map(|fault| (member, fault))
+            deliver(pusher, taker, tree, lane).await.err().map(|fault| (member, fault))
         });
     }
-    let (fed, delivered) = tokio::join!(feed(&download, courtesy, lanes), join_all(deliveries));
+    let (fed, delivered) =
+        tokio::join!(feed(&download, &pusher.priority, lanes), join_all(deliveries));
     failures.extend(delivered.into_iter().flatten());
     fed.map(|()| failures)
 }
@@ -108,15 +119,21 @@ pub(super) async fn push(
 /// Random points that nobody is known to have. They are the same all day, so that a push which was
 /// cut off offers the same rows again, and resumes.
 fn fresh_points(
-    survey: &Survey,
+    pusher: &Pusher,
     blob: BlobId,
     target: &Target,
     taken: &mut BTreeSet<Point>,
 ) -> Vec<Point> {
-    let day = crate::unix_millis() / 86_400_000;
+    let day = runtime::unix_millis() / 86_400_000;
     let mut hasher = blake3::Hasher::new_derive_key("nines 1 points");
     let mut draws = hasher
-        .update(&crate::wire::encode(&(survey.roster.me(), blob, target.member, target.width, day)))
+        .update(&crate::proto::wire::encode(&(
+            pusher.storage.me.id(),
+            blob,
+            target.member,
+            target.width,
+            day,
+        )))
         .finalize_xof();
     let draw = || {
         let mut bytes = [0; 2];
@@ -131,7 +148,7 @@ fn fresh_points(
 }
 
 async fn offer(
-    survey: &Survey,
+    pusher: &Pusher,
     contract: &Contract,
     target: &Target,
     points: Vec<Point>,
@@ -141,7 +158,7 @@ async fn offer(
         width: target.width as u8,
         points: points.clone(),
     };
-    let (answer, stream) = survey.net.open(target.member, &request).await?;
+    let (answer, stream) = pusher.net.open(target.member, &request).await?;
     match answer {
         Answer::Send { stripe } => {
             return Ok(Some(Taker { member: target.member, points, first_stripe: stripe, stream }));
@@ -149,7 +166,7 @@ async fn offer(
         Answer::Has(receipt) => {
             // Anything else would let a member keep us planning and offering for ever.
             let differs =
-                file(survey, contract.blob.id, target.member, receipt).await? != target.width;
+                file(pusher, contract.blob.id, target.member, receipt).await? != target.width;
             differs.then_some(()).ok_or(Fault::Garbled)?;
         }
         Answer::Withdrawn(withdrawal) => {
@@ -157,13 +174,13 @@ async fn offer(
                 && withdrawal.blob.id == contract.blob.id
                 && withdrawal.sequence >= contract.sequence;
             newer.then_some(()).ok_or(Fault::Garbled)?;
-            let (shelf, contract) = (survey.shelf.clone(), contract.clone());
-            let overtaken = move || match contract.publisher == shelf.me.id() {
+            let (storage, contract) = (pusher.storage.clone(), contract.clone());
+            let overtaken = move || match contract.publisher == storage.me.id() {
                 // This member withdrew it before it lost its count, and wants it kept again.
-                true => shelf.ledger.overtake(&shelf.me, &withdrawal, contract.terms),
-                false => shelf.heed(vec![withdrawal]),
+                true => storage.ledger.overtake(&storage.me, &withdrawal, contract.terms),
+                false => storage.apply_contracts(vec![withdrawal]),
             };
-            blocking(overtaken).await.map_err(crate::wire::Refusal::from)?;
+            blocking(overtaken).await.map_err(crate::error::Refusal::from)?;
         }
     }
     Ok(None)
@@ -171,7 +188,7 @@ async fn offer(
 
 /// Keeps a member's receipt, counts it at once, and gives its width.
 async fn file(
-    survey: &Survey,
+    pusher: &Pusher,
     blob: BlobId,
     member: MemberId,
     signed: Option<Signed<Receipt>>,
@@ -180,11 +197,11 @@ async fn file(
         Receipt::check(signed, member).filter(|receipt| receipt.blob == blob).ok_or(Fault::Garbled)
     };
     let width = signed.as_ref().map(check).transpose()?.map_or(0, |receipt| receipt.points.len());
-    let ledger = survey.shelf.ledger.clone();
+    let ledger = pusher.storage.ledger.clone();
     blocking(move || ledger.file_receipts(member, &[(blob, signed)]))
         .await
-        .map_err(crate::wire::Refusal::from)?;
-    survey.saw(blob, member, (width > 0).then_some(Claim::Holds(width as u8)));
+        .map_err(crate::error::Refusal::from)?;
+    pusher.locator.saw(blob, member, (width > 0).then_some(Claim::Holds(width as u8)));
     Ok(width)
 }
 
@@ -196,7 +213,7 @@ struct Lane {
 }
 
 /// Goes over the blob until every lane has had all of it. That is once, unless some fall behind.
-async fn feed(download: &Download, courtesy: &Courtesy, mut lanes: Vec<Lane>) -> Result<()> {
+async fn feed(download: &Download, priority: &FetchPriority, mut lanes: Vec<Lane>) -> Result<()> {
     let stripes = Layout::new(download.blob().size).stripes();
     loop {
         lanes.retain(|lane| lane.next_stripe < stripes && !lane.runs.is_closed());
@@ -208,7 +225,7 @@ async fn feed(download: &Download, courtesy: &Courtesy, mut lanes: Vec<Lane>) ->
             if due.is_empty() {
                 break;
             }
-            courtesy.give_way().await;
+            priority.yield_to_fetches().await;
             feed_segment(segment, data, due).await;
         }
     }
@@ -227,11 +244,11 @@ async fn feed_segment(segment: Segment, data: Buffer, lanes: Vec<&mut Lane>) {
         });
     }
     while sends.next().await == Some(false) {}
-    let _ = tokio::time::timeout(MAX_LAG, sends.count()).await;
+    let _ = runtime::timeout(MAX_LAG, sends.count()).await;
 }
 
 async fn deliver(
-    survey: &Survey,
+    pusher: &Pusher,
     taker: Taker,
     tree: Arc<Tree>,
     mut lane: mpsc::Receiver<Bytes>,
@@ -245,5 +262,5 @@ async fn deliver(
         stream.write(lane.recv().await.ok_or(Fault::Lost)?).await?;
     }
     let receipt = stream.answer().await?;
-    file(survey, blob.id, member, Some(receipt)).await.map(drop)
+    file(pusher, blob.id, member, Some(receipt)).await.map(drop)
 }

@@ -10,15 +10,14 @@ use nines_policy::{HandOver, Placement, Width};
 use super::Replicator;
 use super::chores::{Chore, Task};
 use super::push::{self, Target};
-use crate::contract::{Contract, Group};
-use crate::disk::blocking;
-use crate::disk::hoard::Keep;
-use crate::disk::ledger::Wish;
-use crate::error::{Error, Result};
-use crate::net::stream::Fault;
+use crate::directory::View;
+use crate::error::{Error, Fault, Refusal, Result};
+use crate::proto::contract::{Contract, Group};
+use crate::proto::wire::Request;
 use crate::roster::Peer;
-use crate::survey::View;
-use crate::wire::{Refusal, Request};
+use crate::runtime::{self, blocking};
+use crate::storage::hoard::Keep;
+use crate::storage::ledger::LedgerEntry;
 
 /// The pause before a member that was busy, or whose stream broke, is tried again.
 const RETRY_PAUSE: Duration = Duration::from_millis(300);
@@ -50,9 +49,9 @@ pub(super) struct Leads(BTreeMap<(Group, Widths), Widths>);
 
 impl Leads {
     /// Forgets the groups that have only one blob.
-    pub(super) fn keep_only(&mut self, wishes: &[Wish]) {
+    pub(super) fn keep_only(&mut self, entries: &[LedgerEntry]) {
         let groups: BTreeSet<_> =
-            wishes.iter().filter(|wish| !wish.is_root).map(|wish| wish.group).collect();
+            entries.iter().filter(|entry| !entry.is_root).map(|entry| entry.group).collect();
         self.0.retain(|(group, _), _| groups.contains(group));
     }
 }
@@ -70,11 +69,11 @@ fn by_index(view: &View, widths: &Widths) -> Placement {
 /// The first of the planned pushes, which count against the members' space at once.
 fn targets(
     view: &mut View,
-    wish: &Wish,
+    entry: &LedgerEntry,
     placement: &Placement,
     pushes: Vec<(usize, Width)>,
 ) -> Vec<Target> {
-    let row_bytes = view.blob(wish, placement).row_bytes;
+    let row_bytes = view.blob(entry, placement).row_bytes;
     let target = |(member, rows): (usize, Width)| {
         view.community
             .set_used(member, view.community.used(member) + row_bytes * rows.get() as u64);
@@ -90,28 +89,27 @@ impl Replicator {
         leads: &mut Leads,
         chore: &Chore,
     ) -> Option<Step> {
-        let wish = &chore.wish;
-        let placement = view.placement(wish.blob.id);
-        let (refused, _) = self.refusals.of(view, wish.blob.id);
+        let entry = &chore.entry;
+        let placement = view.placement(entry.blob.id);
+        let (refused, _) = self.refusals.of(view, entry.blob.id);
         let pushes = match &chore.task {
             Task::Place { lead } => {
-                let key = (wish.group, by_id(view, &placement));
+                let key = (entry.group, by_id(view, &placement));
                 let follow = lead
                     .as_deref()
                     .cloned()
                     .or_else(|| leads.0.get(&key).map(|lead| by_index(view, lead)));
-                let pushes = self.refusals.plan(view, wish, &placement, follow.as_ref()).pushes;
+                let pushes = self.refusals.plan(view, entry, &placement, follow.as_ref()).pushes;
                 if pushes.is_empty() {
                     let staged = self
-                        .survey
-                        .shelf
+                        .storage
                         .hoard
-                        .copy(wish.blob.id)
+                        .copy(entry.blob.id)
                         .is_some_and(|copy| copy.keep == Keep::Staged);
                     return (staged
                         && view
                             .community
-                            .assess(&placement, view.target(wish.target))
+                            .assess(&placement, view.target(entry.target))
                             .available())
                     .then_some(Step::Unstage);
                 }
@@ -120,46 +118,46 @@ impl Replicator {
                 leads.0.insert(key, by_id(view, &planned));
                 pushes
             }
-            Task::Spread => view.community.spread(&view.request(wish, &placement, &refused)),
+            Task::Spread => view.community.spread(&view.request(entry, &placement, &refused)),
             Task::Narrow => {
-                let surplus = view.community.surplus(view.me, &view.blob(wish, &placement));
+                let surplus = view.community.surplus(view.me, &view.blob(entry, &placement));
                 return (surplus > 0).then_some(Step::Narrow);
             }
             Task::HandOver => {
-                match view.community.hand_over(&view.request(wish, &placement, &refused)) {
+                match view.community.hand_over(&view.request(entry, &placement, &refused)) {
                     HandOver::Push(pushes) => pushes,
                     HandOver::Drop => return Some(Step::Drop),
                     HandOver::Keep(_) => return None,
                 }
             }
         };
-        (!pushes.is_empty()).then(|| Step::Push(targets(view, wish, &placement, pushes)))
+        (!pushes.is_empty()).then(|| Step::Push(targets(view, entry, &placement, pushes)))
     }
 
-    pub(super) async fn take(&self, step: Step, wish: Wish) -> Done {
+    pub(super) async fn take(&self, step: Step, entry: LedgerEntry) -> Done {
         let done = match step {
-            Step::Push(targets) => self.push(wish, targets).await,
-            Step::Narrow => self.narrow(wish).await.map(|()| Done::Finished),
-            Step::Drop => self.drop_fragment(wish).await,
-            Step::Unstage => self.unstage(wish).await.map(|()| Done::Finished),
+            Step::Push(targets) => self.push(entry, targets).await,
+            Step::Narrow => self.narrow(entry).await.map(|()| Done::Finished),
+            Step::Drop => self.drop_fragment(entry).await,
+            Step::Unstage => self.unstage(entry).await.map(|()| Done::Finished),
         };
         done.unwrap_or_else(|error| {
-            tracing::debug!("{} must wait: {error}", wish.blob.id);
+            tracing::debug!("{} must wait: {error}", entry.blob.id);
             Done::Finished
         })
     }
 
-    async fn contract(&self, wish: Wish) -> Result<Contract> {
-        let ledger = self.survey.shelf.ledger.clone();
-        let contract = blocking(move || ledger.contract(wish.blob.id, wish.publisher)).await?;
+    async fn contract(&self, entry: LedgerEntry) -> Result<Contract> {
+        let ledger = self.storage.ledger.clone();
+        let contract = blocking(move || ledger.contract(entry.blob.id, entry.publisher)).await?;
         contract.filter(|contract| contract.terms.is_some()).ok_or(Error::Cancelled)
     }
 
-    async fn push(&self, wish: Wish, mut targets: Vec<Target>) -> Result<Done> {
-        let contract = self.contract(wish).await?;
+    async fn push(&self, entry: LedgerEntry, mut targets: Vec<Target>) -> Result<Done> {
+        let contract = self.contract(entry).await?;
         let (asked, mut refusers) = (targets.len(), Vec::new());
         for tries in 1.. {
-            let failures = push::push(&self.survey, &self.courtesy, &contract, &targets).await?;
+            let failures = push::push(&self.pusher, &contract, &targets).await?;
             let passing = |fault: &Fault| {
                 tries < MAX_RETRIES && matches!(fault, Fault::Lost | Fault::Refused(Refusal::Busy))
             };
@@ -169,40 +167,41 @@ impl Replicator {
             refusers.extend(
                 failed
                     .into_iter()
-                    .filter(|(member, _)| self.survey.roster.is_online(*member))
+                    .filter(|(member, _)| self.roster.is_online(*member))
                     .map(|(member, _)| member),
             );
             targets.retain(|target| again.iter().any(|(member, _)| *member == target.member));
             if targets.is_empty() {
                 break;
             }
-            tokio::time::sleep(RETRY_PAUSE * tries).await;
+            runtime::sleep(RETRY_PAUSE * tries).await;
         }
         Ok(Done::Pushed { placed: refusers.len() < asked, refusers })
     }
 
     // What follows drops data, on the word of the members that confirm their part and of no filter.
 
-    async fn narrow(&self, wish: Wish) -> Result<()> {
-        let (view, id) = (self.survey.view(), wish.blob.id);
-        let confirmed = self.survey.confirm(&view, id).await;
+    async fn narrow(&self, entry: LedgerEntry) -> Result<()> {
+        let (view, id) = (self.locator.view(), entry.blob.id);
+        let confirmed = self.locator.confirm(&view, id).await;
         // A filter shows a staged copy as a hoarder, though it is about to go.
         let lasting = Placement { hoarders: confirmed.hoarders.clone(), ..view.placement(id) };
         let width = lasting.width(view.me);
-        let keep = width - view.community.surplus(view.me, &view.blob(&wish, &lasting));
-        if keep == width || !view.community.may_drop(view.me, &view.blob(&wish, &confirmed), keep) {
+        let keep = width - view.community.surplus(view.me, &view.blob(&entry, &lasting));
+        if keep == width || !view.community.may_drop(view.me, &view.blob(&entry, &confirmed), keep)
+        {
             return Ok(());
         }
-        let shelf = self.survey.shelf.clone();
-        blocking(move || shelf.narrow(id, keep)).await
+        let storage = self.storage.clone();
+        blocking(move || storage.narrow(id, keep)).await
     }
 
     /// The fragment is marked before anyone is asked, so that of two members that decide at the
     /// same moment at least one does not rely on the other.
-    async fn drop_fragment(&self, wish: Wish) -> Result<Done> {
-        let (mut view, id, shelf) = (self.survey.view(), wish.blob.id, self.survey.shelf.clone());
-        shelf.going.lock().insert(id);
-        let confirmed = self.survey.confirm(&view, id).await;
+    async fn drop_fragment(&self, entry: LedgerEntry) -> Result<Done> {
+        let (mut view, id, storage) = (self.locator.view(), entry.blob.id, self.storage.clone());
+        storage.going.lock().insert(id);
+        let confirmed = self.locator.confirm(&view, id).await;
         // Members that are offline count towards safety, but those here must be able to rebuild it.
         let mut placement = confirmed.clone();
         if view.community.survives_loss_of(&confirmed, view.me) {
@@ -212,35 +211,35 @@ impl Replicator {
             placement.holders.extend(hinted.holders.iter().filter(|holder| is_away(holder.0)));
         }
         let (refused, _) = self.refusals.of(&view, id);
-        let step = view.community.hand_over(&view.request(&wish, &placement, &refused));
+        let step = view.community.hand_over(&view.request(&entry, &placement, &refused));
         let is_spare = step == HandOver::Drop;
         blocking(move || {
-            let dropped = if is_spare { shelf.narrow(id, 0) } else { Ok(()) };
-            shelf.going.lock().remove(&id);
+            let dropped = if is_spare { storage.narrow(id, 0) } else { Ok(()) };
+            storage.going.lock().remove(&id);
             dropped
         })
         .await?;
         let HandOver::Push(pushes) = step else { return Ok(Done::Finished) };
         let hinted = view.placement(id);
-        self.push(wish, targets(&mut view, &wish, &hinted, pushes)).await
+        self.push(entry, targets(&mut view, &entry, &hinted, pushes)).await
     }
 
     /// A holder may have the rows under an earlier contract, whose withdrawal is on its way to it.
     /// So it counts only once it has the present one.
-    async fn unstage(&self, wish: Wish) -> Result<()> {
-        let (view, id, shelf) = (self.survey.view(), wish.blob.id, self.survey.shelf.clone());
-        let notice = Request::Notify { contracts: vec![self.contract(wish).await?] };
+    async fn unstage(&self, entry: LedgerEntry) -> Result<()> {
+        let (view, id, storage) = (self.locator.view(), entry.blob.id, self.storage.clone());
+        let notice = Request::Notify { contracts: vec![self.contract(entry).await?] };
         let holders = view.members_of(&view.placement(id)).filter(|peer| peer.is_online());
         let notify = async |peer: &Peer| {
-            self.survey.net.ask::<()>(peer.id, &notice).await.ok().and(view.index(peer.id))
+            self.net.ask::<()>(peer.id, &notice).await.ok().and(view.index(peer.id))
         };
         let told = join_all(holders.map(notify)).await;
-        let mut confirmed = self.survey.confirm(&view, id).await;
+        let mut confirmed = self.locator.confirm(&view, id).await;
         confirmed.hoarders.retain(|&member| told.contains(&Some(member)));
         confirmed.holders.retain(|&(member, _)| told.contains(&Some(member)));
-        if !view.community.assess(&confirmed, view.target(wish.target)).available() {
+        if !view.community.assess(&confirmed, view.target(entry.target)).available() {
             return Ok(());
         }
-        blocking(move || shelf.hoard.unstage(id)).await
+        blocking(move || storage.hoard.unstage(id)).await
     }
 }

@@ -10,16 +10,13 @@ use nines_codec::{BlobId, DATA_ROWS};
 use nines_gossip::MemberId;
 use parking_lot::Mutex;
 use tokio::task::JoinSet;
-use tokio::time::Instant;
 
 use super::Finder;
-use super::deck::DeckId;
 use super::keepers::{self, Source};
-use crate::api::job::Job;
-use crate::disk::blocking;
+use crate::directory::View;
 use crate::error::Result;
-use crate::pace::next_pass;
-use crate::survey::View;
+use crate::proto::cards::DeckId;
+use crate::runtime::{self, Instant, Worker, blocking, next_pass};
 
 /// Decks being dealt at a time.
 const AT_ONCE: usize = 8;
@@ -43,37 +40,36 @@ enum Tenure {
 }
 
 impl Finder {
-    pub(super) async fn tend_decks(&self) {
-        let (shelf, roster) = (&self.survey.shelf, &self.survey.roster);
-        // What this member holds is in its record, so the roster also rings when a fragment goes.
+    pub(crate) async fn tend_decks(self, worker: Worker) {
+        let (storage, roster) = (&self.storage, &self.roster);
+        // What this member holds is in its record, so the roster also fires when a fragment goes.
         let (mut news, mut signed, mut indexed, mut pushed) = (
-            roster.changed.listen(),
-            shelf.ledger.changed.listen(),
-            self.index.changed().listen(),
-            self.replicator.progressed.listen(),
+            roster.changed.subscribe(),
+            storage.ledger.changed.subscribe(),
+            self.index.changed().subscribe(),
+            self.pushed.subscribe(),
         );
-        let (mut dealing, mut queue, mut failing) = (JoinSet::new(), Vec::new(), false);
+        let (mut dealing, mut queue) = (JoinSet::new(), Vec::new());
         let (mut not_before, mut stale) = (Instant::now(), true);
         loop {
             while dealing.len() < AT_ONCE
                 && let Some(deck) = queue.pop()
             {
-                dealing.spawn(self.clone().see_to(deck));
+                runtime::spawn_in(&mut dealing, self.clone().see_to(deck));
             }
-            let round = self.replicator.config.borrow().estimate_interval;
+            worker.doing(if dealing.is_empty() { "idle" } else { "sending cards" });
+            let round = self.config.borrow().estimate_interval;
             tokio::select! {
                 Some(_) = dealing.join_next() => {}
-                () = news.rung(), if !stale => stale = true,
-                () = signed.rung(), if !stale => stale = true,
-                () = indexed.rung(), if !stale => stale = true,
-                () = pushed.rung(), if !stale => stale = true,
-                () = tokio::time::sleep(round), if !stale => stale = true,
-                () = tokio::time::sleep_until(not_before), if stale => {
+                () = news.notified(), if !stale => stale = true,
+                () = signed.notified(), if !stale => stale = true,
+                () = indexed.notified(), if !stale => stale = true,
+                () = pushed.notified(), if !stale => stale = true,
+                () = runtime::sleep(round), if !stale => stale = true,
+                () = runtime::sleep_until(not_before), if stale => {
                     let (finder, began) = (self.clone(), Instant::now());
                     let listed = blocking(move || finder.round()).await;
-                    if let (Err(error), false) = (&listed, std::mem::replace(&mut failing, listed.is_err())) {
-                        tracing::warn!("{error}");
-                    }
+                    let listed = listed.inspect_err(|error| worker.failed(error));
                     (queue, stale) = (listed.unwrap_or_default(), false);
                     not_before = next_pass(began);
                 }
@@ -84,7 +80,7 @@ impl Finder {
     /// Drops the decks that are over, and lists those that this member should deal.
     fn round(&self) -> Result<Vec<DeckId>> {
         let (decks, mut over, mut due) = (self.index.decks(), Vec::new(), Vec::new());
-        let view = std::cell::LazyCell::new(|| self.survey.view());
+        let view = std::cell::LazyCell::new(|| self.locator.view());
         self.deals.lock().retain(|_, offers| {
             let now = Instant::now();
             Arc::strong_count(offers) > 1
@@ -114,19 +110,19 @@ impl Finder {
 
     /// Whether the publisher still wants the item found. It does not block.
     pub(super) fn is_in_force(&self, deck: DeckId) -> bool {
-        self.survey.shelf.ledger.wish(deck.root, deck.publisher).is_some_and(|wish| wish.is_root)
+        self.storage.ledger.entry(deck.root, deck.publisher).is_some_and(|entry| entry.is_root)
     }
 
     fn tenure(&self, deck: DeckId) -> Result<Tenure> {
-        let (shelf, is_own) = (&self.survey.shelf, deck.publisher == self.survey.roster.me());
+        let (storage, is_own) = (&self.storage, deck.publisher == self.roster.me());
         let in_force = self.is_in_force(deck);
         // The ledger forgets a contract with its fragment, but never a withdrawal.
-        if !in_force && (is_own || shelf.ledger.contract(deck.root, deck.publisher)?.is_some()) {
+        if !in_force && (is_own || storage.ledger.contract(deck.root, deck.publisher)?.is_some()) {
             return Ok(Tenure::Over);
         }
-        let has_room = || shelf.store.used() <= self.replicator.lending.quota();
+        let has_room = || storage.store.used() <= self.quota.get();
         let is_here =
-            shelf.store.width(deck.root) > 0 || shelf.hoard.claims(deck.root) && has_room();
+            storage.store.width(deck.root) > 0 || storage.hoard.claims(deck.root) && has_room();
         Ok(if is_own || in_force && is_here { Tenure::Stays } else { Tenure::Leaves })
     }
 
@@ -153,8 +149,8 @@ impl Finder {
         };
         let mut sources: Vec<_> = hoarders.chain(holders).filter_map(source).collect();
         sources.sort_by_key(|source| rank(view.peers[source.member].id, deck.root));
-        let wish = self.survey.shelf.ledger.wish(deck.root, deck.publisher);
-        (sources, view.target(wish.and_then(|wish| wish.target)))
+        let entry = self.storage.ledger.entry(deck.root, deck.publisher);
+        (sources, view.target(entry.and_then(|entry| entry.target)))
     }
 
     /// One member deals a deck: its publisher if that can, and otherwise the first keeper online.
@@ -193,11 +189,11 @@ impl Finder {
             let offer = async |&member: &MemberId| {
                 let offered = self.offer(member, deck).await;
                 let took = offered.inspect_err(|error| tracing::debug!("cards: {error}")).is_ok();
-                let round = self.replicator.config.borrow().estimate_interval;
+                let round = self.config.borrow().estimate_interval;
                 // One that cannot be reached is offline in the next view, and welcome when it is back.
                 let stands = match took {
                     true => FILTER_LAG,
-                    false if self.survey.roster.is_online(member) => round,
+                    false if self.roster.is_online(member) => round,
                     false => Duration::ZERO,
                 };
                 (member, (took, Instant::now() + stands))
@@ -210,7 +206,7 @@ impl Finder {
 
     /// A deck's keepers, and those to offer it to.
     fn plan(&self, deck: DeckId, offers: &Offers) -> (Vec<MemberId>, Vec<MemberId>) {
-        let view = self.survey.view();
+        let view = self.locator.view();
         let (mut sources, target) = self.sources(&view, deck, offers);
         let stays = self.tenure(deck).is_ok_and(|tenure| tenure == Tenure::Stays);
         sources.retain(|source| stays || source.member != view.me);
@@ -221,8 +217,13 @@ impl Finder {
     }
 
     /// Returns once the members that are online can find an item of this one's, without it too.
-    pub(crate) async fn make_findable(&self, root: BlobId, job: &Job) -> Result<()> {
-        if let Some(deck) = self.indexed(root, job).await? {
+    /// `progress` hears how many of its bytes are indexed.
+    pub(crate) async fn make_findable(
+        &self,
+        root: BlobId,
+        progress: impl Fn(u64) -> Result<()>,
+    ) -> Result<()> {
+        if let Some(deck) = self.indexed(root, progress).await? {
             self.advertise();
             let keepers = self.deal(deck).await;
             self.tip_off(deck, keepers).await;

@@ -4,15 +4,16 @@ use std::time::Duration;
 
 use nines_gossip::MemberId;
 
-use super::deck::{DeckId, MAX_SHEET_LEN, Sheet};
+use super::deck::{MAX_SHEET_LEN, Sheet};
 use super::index::Deck;
 use super::{Finder, indexer};
-use crate::contract::Contract;
-use crate::disk::blocking;
-use crate::error::{Error, Result};
-use crate::net::stream::{Fault, Stream};
-use crate::text::link::Form;
-use crate::wire::{Refusal, Request};
+use crate::error::{Error, Fault, Refusal, Result};
+use crate::net::stream::Stream;
+use crate::proto::cards::DeckId;
+use crate::proto::contract::Contract;
+use crate::proto::link::Form;
+use crate::proto::wire::Request;
+use crate::runtime::blocking;
 
 /// How long a keeper may take over one sheet, as it does when its filter must be built again.
 const SHEET_TIME: Duration = Duration::from_secs(120);
@@ -22,15 +23,15 @@ const DISK_RESERVE: u64 = 32 << 20;
 impl Finder {
     /// Gives a member the sheets that it lacks of a deck.
     pub(super) async fn offer(&self, member: MemberId, deck: DeckId) -> Result<()> {
-        let (index, blame) = (self.index.clone(), self.survey.blame(member));
+        let (index, blame) = (self.index.clone(), self.locator.blame(member));
         let deck = index.deck(deck).ok_or(Error::Cancelled)?;
         let request = Request::Deal { contract: blocking(move || index.contract(&deck)).await? };
         let (mut wanted, mut stream): (Option<u32>, _) =
-            self.survey.net.open(member, &request).await.map_err(&blame)?;
+            self.net.open(member, &request).await.map_err(&blame)?;
         stream.run_in_background();
         stream.allow(SHEET_TIME);
         while let Some(number) = wanted {
-            self.replicator.courtesy.give_way().await;
+            self.priority.yield_to_fetches().await;
             let index = self.index.clone();
             let sheet = blocking(move || index.sheet(&deck, number)).await?;
             let sent = async {
@@ -55,7 +56,7 @@ impl Finder {
             let len = stream.receive::<u32>(size_of::<u64>()).await? as usize;
             let mut sheet = vec![0; (len <= MAX_SHEET_LEN).then_some(len).ok_or(Refusal::Invalid)?];
             stream.read(&mut sheet, &0.into()).await?;
-            self.replicator.courtesy.give_way().await;
+            self.priority.yield_to_fetches().await;
             let _seat = self.taking.acquire().await;
             let (finder, contract) = (self.clone(), contract.clone());
             deck = Some(blocking(move || finder.keep(&contract, form, number, sheet)).await?);
@@ -65,13 +66,17 @@ impl Finder {
     }
 
     fn screen(&self, contract: Contract) -> Result<Form, Refusal> {
-        let (shelf, roster, id) = (&self.survey.shelf, &self.survey.roster, DeckId::of(&contract));
+        let (storage, roster, id) = (&self.storage, &self.roster, DeckId::of(&contract));
         let valid = id.publisher != roster.me() && roster.was_admitted(id.publisher);
         let (form, _) = indexer::public(&contract).filter(|_| valid).ok_or(Refusal::Invalid)?;
-        if shelf.ledger.wish(id.root, id.publisher).is_none_or(|wish| wish.sequence < id.sequence) {
-            shelf.heed(vec![contract])?;
+        if storage
+            .ledger
+            .entry(id.root, id.publisher)
+            .is_none_or(|entry| entry.sequence < id.sequence)
+        {
+            storage.apply_contracts(vec![contract])?;
         }
-        let is_wanted = shelf.rows(id.root).is_some() && self.is_in_force(id);
+        let is_wanted = storage.rows(id.root).is_some() && self.is_in_force(id);
         (is_wanted && !self.index.is_outdated(id)).then_some(form).ok_or(Refusal::Missing)
     }
 
@@ -86,9 +91,9 @@ impl Finder {
         let sheet = Sheet::open(sheet, id).filter(|sheet| sheet.number == number);
         let sheet = sheet.ok_or(Refusal::Invalid)?;
         self.is_in_force(id).then_some(()).ok_or(Refusal::Missing)?;
-        let fits = self.survey.shelf.store.free_disk()? >= DISK_RESERVE + sheet.cost();
+        let fits = self.storage.store.free_disk()? >= DISK_RESERVE + sheet.cost();
         fits.then_some(()).ok_or(Refusal::Full)?;
-        let quota = self.replicator.lending.quota();
+        let quota = self.quota.get();
         self.index.add(contract, form, &sheet, Some(quota))?.ok_or(Refusal::Full)
     }
 }

@@ -1,12 +1,12 @@
 //! A deck: all the cards of one published item, on sheets that its publisher has signed.
 
 use nines_codec::BlobId;
-use nines_gossip::{Identity, MemberId, Purpose, Signed};
-use nines_index::{Card, WordProbe, Words};
+use nines_gossip::{Identity, Purpose, Signed};
+use nines_index::Card;
 use serde::{Deserialize, Serialize};
 
-use crate::contract::Contract;
-use crate::wire;
+use crate::proto::cards::DeckId;
+use crate::proto::wire;
 
 /// A sheet is closed at this many bytes or cards: one transaction of some tens of milliseconds.
 const FULL_LEN: usize = 256 << 10;
@@ -20,40 +20,6 @@ const ZSTD_LEVEL: i32 = 1;
 /// Bytes that the index takes for a card beside its path and name, and for each of its terms.
 const CARD_COST: u64 = 64;
 const TERM_COST: u64 = 4;
-
-/// Names a deck by the contract of the item's root. New terms, such as new tags, make a new deck.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub(crate) struct DeckId {
-    pub(super) root: BlobId,
-    pub(super) publisher: MemberId,
-    pub(super) sequence: u64,
-}
-
-/// Tests a words filter for the marks of one deck.
-pub(super) struct DeckProbe([WordProbe; 3]);
-
-impl DeckId {
-    pub(super) fn of(contract: &Contract) -> Self {
-        Self { root: contract.blob.id, publisher: contract.publisher, sequence: contract.sequence }
-    }
-
-    /// What a member adds to its words filter once it has the whole deck. So everyone knows who
-    /// keeps it without asking. With three, a filter errs about once in a million.
-    pub(super) fn marks(self) -> [String; 3] {
-        let hash = blake3::Hash::from(blake3::derive_key("nines 1 deck", &wire::encode(&self)));
-        [0, 1, 2].map(|nth| format!("#{nth}{hash}"))
-    }
-
-    pub(super) fn probe(self) -> DeckProbe {
-        DeckProbe(self.marks().map(|mark| WordProbe::new(&mark)))
-    }
-}
-
-impl DeckProbe {
-    pub(super) fn is_in(&self, words: &Words) -> bool {
-        self.0.iter().all(|probe| words.contains(probe))
-    }
-}
 
 /// Some cards of a deck, checked.
 pub(super) struct Sheet {

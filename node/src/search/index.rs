@@ -3,7 +3,7 @@
 //! Nothing in it is precious. If it is lost, publishers read their files again, and other keepers
 //! see from the words filter that this member lacks their decks.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -13,14 +13,16 @@ use parking_lot::Mutex;
 use rusqlite::{Connection, OpenFlags, OptionalExtension, Transaction};
 use serde::{Deserialize, Serialize};
 
-use super::deck::{DeckId, Sheet};
-use crate::bell::Bell;
-use crate::contract::Contract;
-use crate::disk::store::Store;
-use crate::disk::{db, durable, home::Home};
+use super::deck::Sheet;
 use crate::error::{Error, Result};
-use crate::text::link::{Form, Link};
-use crate::wire;
+use crate::home::{Home, durable};
+use crate::proto::cards::DeckId;
+use crate::proto::contract::Contract;
+use crate::proto::link::{Form, Link};
+use crate::proto::wire;
+use crate::runtime::Signal;
+use crate::storage::db;
+use crate::storage::store::Store;
 
 const VERSION: u32 = 1;
 
@@ -53,7 +55,7 @@ struct Inner {
     /// The filter and the file may still have traces of decks that are gone.
     untidy: AtomicBool,
     damaged: AtomicBool,
-    changed: Bell,
+    changed: Signal,
 }
 
 /// What is here of one deck.
@@ -103,7 +105,7 @@ impl Index {
             words: Mutex::new(words),
             untidy: true.into(),
             damaged: damaged.into(),
-            changed: Bell::default(),
+            changed: Signal::default(),
         })))
     }
 
@@ -112,8 +114,8 @@ impl Index {
         self.0.words.lock().clone()
     }
 
-    /// Rings when a deck is complete or gone.
-    pub(super) fn changed(&self) -> &Bell {
+    /// Fires when a deck is complete or gone.
+    pub(super) fn changed(&self) -> &Signal {
         &self.0.changed
     }
 
@@ -184,7 +186,7 @@ impl Index {
         let words = words.map(|words| *self.0.words.lock() = words);
         self.0.decks.lock().insert(id, deck);
         if deck.complete {
-            self.0.changed.ring();
+            self.0.changed.notify();
         }
         words.inspect_err(|_| self.0.untidy.store(true, Relaxed)).map(|()| Some(deck))
     }
@@ -214,7 +216,7 @@ impl Index {
             self.0.decks.lock().remove(&deck.id);
             self.0.store.refund_cards(deck.cost);
             self.0.untidy.store(true, Relaxed);
-            self.0.changed.ring();
+            self.0.changed.notify();
         }
     }
 
@@ -268,7 +270,7 @@ impl Index {
             if (db::is_damage(error) || !self.0.path.exists())
                 && !self.0.damaged.swap(true, Relaxed)
             {
-                self.0.changed.ring();
+                self.0.changed.notify();
             }
         })
     }
@@ -353,7 +355,7 @@ fn shrink(db: &Connection) -> rusqlite::Result<()> {
 /// The cards of some decks, as a question reads them.
 struct Cards<'a> {
     db: &'a Connection,
-    decks: HashMap<i64, Deck>,
+    decks: BTreeMap<i64, Deck>,
 }
 
 impl nines_index::Shelf for Cards<'_> {

@@ -7,21 +7,16 @@ use std::time::Duration;
 use nines_archive::Archive;
 use nines_codec::BlobId;
 use nines_index::{Card, SNIFF_BYTES};
-use tokio::runtime::Handle;
-use tokio::sync::oneshot;
-use tokio::time::Instant;
 
-use super::deck::{DeckId, Draft};
+use super::deck::Draft;
 use super::{Finder, document};
-use crate::api::Phase;
-use crate::api::job::Job;
-use crate::contract::{About, Contract, Kind, Label};
-use crate::disk::blocking;
-use crate::disk::catalog::Item;
+use crate::catalog::Item;
 use crate::error::{Error, Result};
 use crate::fetch::reader::Blobs;
-use crate::pace::next_pass;
-use crate::text::link::Form;
+use crate::proto::cards::DeckId;
+use crate::proto::contract::{About, Contract, Kind, Label};
+use crate::proto::link::Form;
+use crate::runtime::{self, Bridge, Instant, Worker, blocking, next_pass};
 
 /// An item up to these bytes and files is indexed in moments.
 const SMALL_LEN: u64 = 16 << 20;
@@ -50,31 +45,34 @@ pub(super) fn public(contract: &Contract) -> Option<(Form, &About)> {
 }
 
 impl Finder {
-    /// Indexes the items that are `small`, or the others, as they are published.
-    pub(super) async fn index_items(&self, small: bool) {
+    /// Indexes the items that are `small`, or the others, as they are published. Each kind has a
+    /// worker, so that a small item never waits for a large one.
+    pub(crate) async fn index_items(self, small: bool, worker: Worker) {
         let (mut signed, mut dropped) =
-            (self.survey.shelf.ledger.changed.listen(), self.index.changed().listen());
+            (self.storage.ledger.changed.subscribe(), self.index.changed().subscribe());
         let (mut published, mut not_before, mut stale) =
             (self.published.subscribe(), Instant::now(), true);
         loop {
-            let round = self.replicator.config.borrow().estimate_interval;
+            let round = self.config.borrow().estimate_interval;
             let mut unread = Vec::new();
+            worker.idle();
             tokio::select! {
                 Ok(root) = published.recv() => unread = self.unread(self.catalog.item(root), small, round),
-                () = signed.rung(), if !stale => stale = true,
-                () = dropped.rung(), if !stale => stale = true,
-                () = tokio::time::sleep(round), if !stale => stale = true,
-                () = tokio::time::sleep_until(not_before), if stale => {
+                () = signed.notified(), if !stale => stale = true,
+                () = dropped.notified(), if !stale => stale = true,
+                () = runtime::sleep(round), if !stale => stale = true,
+                () = runtime::sleep_until(not_before), if stale => {
                     let (finder, began) = (self.clone(), Instant::now());
                     unread = blocking(move || finder.unread(finder.catalog.items(), small, round)).await;
                     (not_before, stale) = (next_pass(began), false);
                 }
             }
             for deck in unread {
+                worker.doing("reading files");
                 let indexed = self.index_in_background(deck).await;
                 match indexed {
                     Ok(()) | Err(Error::Cancelled) => drop(self.reading.lock().remove(&deck.root)),
-                    Err(error) => self.give_up(deck, &error),
+                    Err(error) => self.give_up(deck, &error, &worker),
                 }
             }
         }
@@ -85,18 +83,18 @@ impl Finder {
         let _ = self.published.send(root);
     }
 
-    fn give_up(&self, deck: DeckId, error: &Error) {
+    fn give_up(&self, deck: DeckId, error: &Error, worker: &Worker) {
         self.reading.lock().insert(deck.root, Reading::Failed(deck, Instant::now()));
-        tracing::warn!("search does not find all of {} yet: {error}", deck.root);
+        worker.failed(format_args!("search does not find all of {} yet: {error}", deck.root));
     }
 
     /// The deck that an item of this member's should have, if it is public.
     fn own_deck(&self, item: &Item) -> Option<DeckId> {
-        let wish = self.survey.shelf.ledger.wish(item.root.id, self.survey.roster.me())?;
+        let entry = self.storage.ledger.entry(item.root.id, self.roster.me())?;
         let is_public = matches!(item.about.kind, Kind::Published(Form::File | Form::Folder));
         let deck =
-            DeckId { root: item.root.id, publisher: wish.publisher, sequence: wish.sequence };
-        (item.own && is_public && wish.is_root).then_some(deck)
+            DeckId { root: item.root.id, publisher: entry.publisher, sequence: entry.sequence };
+        (item.own && is_public && entry.is_root).then_some(deck)
     }
 
     fn is_complete(&self, deck: DeckId) -> bool {
@@ -123,28 +121,20 @@ impl Finder {
         decks.filter(|&deck| !self.is_complete(deck) && rested(deck)).collect()
     }
 
-    /// A thread cannot get its priority back, so this one is not from the runtime's pool.
     async fn index_in_background(&self, deck: DeckId) -> Result<()> {
-        let (finder, blobs, runtime) = (self.clone(), Blobs::new(&self.survey), Handle::current());
-        let (done, outcome) = oneshot::channel();
-        std::thread::Builder::new().name("indexer".into()).spawn(move || {
-            // Elsewhere this would slow the whole process.
-            #[cfg(target_os = "linux")]
-            let _ = rustix::process::nice(10);
-            let _ = done.send(finder.index_item(deck, &blobs, runtime));
-        })?;
-        outcome.await.map_err(io::Error::other)?
+        let (finder, blobs) = (self.clone(), Blobs::new(&self.fetcher));
+        runtime::background("indexer", move || finder.index_item(deck, &blobs)).await?
     }
 
     /// Makes the cards that the deck still lacks: the item's own, and then one for each file in it.
-    fn index_item(&self, id: DeckId, blobs: &Blobs, runtime: Handle) -> Result<()> {
-        let contract = self.survey.shelf.ledger.contract(id.root, id.publisher)?;
+    fn index_item(&self, id: DeckId, blobs: &Blobs) -> Result<()> {
+        let contract = self.storage.ledger.contract(id.root, id.publisher)?;
         let contract = contract.filter(|contract| DeckId::of(contract) == id);
         let contract = contract.as_ref().ok_or(Error::Cancelled)?;
         let (form, about) = public(contract).ok_or(io::Error::from(io::ErrorKind::InvalidData))?;
         let (sheets, cards) = self.index.deck(id).map_or((0, 0), |deck| (deck.sheets, deck.cards));
         let (draft, turn) = (Draft::default(), Instant::now());
-        let mut scribe = Scribe { finder: self, runtime, contract, form, sheets, draft, turn };
+        let mut scribe = Scribe { finder: self, contract, form, sheets, draft, turn };
         let (name, root) = (String::from_utf8_lossy(&about.name), contract.blob);
         if form == Form::File {
             let bytes = |range, mut to: &mut dyn Write| {
@@ -170,8 +160,12 @@ impl Finder {
 
     /// Waits until an item of this member's has its whole deck. It gives `None` for one that is not
     /// public, has been withdrawn, or cannot be read.
-    pub(super) async fn indexed(&self, root: BlobId, job: &Job) -> Result<Option<DeckId>> {
-        let mut changed = self.index.changed().listen();
+    pub(super) async fn indexed(
+        &self,
+        root: BlobId,
+        progress: impl Fn(u64) -> Result<()>,
+    ) -> Result<Option<DeckId>> {
+        let mut changed = self.index.changed().subscribe();
         loop {
             let Some(item) = self.catalog.item(root) else { return Ok(None) };
             let deck = self.own_deck(&item).filter(|&deck| self.failed_at(deck).is_none());
@@ -179,9 +173,9 @@ impl Finder {
                 return Ok(deck);
             }
             if let Some(&Reading::At(done)) = self.reading.lock().get(&root) {
-                job.report(Phase::Indexing, done, Some(item.about.size))?;
+                progress(done)?;
             }
-            let _ = tokio::time::timeout(LOOK, changed.rung()).await;
+            let _ = runtime::timeout(LOOK, changed.notified()).await;
         }
     }
 }
@@ -209,7 +203,6 @@ fn card(
 /// Writes the cards of one deck on sheets.
 struct Scribe<'a> {
     finder: &'a Finder,
-    runtime: Handle,
     contract: &'a Contract,
     form: Form,
     sheets: u32,
@@ -225,29 +218,25 @@ impl Scribe<'_> {
         self.draft.push(card);
         if self.turn.elapsed() > TURN {
             self.finder.reading.lock().insert(self.contract.blob.id, Reading::At(done));
-            self.give_way()?;
+            self.yield_to_fetches()?;
             self.turn = Instant::now();
         }
         Ok(())
     }
 
     /// It fails if the node is stopping, or the contract has been changed or withdrawn.
-    fn give_way(&self) -> Result<()> {
-        let (courtesy, (go, gone)) = (self.finder.replicator.courtesy.clone(), oneshot::channel());
-        self.runtime.spawn(async move {
-            courtesy.give_way().await;
-            go.send(())
-        });
-        gone.blocking_recv().map_err(|_| Error::Cancelled)?;
+    fn yield_to_fetches(&self) -> Result<()> {
+        let priority = self.finder.priority.clone();
+        let pause = runtime::spawn(async move { priority.yield_to_fetches().await });
+        Bridge::current().wait(pause).map_err(|_| Error::Cancelled)?;
         let Contract { blob, publisher, sequence, .. } = *self.contract;
-        let wish = self.finder.survey.shelf.ledger.wish(blob.id, publisher);
-        wish.filter(|wish| wish.sequence == sequence).map(drop).ok_or(Error::Cancelled)
+        let entry = self.finder.storage.ledger.entry(blob.id, publisher);
+        entry.filter(|entry| entry.sequence == sequence).map(drop).ok_or(Error::Cancelled)
     }
 
     fn close(&mut self, last: bool) -> Result<()> {
-        let (Finder { index, survey, .. }, id) = (self.finder, DeckId::of(self.contract));
-        let sheet =
-            std::mem::take(&mut self.draft).sign(&survey.shelf.me, id, self.sheets, last)?;
+        let (Finder { index, storage, .. }, id) = (self.finder, DeckId::of(self.contract));
+        let sheet = std::mem::take(&mut self.draft).sign(&storage.me, id, self.sheets, last)?;
         self.sheets += 1;
         // The index may have started afresh meanwhile.
         let deck = index.add(self.contract, self.form, &sheet, None)?;

@@ -15,20 +15,25 @@ mod query;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::time::Instant;
 
-pub(crate) use deck::DeckId;
 pub use document::read_document;
 pub(crate) use index::Index;
 use nines_codec::BlobId;
 use nines_gossip::MemberId;
 use parking_lot::Mutex;
-pub(crate) use query::MAX_TIPPED;
-use tokio::sync::{Semaphore, broadcast};
+use tokio::sync::{Semaphore, broadcast, watch};
 
-use crate::disk::catalog::Catalog;
-use crate::replicate::Replicator;
-use crate::survey::Survey;
+use crate::catalog::Catalog;
+use crate::directory::Locator;
+use crate::fetch::Fetcher;
+use crate::fetch::priority::FetchPriority;
+use crate::home::config::Config;
+use crate::net::Net;
+use crate::proto::cards::DeckId;
+use crate::roster::Roster;
+use crate::runtime::{Instant, Signal};
+use crate::storage::Storage;
+use crate::storage::quota::Quota;
 
 /// Sheets being taken in at a time, and questions being answered. Each may take some megabytes.
 const AT_ONCE: usize = 2;
@@ -38,8 +43,16 @@ const MAX_WAITING: usize = 64;
 /// A handle on search.
 #[derive(Clone)]
 pub(crate) struct Finder {
-    survey: Survey,
-    replicator: Replicator,
+    locator: Locator,
+    roster: Roster,
+    storage: Storage,
+    net: Net,
+    fetcher: Fetcher,
+    priority: FetchPriority,
+    config: watch::Receiver<Config>,
+    quota: Quota,
+    /// Fires when the replicator has placed rows, whose holders may then be given cards.
+    pushed: Signal,
     catalog: Catalog,
     index: Index,
     /// How far the indexer is with the items that it has begun and not finished.
@@ -54,10 +67,23 @@ pub(crate) struct Finder {
 }
 
 impl Finder {
-    pub(crate) fn new(replicator: Replicator, catalog: Catalog, index: Index) -> Self {
+    pub(crate) fn new(
+        (locator, roster, storage, net): (Locator, Roster, Storage, Net),
+        (priority, pushed): (FetchPriority, Signal),
+        (config, quota): (watch::Receiver<Config>, Quota),
+        catalog: Catalog,
+        index: Index,
+    ) -> Self {
         Self {
-            survey: replicator.survey.clone(),
-            replicator,
+            fetcher: Fetcher::new(locator.clone(), roster.clone(), storage.clone(), net.clone()),
+            locator,
+            roster,
+            storage,
+            net,
+            priority,
+            config,
+            quota,
+            pushed,
             catalog,
             index,
             reading: Arc::default(),
@@ -69,13 +95,8 @@ impl Finder {
         }
     }
 
-    /// Small items have an indexer of their own, so that they never wait for a large one.
-    pub(crate) async fn run(self) {
-        tokio::join!(self.index_items(true), self.index_items(false), self.tend_decks());
-    }
-
     /// Gossips the words filter, if it has changed.
     fn advertise(&self) {
-        self.survey.roster.drive(|gossip, now| gossip.set_words(now, &self.index.words()));
+        self.roster.drive(|gossip, now| gossip.set_words(now, &self.index.words()));
     }
 }

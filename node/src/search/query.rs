@@ -1,6 +1,6 @@
 //! Asks the members a user's query, and answers theirs.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use futures_util::future::join_all;
 use futures_util::stream::{FuturesUnordered, StreamExt};
@@ -10,14 +10,14 @@ use serde_bytes::{ByteBuf, Bytes};
 use tokio::sync::watch;
 
 use super::Finder;
-use super::deck::DeckId;
 use crate::api::response::{Found, Hit};
-use crate::disk::blocking;
-use crate::error::{Error, Result};
-use crate::net::stream::{Fault, Stream};
-use crate::survey::View;
-use crate::text::link::{self, Form, Link};
-use crate::wire::{self, Refusal, Request};
+use crate::directory::View;
+use crate::error::{Error, Fault, Refusal, Result};
+use crate::net::stream::Stream;
+use crate::proto::cards::{DeckId, MAX_TIPPED};
+use crate::proto::link::{self, Form, Link};
+use crate::proto::wire::{self, Request};
+use crate::runtime::{self, Instant, blocking};
 
 /// How long a member may take to answer.
 const PATIENCE: Duration = Duration::from_secs(8);
@@ -25,10 +25,7 @@ const PATIENCE: Duration = Duration::from_secs(8);
 /// long as that took, or this long if that is more.
 const SLOW_FACTOR: u32 = 8;
 const LEAST_PATIENCE: Duration = Duration::from_secs(2);
-/// Members that are told of a new deck directly, and keepers that they are told of. In a larger
-/// community the rest hear by gossip.
-pub(crate) const MAX_TIPPED: usize = 64;
-/// How long `publish --wait` waits for them to take note.
+/// How long `publish --wait` waits for members to take note of a new deck.
 const TIP_TIME: Duration = Duration::from_secs(1);
 /// How long a tip outweighs a filter that does not bear it out.
 const TIP_LIFE: Duration = Duration::from_secs(60);
@@ -49,7 +46,7 @@ impl Finder {
         }
         let (limit, finder) = (limit.unwrap_or(usize::MAX), self.clone());
         let (view, members, mut search) = blocking(move || {
-            let view = finder.survey.view();
+            let view = finder.locator.view();
             let (members, filters) = finder.filters(&view);
             let mode = if all { Mode::All } else { Mode::Best(limit) };
             let search = Search::new(&query, mode, &filters.iter().collect::<Vec<_>>());
@@ -79,7 +76,7 @@ impl Finder {
 
     /// The members that are online with their filters, this one first.
     fn filters(&self, view: &View) -> (Vec<MemberId>, Vec<Words>) {
-        let (mut tips, me) = (self.tips.lock(), self.survey.roster.me());
+        let (mut tips, me) = (self.tips.lock(), self.roster.me());
         tips.retain(|&member, (deck, time)| {
             let is_behind = |index: usize| !deck.probe().is_in(&view.peers[index].words);
             time.elapsed() < TIP_LIFE && view.index(member).is_some_and(is_behind)
@@ -99,25 +96,25 @@ impl Finder {
         question: Question,
         mut patience: watch::Receiver<Option<Duration>>,
     ) -> Option<Answer> {
-        if member == self.survey.roster.me() {
+        if member == self.roster.me() {
             return self.look_up(question).await.ok();
         }
-        let net = self.survey.net.clone();
-        let asking = tokio::spawn(async move {
+        let net = self.net.clone();
+        let asking = runtime::spawn(async move {
             let request = Request::Search { question: question.encode() };
             let ((), mut stream) = net.open(member, &request).await.ok()?;
             let answer: ByteBuf =
                 stream.receive(Answer::MAX_BYTES + size_of::<u64>()).await.ok()?;
             Answer::decode(&answer).ok()
         });
-        let asked = tokio::time::Instant::now();
+        let asked = runtime::Instant::now();
         let dispensable = async {
             let patience = patience.wait_for(Option::is_some).await.ok().and_then(|time| *time);
-            tokio::time::sleep_until(asked + patience.unwrap_or(PATIENCE)).await;
+            runtime::sleep_until(asked + patience.unwrap_or(PATIENCE)).await;
         };
         tokio::select! {
             biased;
-            answer = tokio::time::timeout(PATIENCE, asking) => answer.ok()?.ok()?,
+            answer = runtime::timeout(PATIENCE, asking) => answer.ok()?.ok()?,
             () = dispensable => None,
         }
     }
@@ -130,7 +127,7 @@ impl Finder {
 
     pub(crate) async fn answer(&self, question: &[u8], stream: &mut Stream) -> Result<(), Fault> {
         let question = Question::decode(question).map_err(|_| Refusal::Unknown)?;
-        let answer = tokio::time::timeout(PATIENCE, self.look_up(question)).await;
+        let answer = runtime::timeout(PATIENCE, self.look_up(question)).await;
         let answer = answer.map_err(|_| Refusal::Busy)??.encode();
         stream.grant(&()).await?;
         stream.send(&Bytes::new(&answer)).await
@@ -138,22 +135,22 @@ impl Finder {
 
     /// Tells members who has just taken a deck. Gossip may hold a new filter back for a second.
     pub(super) async fn tip_off(&self, deck: DeckId, mut keepers: Vec<MemberId>) {
-        let (roster, net) = (&self.survey.roster, &self.survey.net);
+        let (roster, net) = (&self.roster, &self.net);
         keepers.insert(0, roster.me());
         keepers.truncate(MAX_TIPPED);
         self.take_tip(deck, &keepers);
         let others = roster.peers().into_iter().filter(|p| p.is_online() && p.id != roster.me());
         let tell = |peer: crate::roster::Peer| {
             let (net, request) = (net.clone(), Request::Dealt { deck, keepers: keepers.clone() });
-            tokio::spawn(async move { net.ask::<()>(peer.id, &request).await })
+            runtime::spawn(async move { net.ask::<()>(peer.id, &request).await })
         };
-        let _ = tokio::time::timeout(TIP_TIME, join_all(others.take(MAX_TIPPED).map(tell))).await;
+        let _ = runtime::timeout(TIP_TIME, join_all(others.take(MAX_TIPPED).map(tell))).await;
     }
 
     /// Has searches ask these members, whatever the words, until their filters show the deck.
     pub(crate) fn take_tip(&self, deck: DeckId, keepers: &[MemberId]) {
         for &keeper in keepers {
-            if self.survey.roster.is_member(keeper) {
+            if self.roster.is_member(keeper) {
                 self.tips.lock().insert(keeper, (deck, Instant::now()));
             }
         }

@@ -1,14 +1,18 @@
-//! Real nodes in this process, on loopback.
+//! Real nodes in this process: on a simulation's machines if there is one, and otherwise on loopback.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use nines_codec::BlobRef;
 use nines_gossip::{CommunityId, MemberId};
-use serde_json::Value;
 use tempfile::TempDir;
+use tokio_util::task::AbortOnDropHandle;
 
-use crate::api::{Call, Client, Destination, Fetch, Publish, Request, Subject, Wait};
-use crate::{Config, Entrance, Home, Node, enter};
+use crate::api::Subject;
+use crate::api::request::{Fetch, Publish};
+use crate::api::response::Member;
+use crate::runtime::simulation::{self, Machine};
+use crate::runtime::{self, Instant};
+use crate::{Client, Config, Entrance, Home, Node, enter};
 
 /// Far longer than anything takes, so that a loaded machine fails no test.
 pub(super) const PATIENCE: Duration = Duration::from_secs(120);
@@ -30,7 +34,9 @@ pub(super) struct Seat {
 }
 
 pub(super) struct Real {
-    _node: Node,
+    node: AbortOnDropHandle<()>,
+    machine: Option<Machine>,
+    pub(super) client: Client,
     pub(super) seat: Seat,
 }
 
@@ -39,7 +45,8 @@ impl Seat {
         entrance: Entrance,
         settings: &[(&str, &str)],
     ) -> crate::error::Result<Self> {
-        let folder = tempfile::tempdir().unwrap();
+        // A month has many syncs, and a file system in memory makes them cost nothing.
+        let folder = tempfile::tempdir_in("/dev/shm").or_else(|_| tempfile::tempdir()).unwrap();
         let home = Home::new(folder.path()).unwrap();
         let entered = enter(&home, entrance, &[&SETTINGS, settings].concat()).await?;
         let (id, community) = (entered.member.parse().unwrap(), entered.community.parse().unwrap());
@@ -57,57 +64,59 @@ impl Real {
     }
 
     pub(super) async fn start(seat: Seat) -> Self {
-        Self { _node: Node::start(&seat.home).await.unwrap(), seat }
+        let (home, (started, is_up)) = (seat.home.clone(), tokio::sync::oneshot::channel());
+        let run = async move {
+            let node = Node::start(&home).await.unwrap();
+            started.send(()).unwrap();
+            node.run_until(std::future::pending()).await.unwrap();
+        };
+        let machine = simulation::current().map(|here| here.world().boot());
+        let node = AbortOnDropHandle::new(match &machine {
+            Some(machine) => machine.spawn(run),
+            None => runtime::spawn(run),
+        });
+        is_up.await.unwrap();
+        Self { node, machine, client: Client::new(&seat.home), seat }
+    }
+
+    pub(super) fn machine(&self) -> &Machine {
+        self.machine.as_ref().expect("the test runs in a simulation")
+    }
+
+    /// Cuts the power, and gives the home once the node has let go of it.
+    pub(super) async fn kill(self) -> Seat {
+        self.machine().kill();
+        self.node.await.unwrap_err();
+        runtime::sleep(Duration::from_millis(1)).await;
+        self.seat
     }
 
     /// Invites and admits a member, which does not run yet.
     pub(super) async fn admit(&self, settings: &[(&str, &str)]) -> Seat {
-        let reply = self.ask(Request::Invite { uses: 1, expires: PATIENCE, admin: false }).await;
-        let invite = reply["invite"].as_str().unwrap().to_owned();
+        let invite = self.client.invite(1, PATIENCE, false).await.unwrap().invite;
         Seat::take(Entrance::Join { invite }, settings).await.unwrap()
     }
 
-    pub(super) async fn ask(&self, request: Request) -> Value {
-        Client::new(&self.seat.home).ask(&request).await.unwrap()
-    }
-
     /// What `members` says of one, once it is in the directory and online.
-    pub(super) async fn member(&self, id: MemberId) -> Value {
+    pub(super) async fn member(&self, id: MemberId) -> Member {
         eventually("the member is seen", async || {
-            let members = self.ask(Request::Members).await;
-            let is_it = |member: &&Value| {
-                member["member"] == id.to_string()
-                    && member["online"] == true
-                    && member["addresses"][0].is_string()
-            };
-            members.as_array()?.iter().find(is_it).cloned()
+            let is_it =
+                |it: &Member| it.member == id.to_string() && it.online && !it.addresses.is_empty();
+            self.client.members().await.unwrap().into_iter().find(is_it)
         })
         .await
     }
 
-    pub(super) async fn publish(&self, mut bytes: &[u8]) -> BlobRef {
-        let blob = BlobRef::of(bytes);
-        let publish = Publish {
-            path: None,
-            name: None,
-            private: false,
-            in_place: false,
-            tags: Vec::new(),
-            target: None,
-            wait: Wait::default(),
-        };
-        let call = Call { input: Some(&mut bytes), ..Call::default() };
-        let client = Client::new(&self.seat.home);
-        client.call::<Value>(&Request::Publish(publish), call).await.unwrap();
-        blob
+    pub(super) async fn publish(&self, bytes: &[u8]) -> BlobRef {
+        self.client.publish_stream(bytes, Publish::default()).await.unwrap();
+        BlobRef::of(bytes)
     }
 
     pub(super) async fn fetch(&self, blob: BlobRef) -> Vec<u8> {
-        let (subject, mut bytes) = (Subject::Link(blob.id.to_string().into()), Vec::new());
-        let (to, timeout) = (Destination::Stream(0..u64::MAX), Some(PATIENCE));
-        let fetch = Request::Fetch(Fetch { subject, to, hoard: false, force: false, timeout });
-        let call = Call { output: Some(&mut bytes), ..Call::default() };
-        Client::new(&self.seat.home).call::<Value>(&fetch, call).await.unwrap();
+        let mut fetch = Fetch::range(Subject::Link(blob.id.to_string().into()), 0..u64::MAX);
+        fetch.timeout = Some(PATIENCE);
+        let mut bytes = Vec::new();
+        self.client.read(fetch, &mut bytes).await.unwrap();
         bytes
     }
 }
@@ -119,13 +128,21 @@ pub(super) fn content(len: usize) -> Vec<u8> {
     bytes
 }
 
-pub(super) async fn eventually<T>(what: &str, mut look: impl AsyncFnMut() -> Option<T>) -> T {
+pub(super) async fn eventually<T>(what: &str, look: impl AsyncFnMut() -> Option<T>) -> T {
+    within(PATIENCE, what, look).await
+}
+
+pub(super) async fn within<T>(
+    time: Duration,
+    what: &str,
+    mut look: impl AsyncFnMut() -> Option<T>,
+) -> T {
     let started = Instant::now();
     loop {
         if let Some(found) = look().await {
             return found;
         }
-        assert!(started.elapsed() < PATIENCE, "gave up waiting until {what}");
-        tokio::time::sleep(Duration::from_millis(50)).await;
+        assert!(started.elapsed() < time, "gave up waiting until {what}");
+        runtime::sleep(Duration::from_millis(50).max(started.elapsed() / 20)).await;
     }
 }

@@ -12,16 +12,17 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
 
-use crate::contract::{About, Contract, Group, Kind, Label, Receipt, Terms};
-use crate::disk::catalog::Item;
-use crate::disk::durable;
-use crate::disk::fragment::Shape;
+use crate::catalog::Item;
+use crate::error::Refusal;
+use crate::home::durable;
+use crate::home::secret::Secret;
 use crate::net::greeting::{Greeting, Reply};
-use crate::segment::Segment;
-use crate::text::invite::{Door, Invite};
-use crate::text::link::{Form, Link, Pasted};
-use crate::text::phrase::Secret;
-use crate::wire::{self, Answer, Holding, Kept, Letter, Proof, Refusal, Request};
+use crate::proto::contract::{About, Contract, Group, Kind, Label, Receipt, Terms};
+use crate::proto::invite::{Contact, Invite};
+use crate::proto::link::{Form, Link, Pasted};
+use crate::proto::segment::Segment;
+use crate::proto::wire::{self, Answer, Holding, Kept, Letter, Proof, Request};
+use crate::storage::fragment::Shape;
 use crate::{Error, Home, parsers};
 
 /// A name and its bytes in hex on each line. A line may be added, but never changed.
@@ -119,12 +120,12 @@ fn links_and_invites_are_frozen() {
     let forms = [Form::File, Form::Folder, Form::Private([7; 32])];
     let links = forms.map(|form| Link { form, root }.to_string());
     let addresses = ["127.0.0.1:9990", "[::1]:9990", "localhost:9990"].map(String::from);
-    let door = Door {
+    let contact = Contact {
         member: secret().identity().id(),
         addresses: addresses.iter().map(Into::into).collect(),
     };
     let community = CommunityId::from_bytes([3; 32]);
-    let invite = Invite { community, seed: [5; 16], doors: vec![door] }.to_string();
+    let invite = Invite { community, seed: [5; 16], contacts: vec![contact] }.to_string();
     freeze(&[
         ("text-link-file", links[0].clone().into()),
         ("text-link-folder", links[1].clone().into()),
@@ -158,11 +159,12 @@ fn what_members_sign_is_frozen() {
 }
 
 #[test]
+#[allow(deprecated, reason = "the request that stops any release is release 1's")]
 fn requests_and_answers_are_frozen() {
     use Refusal::*;
     let (blob, points) = (BlobId::of(BLOB), POINTS.to_vec());
-    let wish = crate::disk::ledger::Wish::of(&contract()).unwrap();
-    let digest = crate::upkeep::reconcile::digest(&[wish]);
+    let entry = crate::storage::ledger::LedgerEntry::of(&contract()).unwrap();
+    let digest = crate::upkeep::reconcile::digest(&[entry]);
     let (member, address) = (secret().identity().id(), "[::1]:9990".parse().unwrap());
     let deck = wire::decode(&wire::encode(&(blob, member, 300u64))).unwrap();
     let refusals = [Unknown, Invalid, Missing, Busy, Full, Hoards, Failed].map(Err::<(), _>);

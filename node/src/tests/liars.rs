@@ -8,9 +8,11 @@ use nines_gossip::{Identity, Signed};
 
 use super::community::{Real, content, eventually};
 use super::mock::{Mock, Response, frame, runs};
-use crate::api;
-use crate::contract::Receipt;
-use crate::wire::{Holding, Kept, Proof, Refusal, Request};
+use crate::api::response::State;
+use crate::error::Refusal;
+use crate::proto::contract::Receipt;
+use crate::proto::wire::{Holding, Kept, Proof, Request};
+use crate::runtime::simulation;
 
 /// Signs for the whole of a blob.
 fn claim(me: &Identity, blob: BlobRef) -> Response {
@@ -35,57 +37,65 @@ async fn is_found_out(script: fn(&Identity, &[u8], &Request) -> Option<Response>
     let liar = Mock::join(&publisher, 1, &[blob], respond).await;
     let honest = Real::start(publisher.admit(&[]).await).await;
     publisher.member(honest.seat.id).await;
-    assert!(publisher.member(liar.seat.id).await["uptime"].as_f64() > Some(0.99));
+    assert!(publisher.member(liar.seat.id).await.uptime > 0.99);
     publisher.publish(&bytes).await;
     eventually("the liar stops counting, and the file is safe without it", async || {
-        let file = &publisher.ask(api::Request::List).await[0];
-        let holder = &file["holders"][0];
-        let mirrored = holder["member"] == honest.seat.id.to_string() && holder["width"] == 10;
-        let uncounted = publisher.member(liar.seat.id).await["uptime"] == 0.0
-            || !file["hoarders"].as_array()?.contains(&liar.seat.id.to_string().into());
-        (mirrored && uncounted && file["state"] == "safe").then_some(())
+        let file = &publisher.client.list().await.unwrap()[0].standing;
+        let holder = file.holders.first()?;
+        let mirrored = holder.member == honest.seat.id.to_string() && holder.width == 10;
+        let uncounted = publisher.member(liar.seat.id).await.uptime == 0.0
+            || !file.hoarders.contains(&liar.seat.id.to_string());
+        (mirrored && uncounted && file.state == State::Safe).then_some(())
     })
     .await;
 }
 
-#[tokio::test(flavor = "multi_thread")]
-async fn a_member_whose_filter_alone_lies_stops_counting() {
-    is_found_out(|_, _, _| None).await;
+#[test]
+fn a_member_whose_filter_alone_lies_stops_counting() {
+    simulation::run(async |_| {
+        is_found_out(|_, _, _| None).await;
+    });
 }
 
-#[tokio::test(flavor = "multi_thread")]
-async fn a_member_that_signs_for_bytes_it_lacks_stops_counting() {
-    is_found_out(|me, bytes, request| match request {
-        Request::Have { .. } => Some(claim(me, BlobRef::of(bytes))),
-        Request::Prove { .. } => {
-            Some(Response::grant(Proof { points: Point::DATA.into(), hash: [0; 32] }))
-        }
-        _ => None,
-    })
-    .await;
+#[test]
+fn a_member_that_signs_for_bytes_it_lacks_stops_counting() {
+    simulation::run(async |_| {
+        is_found_out(|me, bytes, request| match request {
+            Request::Have { .. } => Some(claim(me, BlobRef::of(bytes))),
+            Request::Prove { .. } => {
+                Some(Response::grant(Proof { points: Point::DATA.into(), hash: [0; 32] }))
+            }
+            _ => None,
+        })
+        .await;
+    });
 }
 
-#[tokio::test(flavor = "multi_thread")]
-async fn a_member_that_signs_for_ten_rows_and_has_one_stops_counting() {
-    is_found_out(|me, bytes, request| match request {
-        Request::Have { .. } => Some(claim(me, BlobRef::of(bytes))),
-        Request::Prove { nonce, .. } => {
-            let hash = blake3::keyed_hash(nonce, &runs(bytes, &[Point(0)])).into();
-            Some(Response::grant(Proof { points: vec![Point(0)], hash }))
-        }
-        _ => None,
-    })
-    .await;
+#[test]
+fn a_member_that_signs_for_ten_rows_and_has_one_stops_counting() {
+    simulation::run(async |_| {
+        is_found_out(|me, bytes, request| match request {
+            Request::Have { .. } => Some(claim(me, BlobRef::of(bytes))),
+            Request::Prove { nonce, .. } => {
+                let hash = blake3::keyed_hash(nonce, &runs(bytes, &[Point(0)])).into();
+                Some(Response::grant(Proof { points: vec![Point(0)], hash }))
+            }
+            _ => None,
+        })
+        .await;
+    });
 }
 
-#[tokio::test(flavor = "multi_thread")]
-async fn a_member_that_is_always_too_busy_for_a_spot_check_stops_counting() {
-    is_found_out(|me, bytes, request| match request {
-        Request::Have { .. } => Some(claim(me, BlobRef::of(bytes))),
-        Request::Prove { .. } => Some(Response::refuse(Refusal::Busy)),
-        _ => None,
-    })
-    .await;
+#[test]
+fn a_member_that_is_always_too_busy_for_a_spot_check_stops_counting() {
+    simulation::run(async |_| {
+        is_found_out(|me, bytes, request| match request {
+            Request::Have { .. } => Some(claim(me, BlobRef::of(bytes))),
+            Request::Prove { .. } => Some(Response::refuse(Refusal::Busy)),
+            _ => None,
+        })
+        .await;
+    });
 }
 
 /// A member says that it hoards a blob of 1 MiB, of `size`, and trickles whatever it is asked for.
@@ -114,14 +124,18 @@ async fn is_got_round(size: u64, awaited: fn(&Request) -> bool) {
     .await;
 }
 
-#[tokio::test(flavor = "multi_thread")]
-async fn a_holder_that_accepts_a_request_and_stalls_does_not_stop_a_fetch() {
-    is_got_round(1 << 20, |request| matches!(request, Request::Runs { .. })).await;
+#[test]
+fn a_holder_that_accepts_a_request_and_stalls_does_not_stop_a_fetch() {
+    simulation::run(async |_| {
+        is_got_round(1 << 20, |request| matches!(request, Request::Runs { .. })).await;
+    });
 }
 
-#[tokio::test(flavor = "multi_thread")]
-async fn a_holder_that_lies_about_the_size_and_stalls_does_not_stop_a_fetch() {
-    is_got_round(100_000, |request| matches!(request, Request::Runs { .. })).await;
-    is_got_round(nines_codec::MAX_BLOB_LEN, |request| matches!(request, Request::Have { .. }))
-        .await;
+#[test]
+fn a_holder_that_lies_about_the_size_and_stalls_does_not_stop_a_fetch() {
+    simulation::run(async |_| {
+        is_got_round(100_000, |request| matches!(request, Request::Runs { .. })).await;
+        is_got_round(nines_codec::MAX_BLOB_LEN, |request| matches!(request, Request::Have { .. }))
+            .await;
+    });
 }

@@ -8,19 +8,21 @@ use nines_index::{Claim, Holdings};
 use quinn::{Connection, RecvStream, SendStream};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
-use tokio::task::JoinSet;
 
 use super::community::{Real, Seat, eventually};
-use crate::Config;
-use crate::contract::{Contract, Group, Label, Receipt, Terms};
-use crate::disk::db::Db;
+use crate::directory::Gossiper;
+use crate::error::Refusal;
+use crate::home::secret::Secret;
 use crate::net::greeting::{Greeting, Reply};
 use crate::net::{Incoming, Net, Port};
+use crate::proto::contract::{Contract, Group, Label, Receipt, Terms};
+use crate::proto::segment::Segment;
+use crate::proto::wire::{self, Answer, Request};
+use crate::roster;
 use crate::roster::Roster;
-use crate::segment::Segment;
-use crate::text::phrase::Secret;
-use crate::upkeep::advertise;
-use crate::wire::{self, Answer, Refusal, Request};
+use crate::runtime::Workers;
+use crate::storage::db::Db;
+use crate::{Config, runtime};
 
 /// One connection to a real node, written to by hand.
 pub(super) struct Caller {
@@ -138,7 +140,7 @@ pub(super) struct Mock {
     pub(super) net: Net,
     pub(super) roster: Roster,
     pub(super) seat: Seat,
-    _workers: JoinSet<()>,
+    _workers: Workers,
 }
 
 /// What a mock does with a request.
@@ -173,7 +175,7 @@ impl Mock {
         node: &Real,
         protocol: u32,
         blobs: &[BlobRef],
-        script: impl Fn(&Identity, &Request) -> Response + Send + 'static,
+        script: impl Fn(&Identity, &Request) -> Response + Clone + Send + 'static,
     ) -> Self {
         let seat = node.admit(&[]).await;
         let (home, secret) = (&seat.home, Secret::load(&seat.home).unwrap());
@@ -187,21 +189,22 @@ impl Mock {
             ..Record::default()
         };
         let holdings = Holdings::new(blobs.iter().map(|blob| (*blob.id.as_bytes(), Claim::Hoards)));
-        let setup = advertise::setup(&secret, &config, record, holdings);
+        let setup = roster::setup(&secret, &config, record, holdings);
         let roster =
             Roster::open(home, Db::open(home).unwrap(), setup, Box::new(|_, _| Ok(()))).unwrap();
-        let (net, mut requests, networking) = Net::new(port, roster.clone());
-        let mut workers = JoinSet::new();
-        workers.spawn(networking);
-        workers.spawn(roster.clone().run(net.clone()));
-        workers.spawn(async move {
-            while let Some(Incoming { request, mut stream, .. }) = requests.recv().await {
+        let (net, mut workers) = (Net::new(port, roster.clone()), Workers::default());
+        let (network, requests) = (net.clone(), net.clone());
+        let gossiper = Gossiper::new(roster.clone(), net.clone());
+        workers.start("network", |worker| network.run(worker));
+        workers.start("gossip", |worker| gossiper.run(worker));
+        workers.start("script", move |_| async move {
+            while let Some(Incoming { request, mut stream, .. }) = requests.next_request().await {
                 let response = script(&me, &request);
-                tokio::spawn(async move {
+                runtime::spawn(async move {
                     let (Response::Say(bytes) | Response::Trickle(bytes)) = &response;
                     let mut sent = stream.write(bytes.clone().into()).await;
                     while sent.is_ok() && matches!(response, Response::Trickle(_)) {
-                        tokio::time::sleep(Duration::from_millis(100)).await;
+                        runtime::sleep(Duration::from_millis(100)).await;
                         sent = stream.write(vec![0].into()).await;
                     }
                 });

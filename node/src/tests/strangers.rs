@@ -11,12 +11,13 @@ use quinn::{ConnectionError, Endpoint, TransportErrorCode};
 use super::community::{Real, Seat, eventually};
 use super::formats::frozen;
 use super::mock::{Caller, Mock, Response, frame};
+use crate::error::{Fault, Refusal};
+use crate::home::secret::Secret;
 use crate::net::greeting::Reply;
-use crate::net::stream::Fault;
-use crate::text::invite::{Address, Door, Invite};
-use crate::text::phrase::Secret;
-use crate::wire::{Refusal, Request};
-use crate::{Entrance, api};
+use crate::proto::invite::{Address, Contact, Invite};
+use crate::proto::wire::Request;
+use crate::runtime::simulation;
+use crate::{Entrance, runtime};
 
 /// A framed gossip message that asks for an answer.
 const GOSSIP_PING: [u8; 7] = [3, 0, 0, 0, 1, 1, 0];
@@ -38,61 +39,69 @@ async fn gets_only(node: &Real, secret: &Secret, expected: fn(Reply) -> bool) {
 /// After a greeting that was turned away, a request is not answered as one.
 async fn is_ignored(caller: &Caller) {
     let mut line = caller.say(&frame(&Request::Ping)).await.unwrap();
-    let reply = tokio::time::timeout(Duration::from_millis(200), line.hear()).await;
+    let reply = runtime::timeout(Duration::from_millis(200), line.hear()).await;
     assert!(matches!(reply, Err(_) | Ok(Some(Reply::Unread(_)))));
 }
 
-#[tokio::test(flavor = "multi_thread")]
-async fn an_outsider_gets_nothing_on_any_stream() {
-    let (node, secret) = (Real::found(&[]).await, Secret::generate());
-    node.publish(b"Any ten rows rebuild the blob.").await;
-    gets_only(&node, &secret, |reply| matches!(reply, Reply::Stranger)).await;
-    let caller = Caller::dial(&node, &secret).await;
-    assert!(matches!(caller.greet(&node).await, Some(Reply::Stranger)));
-    is_ignored(&caller).await;
-    assert_eq!(node.ask(api::Request::Status).await["members"], 1);
+#[test]
+fn an_outsider_gets_nothing_on_any_stream() {
+    simulation::run(async |_| {
+        let (node, secret) = (Real::found(&[]).await, Secret::generate());
+        node.publish(b"Any ten rows rebuild the blob.").await;
+        gets_only(&node, &secret, |reply| matches!(reply, Reply::Stranger)).await;
+        let caller = Caller::dial(&node, &secret).await;
+        assert!(matches!(caller.greet(&node).await, Some(Reply::Stranger)));
+        is_ignored(&caller).await;
+        assert_eq!(node.client.status().await.unwrap().members, 1);
+    });
 }
 
-#[tokio::test(flavor = "multi_thread")]
-async fn a_removed_member_is_cut_off_and_gets_only_the_proof() {
-    let node = Real::found(&[]).await;
-    node.publish(b"Any ten rows rebuild the blob.").await;
-    let secret = Secret::load(&node.admit(&[]).await.home).unwrap();
-    let caller = Caller::let_in(&node, &secret).await;
-    assert_eq!(caller.ask(&Request::Ping).await, Ok(()));
-    node.ask(api::Request::Remove { member: caller.me.id().to_string() }).await;
-    if let Some(mut line) = caller.say(&frame(&Request::Ping)).await {
-        assert_eq!(line.hear::<Result<(), Refusal>>().await, None);
-    }
-    assert!(matches!(caller.connection.closed().await, ConnectionError::ApplicationClosed(_)));
-    gets_only(&node, &secret, |reply| matches!(reply, Reply::Removed(_))).await;
-    let caller = Caller::dial(&node, &secret).await;
-    assert!(matches!(caller.greet(&node).await, Some(Reply::Removed(_))));
-    is_ignored(&caller).await;
+#[test]
+fn a_removed_member_is_cut_off_and_gets_only_the_proof() {
+    simulation::run(async |_| {
+        let node = Real::found(&[]).await;
+        node.publish(b"Any ten rows rebuild the blob.").await;
+        let secret = Secret::load(&node.admit(&[]).await.home).unwrap();
+        let caller = Caller::let_in(&node, &secret).await;
+        assert_eq!(caller.ask(&Request::Ping).await, Ok(()));
+        node.client.remove_member(&caller.me.id().to_string()).await.unwrap();
+        if let Some(mut line) = caller.say(&frame(&Request::Ping)).await {
+            assert_eq!(line.hear::<Result<(), Refusal>>().await, None);
+        }
+        assert!(matches!(caller.connection.closed().await, ConnectionError::ApplicationClosed(_)));
+        gets_only(&node, &secret, |reply| matches!(reply, Reply::Removed(_))).await;
+        let caller = Caller::dial(&node, &secret).await;
+        assert!(matches!(caller.greet(&node).await, Some(Reply::Removed(_))));
+        is_ignored(&caller).await;
+    });
 }
 
-#[tokio::test(flavor = "multi_thread")]
-async fn a_newer_member_is_told_that_this_node_must_upgrade_and_what_both_know_works() {
-    let node = Real::found(&[]).await;
-    let caller = Caller::dial(&node, &Secret::load(&node.admit(&[]).await.home).unwrap()).await;
-    let reply = caller.say(&frame(&(99u8, "greeting"))).await.unwrap().hear().await;
-    assert!(matches!(reply, Some(Reply::Unread(Refusal::Unknown))));
-    assert!(matches!(caller.greet(&node).await, Some(Reply::Come(_))));
-    let refusal = caller.ask::<()>(&(99u8, "request")).await.unwrap_err();
-    assert_eq!(refusal.to_string(), "does not know this request; it must upgrade Nines");
-    assert_eq!(caller.ask(&(Request::Ping, "a new field")).await, Ok(()));
+#[test]
+fn a_newer_member_is_told_that_this_node_must_upgrade_and_what_both_know_works() {
+    simulation::run(async |_| {
+        let node = Real::found(&[]).await;
+        let caller = Caller::dial(&node, &Secret::load(&node.admit(&[]).await.home).unwrap()).await;
+        let reply = caller.say(&frame(&(99u8, "greeting"))).await.unwrap().hear().await;
+        assert!(matches!(reply, Some(Reply::Unread(Refusal::Unknown))));
+        assert!(matches!(caller.greet(&node).await, Some(Reply::Come(_))));
+        let refusal = caller.ask::<()>(&(99u8, "request")).await.unwrap_err();
+        assert_eq!(refusal.to_string(), "does not know this request; it must upgrade Nines");
+        assert_eq!(caller.ask(&(Request::Ping, "a new field")).await, Ok(()));
+    });
 }
 
-#[tokio::test(flavor = "multi_thread")]
-async fn a_newer_members_record_and_answers_tell_this_node_to_upgrade() {
-    let node = Real::found(&[]).await;
-    let newer = Mock::join(&node, 2, &[], |_, _| Response::Say(frame(&[1u8, 99]))).await;
-    let warnings = node.ask(api::Request::Status).await["warnings"].to_string();
-    assert!(warnings.contains("speaks a newer protocol; upgrade this Nines"), "{warnings}");
-    let older = Mock::join(&node, 1, &[], |_, request| Response::usual(request)).await;
-    let ask = async || older.net.ask::<()>(newer.seat.id, &Request::Ping).await.err();
-    let answered = async || ask().await.filter(|fault| *fault == Fault::Garbled);
-    assert!(eventually("it answers", answered).await.to_string().contains("upgrade this one"));
+#[test]
+fn a_newer_members_record_and_answers_tell_this_node_to_upgrade() {
+    simulation::run(async |_| {
+        let node = Real::found(&[]).await;
+        let newer = Mock::join(&node, 2, &[], |_, _| Response::Say(frame(&[1u8, 99]))).await;
+        let warnings = node.client.status().await.unwrap().warnings.concat();
+        assert!(warnings.contains("speaks a newer protocol; upgrade this Nines"), "{warnings}");
+        let older = Mock::join(&node, 1, &[], |_, request| Response::usual(request)).await;
+        let ask = async || older.net.ask::<()>(newer.seat.id, &Request::Ping).await.err();
+        let answered = async || ask().await.filter(|fault| *fault == Fault::Garbled);
+        assert!(eventually("it answers", answered).await.to_string().contains("upgrade this one"));
+    });
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -113,14 +122,14 @@ async fn joining_a_community_that_speaks_only_a_newer_protocol_says_to_upgrade()
         quinn::ServerConfig::with_crypto(Arc::new(QuicServerConfig::try_from(tls).unwrap()));
     let newer = Endpoint::server(config, ([127, 0, 0, 1], 0).into()).unwrap();
     let addresses = vec![Address::Numeric(newer.local_addr().unwrap())];
-    tokio::spawn(async move {
+    runtime::spawn(async move {
         while let Some(incoming) = newer.accept().await {
             let _ = incoming.await;
         }
     });
-    let doors = vec![Door { member: Secret::generate().identity().id(), addresses }];
+    let contacts = vec![Contact { member: Secret::generate().identity().id(), addresses }];
     let community = nines_gossip::CommunityId::from_bytes([0; 32]);
-    let invite = Invite { community, seed: [0; 16], doors }.to_string();
+    let invite = Invite { community, seed: [0; 16], contacts }.to_string();
     let error = Seat::take(Entrance::Join { invite }, &[]).await.err().unwrap().to_string();
     assert!(error.contains("speaks only a newer protocol; upgrade this Nines"), "{error}");
 }

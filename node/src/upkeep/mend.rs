@@ -9,99 +9,103 @@ use nines_codec::{BlobId, BlobRef};
 use tokio::sync::watch;
 
 use super::scrub;
-use crate::config::Config;
-use crate::custody::Custody;
-use crate::disk::blocking;
-use crate::disk::catalog::Item;
-use crate::disk::fragment::Shape;
-use crate::disk::hoard::{Hoard, Keep};
+use crate::catalog::{Catalog, Item};
 use crate::error::{Context, Error, Result};
-use crate::fetch::Download;
 use crate::fetch::reader::Blobs;
-use crate::survey::Survey;
-use crate::wire::Kept;
+use crate::fetch::{Download, Fetcher};
+use crate::home::config::Config;
+use crate::proto::wire::Kept;
+use crate::roster::Roster;
+use crate::runtime::{self, Worker, blocking};
+use crate::storage::Storage;
+use crate::storage::fragment::Shape;
+use crate::storage::hoard::{Hoard, Keep};
 
 #[derive(Clone)]
 pub(crate) struct Mender {
-    pub(crate) survey: Survey,
-    pub(crate) custody: Custody,
+    pub(crate) fetcher: Fetcher,
+    pub(crate) roster: Roster,
+    pub(crate) storage: Storage,
+    pub(crate) catalog: Catalog,
+    pub(crate) config: watch::Receiver<Config>,
 }
 
 impl Mender {
-    pub(crate) async fn run(self, config: watch::Receiver<Config>) {
-        tokio::join!(self.watch_in_place(config.clone()), self.keep_mending(config));
-    }
-
     /// The others count on a file that is hoarded in place, so its owner's edits are looked for often.
-    async fn watch_in_place(&self, mut config: watch::Receiver<Config>) {
+    pub(crate) async fn watch_in_place(mut self, worker: Worker) {
         loop {
-            let (hoard, pause) = (self.survey.shelf.hoard.clone(), config.borrow().gossip_interval);
+            worker.doing("checking files");
+            let (hoard, pause) = (self.storage.hoard.clone(), self.config.borrow().gossip_interval);
+            let report = worker.clone();
             let check = move || {
                 let linked = hoard.copies().into_iter().filter(|(_, copy)| copy.in_place);
                 for error in linked.filter_map(|(blob, _)| hoard.check_in_place(blob).err()) {
-                    tracing::debug!("a file in place must wait: {error}");
+                    report.held_up(error);
                 }
             };
             blocking(check).await;
-            let _ = tokio::time::timeout(pause, config.changed()).await;
+            worker.idle();
+            let _ = runtime::timeout(pause, self.config.changed()).await;
         }
     }
 
-    async fn keep_mending(&self, mut config: watch::Receiver<Config>) {
-        let (mut doubts, mut news) =
-            (self.survey.shelf.doubts.raised.listen(), self.survey.roster.changed.listen());
+    pub(crate) async fn run(self, worker: Worker) {
+        let mut config = self.config.clone();
+        let (mut suspects, mut news) =
+            (self.storage.suspects.raised.subscribe(), self.roster.changed.subscribe());
         loop {
-            let unfinished = !self.mend_all().await;
+            worker.doing("mending");
+            let unfinished =
+                self.mend_all().await.inspect_err(|error| worker.held_up(error)).is_err();
+            worker.idle();
             let (round, pause) =
                 (config.borrow().estimate_interval, config.borrow().gossip_interval);
             let new_chance = async {
-                tokio::time::sleep(pause).await;
-                news.rung().await;
+                runtime::sleep(pause).await;
+                news.notified().await;
             };
             tokio::select! {
-                () = doubts.rung() => {}
+                () = suspects.notified() => {}
                 () = new_chance, if unfinished => {}
-                () = tokio::time::sleep(round) => {}
+                () = runtime::sleep(round) => {}
                 Ok(()) = config.changed() => {}
             }
         }
     }
 
-    /// Settles every doubt, and completes every item. Says whether nothing is left to do.
-    pub(crate) async fn mend_all(&self) -> bool {
-        let (shelf, mut finished) = (&self.survey.shelf, true);
-        let mut note = |result: Result<()>| {
-            finished &= result.is_ok();
-            result.inspect_err(|error| tracing::debug!("mending must wait: {error}")).is_ok()
-        };
-        for (blob, stripes) in shelf.doubts.take() {
+    /// Mends all that is suspect, and completes every item. If anything must wait, it gives one reason.
+    pub(crate) async fn mend_all(&self) -> Result<()> {
+        let (storage, mut finished) = (&self.storage, Ok(()));
+        let mut note = |result: Result<()>| result.map_err(|error| finished = Err(error)).is_ok();
+        for (blob, stripes) in storage.suspects.take() {
             if !note(self.settle(blob, stripes.clone()).await) {
-                shelf.doubts.keep(blob, stripes);
+                storage.suspects.keep(blob, stripes);
             }
         }
-        for item in self.custody.catalog.items() {
+        for item in self.catalog.items() {
             note(self.complete(item).await);
         }
         finished
     }
 
     async fn settle(&self, blob: BlobId, stripes: Range<u64>) -> Result<()> {
-        let shelf = self.survey.shelf.clone();
-        match shelf.rows(blob) {
+        let storage = self.storage.clone();
+        match storage.rows(blob) {
             Some((_, Kept::Fragment, _)) => self.mend_fragment(blob, stripes).await,
             // A damaged copy stops counting. Its sound parts still serve to make a new one.
             Some(_) => {
                 blocking(move || {
-                    match (scrub::damage(&shelf, blob, stripes, || ()), shelf.hoard.copy(blob)) {
+                    match (scrub::damage(&storage, blob, stripes, || ()), storage.hoard.copy(blob))
+                    {
                         (Some(_), Some(copy)) => {
                             tracing::warn!("the copy of {blob} here is damaged");
                             if copy.in_place {
-                                shelf.hoard.remove(blob)
+                                storage.hoard.remove(blob)
                             } else {
-                                shelf
+                                storage
                                     .hoard
                                     .move_to(blob, Keep::Cached)
-                                    .or_else(|_| shelf.hoard.remove(blob))
+                                    .or_else(|_| storage.hoard.remove(blob))
                             }
                         }
                         _ => Ok(()),
@@ -115,19 +119,21 @@ impl Mender {
 
     /// Codes this member's rows of `stripes` again from verified bytes, and writes what differs.
     async fn mend_fragment(&self, blob: BlobId, mut stripes: Range<u64>) -> Result<()> {
-        let shelf = self.survey.shelf.clone();
-        let Some(shape) = blocking(move || mend_header(&shelf, blob)).await? else { return Ok(()) };
-        let download = Download::open_remote(&self.survey, blob).await?;
-        let (shelf, tree, framed) =
-            (self.survey.shelf.clone(), download.tree.clone(), shape.clone());
+        let storage = self.storage.clone();
+        let Some(shape) = blocking(move || mend_header(&storage, blob)).await? else {
+            return Ok(());
+        };
+        let download = Download::open_remote(&self.fetcher, blob).await?;
+        let (storage, tree, framed) = (self.storage.clone(), download.tree.clone(), shape.clone());
         if download.blob() != shape.blob {
-            return blocking(move || shelf.narrow(blob, 0)).await;
+            return blocking(move || storage.narrow(blob, 0)).await;
         }
-        blocking(move || shelf.store.mend(&framed, |file| framed.write_frame(file, &tree))).await?;
+        blocking(move || storage.store.mend(&framed, |file| framed.write_frame(file, &tree)))
+            .await?;
         loop {
             let (mut segments, mut miscoded) = (download.segments(stripes.clone()), false);
             while let Some((segment, data)) = segments.next().await.transpose()? {
-                let (store, shape) = (self.survey.shelf.store.clone(), shape.clone());
+                let (store, shape) = (self.storage.store.clone(), shape.clone());
                 miscoded |= blocking(move || {
                     let right = segment.encode(&data, &shape.points);
                     let stored = store.file(blob).and_then(|(_, file)| {
@@ -157,45 +163,50 @@ impl Mender {
 
     /// Reads a recovered item's root to learn its blobs, and gets back copies that it should have.
     pub(crate) async fn complete(&self, item: Item) -> Result<()> {
-        let (custody, source, listed) =
-            (self.custody.clone(), Blobs::new(&self.survey), item.clone());
-        let blobs = blocking(move || {
-            if let Some(blobs) = custody.catalog.blobs(&listed)? {
-                return Ok(blobs);
-            }
-            let archive =
-                Archive::open(&source, listed.root, custody.key(listed.about.kind).as_ref())?;
-            let blobs: Vec<_> = archive.blobs().map(|(blob, _)| blob).collect();
-            custody.complete(&listed, &blobs).map(|()| blobs)
-        });
-        let hoard = &self.survey.shelf.hoard;
-        for blob in blobs.await?.into_iter().filter(|blob| item.hoarded && !hoard.claims(blob.id)) {
-            copy_in(hoard, &Download::open(&self.survey, blob.id).await?, |_| Ok(())).await?;
+        let (catalog, listed) = (self.catalog.clone(), item.clone());
+        let blobs = match blocking(move || catalog.blobs(&listed)).await? {
+            Some(blobs) => blobs,
+            None => self.learn_blobs(item.clone()).await?,
+        };
+        let hoard = &self.storage.hoard;
+        for blob in blobs.into_iter().filter(|blob| item.hoarded && !hoard.claims(blob.id)) {
+            copy_in(hoard, &Download::open(&self.fetcher, blob.id).await?, |_| Ok(())).await?;
             // Rows may have come while the copy was missing, and a hoarder holds none.
-            let store = self.survey.shelf.store.clone();
+            let store = self.storage.store.clone();
             blocking(move || store.narrow(blob.id, 0)).await?;
         }
         Ok(())
     }
+
+    async fn learn_blobs(&self, item: Item) -> Result<Vec<BlobRef>> {
+        let (catalog, source) = (self.catalog.clone(), Blobs::new(&self.fetcher));
+        runtime::job(move || {
+            let archive = Archive::open(&source, item.root, catalog.key(item.about.kind).as_ref())?;
+            let blobs: Vec<_> = archive.blobs().map(|(blob, _)| blob).collect();
+            catalog.complete(&item, &blobs).map(|()| blobs)
+        })
+        .await
+    }
 }
 
 /// Makes a fragment's header sound, or else drops the fragment. Gives its shape if it stays.
-fn mend_header(shelf: &crate::shelf::Shelf, blob: BlobId) -> Result<Option<Shape>> {
-    let Some((shape, file)) = shelf.store.file(blob) else { return Ok(None) };
-    let contracts = shelf.holding(blob, |_| true)?.map_or(Vec::new(), |holding| holding.contracts);
+fn mend_header(storage: &Storage, blob: BlobId) -> Result<Option<Shape>> {
+    let Some((shape, file)) = storage.store.file(blob) else { return Ok(None) };
+    let contracts =
+        storage.holding(blob, |_| true)?.map_or(Vec::new(), |holding| holding.contracts);
     let fitting =
         contracts.into_iter().find(|contract| Shape::new(contract, shape.points.clone()) == shape);
     match (file, fitting) {
         (Ok(file), _)
-            if Shape::survey(&file)
+            if Shape::inspect(&file)
                 .is_ok_and(|(found, _)| found.row_start(0) == shape.row_start(0)) => {}
         (Ok(_), Some(contract)) => {
-            shelf.store.mend(&shape, |file| Shape::write_header(file, &contract))?
+            storage.store.mend(&shape, |file| Shape::write_header(file, &contract))?
         }
         (Err(error), _) if error.kind() != std::io::ErrorKind::NotFound => {
             return Err(Error::from(error));
         }
-        _ => return shelf.narrow(blob, 0).map(|()| None),
+        _ => return storage.narrow(blob, 0).map(|()| None),
     }
     Ok(Some(shape))
 }

@@ -1,7 +1,7 @@
 //! The workers that keep a node honest and its data sound, beside the replicator.
 
-pub(crate) mod advertise;
 pub(crate) mod audit;
 pub(crate) mod mend;
 pub(crate) mod reconcile;
 pub(crate) mod scrub;
+pub(crate) mod spot_check;

@@ -3,8 +3,8 @@
 //! News goes to a holder at once, or waits for it with its synchro-peers. Comparing lists now and
 //! then mends whatever that missed, in both directions, and is how a lost catalog comes back.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap};
-use std::time::{Duration, Instant};
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
 
 use futures_util::future::join_all;
 use futures_util::stream::{self, StreamExt};
@@ -13,16 +13,19 @@ use nines_gossip::MemberId;
 use nines_index::BlobProbe;
 use tokio::sync::watch;
 
-use crate::config::Config;
-use crate::contract::Contract;
-use crate::custody::Custody;
-use crate::disk::blocking;
-use crate::disk::db::Flush;
-use crate::disk::ledger::Wish;
+use crate::catalog::{Catalog, Item};
+use crate::directory::{Found, Locator};
 use crate::error::{Error, Result};
-use crate::roster::Peer;
-use crate::survey::{Found, Survey};
-use crate::wire::{self, Holding, LETTER_LEN, PAGE_LEN, Request};
+use crate::home::config::Config;
+use crate::net::Net;
+use crate::proto::contract::{Contract, Kind};
+use crate::proto::link::Form;
+use crate::proto::wire::{self, Holding, LETTER_LEN, PAGE_LEN, Request};
+use crate::roster::{Peer, Roster};
+use crate::runtime::{self, Instant, Worker, blocking};
+use crate::storage::Storage;
+use crate::storage::db::Flush;
+use crate::storage::ledger::LedgerEntry;
 
 /// Rounds of `estimate-interval` between two comparisons with one holder: a day, by default.
 const ROUNDS_APART: u32 = 144;
@@ -35,23 +38,26 @@ const MAX_PAGES: usize = 100_000;
 
 #[derive(Clone)]
 pub(crate) struct Reconciler {
-    pub(crate) survey: Survey,
-    pub(crate) custody: Custody,
+    pub(crate) locator: Locator,
+    pub(crate) roster: Roster,
+    pub(crate) storage: Storage,
+    pub(crate) net: Net,
+    pub(crate) catalog: Catalog,
 }
 
 /// Sums up a list of one publisher's contracts, in order of blob.
-pub(crate) fn digest(wishes: &[Wish]) -> [u8; 32] {
+pub(crate) fn digest(entries: &[LedgerEntry]) -> [u8; 32] {
     let mut hasher = blake3::Hasher::new_derive_key("nines 1 contract list");
-    for wish in wishes {
-        hasher.update(wish.blob.id.as_bytes()).update(&wish.sequence.to_le_bytes());
+    for entry in entries {
+        hasher.update(entry.blob.id.as_bytes()).update(&entry.sequence.to_le_bytes());
     }
     hasher.finalize().into()
 }
 
 impl Reconciler {
-    pub(crate) async fn run(self, mut config: watch::Receiver<Config>) {
+    pub(crate) async fn run(self, mut config: watch::Receiver<Config>, worker: Worker) {
         let (mut news, mut compared) =
-            (self.survey.roster.changed.listen(), HashMap::<MemberId, Instant>::new());
+            (self.roster.changed.subscribe(), BTreeMap::<MemberId, Instant>::new());
         loop {
             let (peers, round) = (self.others(), config.borrow().estimate_interval);
             // A member that comes back is compared with at once.
@@ -61,23 +67,23 @@ impl Reconciler {
             });
             let due =
                 peers.iter().filter(|peer| peer.is_online() && !compared.contains_key(&peer.id));
+            worker.doing("comparing contracts");
             let heard = self.compare_all(due.cloned().collect()).await;
             compared.extend(heard.iter().map(|&member| (member, Instant::now())));
-            if let Err(error) = self.finish_recovery(heard).await {
-                tracing::warn!("{error}");
-            }
-            tokio::time::sleep(Duration::from_millis(200)).await;
+            self.finish_recovery(heard).await.unwrap_or_else(|error| worker.failed(error));
+            worker.idle();
+            runtime::sleep(Duration::from_millis(200)).await;
             tokio::select! {
-                () = news.rung() => {}
-                () = tokio::time::sleep(round) => {}
+                () = news.notified() => {}
+                () = runtime::sleep(round) => {}
                 Ok(()) = config.changed() => {}
             }
         }
     }
 
     fn others(&self) -> Vec<Peer> {
-        let mut peers = self.survey.roster.peers();
-        peers.retain(|peer| peer.id != self.survey.roster.me());
+        let mut peers = self.roster.peers();
+        peers.retain(|peer| peer.id != self.roster.me());
         peers
     }
 
@@ -109,7 +115,7 @@ impl Reconciler {
 
     /// A safe item survives the loss of `tolerate` members, so all but that many name every one.
     async fn finish_recovery(&self, just_heard: Vec<MemberId>) -> Result<()> {
-        let (custody, roster) = (self.custody.clone(), self.survey.roster.clone());
+        let (catalog, roster) = (self.catalog.clone(), self.roster.clone());
         let enough = move |heard: &BTreeSet<MemberId>| {
             roster.read(|gossip| {
                 let is_due = |member: &MemberId| *member != gossip.id() && !heard.contains(member);
@@ -122,45 +128,46 @@ impl Reconciler {
             })
         };
         let withdrawals = blocking(move || {
-            custody.note_heard(just_heard, enough)?;
-            custody.sweep()
+            catalog.note_heard(just_heard, enough)?;
+            catalog.sweep()
         });
         self.announce(withdrawals.await?).await;
         Ok(())
     }
 
     async fn compare(&self, peer: &Peer) -> Result<()> {
-        let (custody, holder, filter) = (self.custody.clone(), peer.id, peer.holdings.clone());
-        let is_large = self.survey.roster.charter().members().nth(SMALL_COMMUNITY).is_some();
+        let (Self { catalog, storage, .. }, holder, filter) =
+            (self.clone(), peer.id, peer.holdings.clone());
+        let is_large = self.roster.charter().members().nth(SMALL_COMMUNITY).is_some();
         let expected = blocking(move || {
-            let (ledger, me) = (&custody.shelf.ledger, custody.shelf.me.id());
+            let (ledger, me) = (&storage.ledger, storage.me.id());
             let receipted: BTreeSet<_> = ledger.receipted(holder)?.into_iter().collect();
             let claims = |blob: BlobId| filter.claim(&BlobProbe::new(blob.as_bytes())).is_some();
-            let mut expected = ledger.wishes();
-            expected.retain(|wish| {
-                wish.publisher == me && (receipted.contains(&wish.blob.id) || claims(wish.blob.id))
+            let mut expected = ledger.entries();
+            expected.retain(|entry| {
+                entry.publisher == me
+                    && (receipted.contains(&entry.blob.id) || claims(entry.blob.id))
             });
             let strangers = expected.is_empty()
                 && receipted.is_empty()
                 && !ledger.withdrawn(me)?.into_iter().any(claims);
             // In a large community most members hold nothing of this one's.
-            let skip = strangers && is_large && custody.is_complete()?;
+            let skip = strangers && is_large && catalog.is_complete()?;
             Ok::<_, Error>((!skip).then_some((expected, receipted)))
         });
         let Some((expected, receipted)) = expected.await? else { return Ok(()) };
         let mut unseen: BTreeSet<_> =
-            expected.iter().map(|wish| wish.blob.id).chain(receipted).collect();
+            expected.iter().map(|entry| entry.blob.id).chain(receipted).collect();
         let (digest, mut after) = (digest(&expected), None);
         for _ in 0..MAX_PAGES {
             let page: Option<Vec<Holding>> = self
-                .survey
                 .net
                 .ask(holder, &Request::Contracts { digest, after })
                 .await
-                .map_err(self.survey.blame(holder))?;
+                .map_err(self.locator.blame(holder))?;
             let Some(page) = page else { return Ok(()) };
             // Only what this member has signed for counts, so a holder cannot make up a list.
-            let me = self.survey.roster.me();
+            let me = self.roster.me();
             let is_mine = |holding: &Holding| {
                 holding.contracts.iter().any(|contract| contract.publisher == me)
             };
@@ -178,15 +185,15 @@ impl Reconciler {
             self.notify(holder, &blocking(move || this.take_in(holder, page)).await?).await?;
         }
         // It lacks these, or has them under another publisher's contract only.
-        let shelf = self.custody.shelf.clone();
+        let storage = self.storage.clone();
         let missing = blocking(move || {
-            shelf.ledger.file_receipts(
+            storage.ledger.file_receipts(
                 holder,
                 &unseen.iter().map(|&blob| (blob, None)).collect::<Vec<_>>(),
             )?;
             unseen
                 .into_iter()
-                .filter_map(|blob| shelf.ledger.contract(blob, shelf.me.id()).transpose())
+                .filter_map(|blob| storage.ledger.contract(blob, storage.me.id()).transpose())
                 .collect::<Result<Vec<_>>>()
         });
         self.notify(holder, &missing.await?).await
@@ -194,7 +201,7 @@ impl Reconciler {
 
     /// Learns from a page of a holder's list. Gives the newer words that the holder must hear.
     fn take_in(&self, holder: MemberId, page: BTreeMap<BlobId, Found>) -> Result<Vec<Contract>> {
-        let (ledger, me) = (&self.custody.shelf.ledger, self.survey.roster.me());
+        let (ledger, me) = (&self.storage.ledger, self.roster.me());
         let theirs = page.values().filter_map(|found| {
             found.holding.contracts.iter().find(|contract| contract.publisher == me)
         });
@@ -202,7 +209,7 @@ impl Reconciler {
         ledger.record(&theirs, Flush::Later)?;
         let mut newer = Vec::new();
         for contract in theirs {
-            self.custody.adopt(contract.blob.id)?;
+            self.catalog.adopt(contract.blob.id)?;
             newer.extend(
                 ledger
                     .contract(contract.blob.id, me)?
@@ -210,8 +217,8 @@ impl Reconciler {
             );
         }
         let receipts = page.into_iter().map(|(blob, found)| {
-            self.survey.saw(blob, holder, Some(found.claim()));
-            (blob, ledger.wish(blob, me).map(|_| found.holding.receipt))
+            self.locator.saw(blob, holder, Some(found.claim()));
+            (blob, ledger.entry(blob, me).map(|_| found.holding.receipt))
         });
         ledger.file_receipts(holder, &receipts.collect::<Vec<_>>())?;
         Ok(newer)
@@ -219,12 +226,21 @@ impl Reconciler {
 
     async fn notify(&self, holder: MemberId, contracts: &[Contract]) -> Result<()> {
         for page in contracts.chunks(PAGE_LEN) {
-            self.survey
-                .net
+            self.net
                 .ask::<()>(holder, &Request::Notify { contracts: page.to_vec() })
                 .await
-                .map_err(self.survey.blame(holder))?;
+                .map_err(self.locator.blame(holder))?;
         }
+        Ok(())
+    }
+
+    /// Takes items off the catalog, and has their holders free the space.
+    pub(crate) async fn withdraw(&self, items: Vec<Item>) -> Result<()> {
+        if !items.iter().all(|item| item.about.kind == Kind::Published(Form::File)) {
+            self.catch_up().await?;
+        }
+        let catalog = self.catalog.clone();
+        self.announce(blocking(move || catalog.remove(&items)).await?).await;
         Ok(())
     }
 
@@ -233,13 +249,13 @@ impl Reconciler {
         if contracts.is_empty() {
             return;
         }
-        let survey = self.survey.clone();
+        let (locator, me) = (self.locator.clone(), self.roster.me());
         let by_member = blocking(move || {
-            let (view, mut by_member) = (survey.view(), BTreeMap::<MemberId, Vec<Contract>>::new());
+            let (view, mut by_member) =
+                (locator.view(), BTreeMap::<MemberId, Vec<Contract>>::new());
             for contract in contracts {
-                for peer in view
-                    .members_of(&view.placement(contract.blob.id))
-                    .filter(|peer| peer.id != survey.roster.me())
+                for peer in
+                    view.members_of(&view.placement(contract.blob.id)).filter(|peer| peer.id != me)
                 {
                     by_member.entry(peer.id).or_default().push(contract.clone());
                 }
@@ -247,8 +263,8 @@ impl Reconciler {
             by_member
         });
         let tell = async |(holder, contracts): (MemberId, Vec<Contract>)| {
-            let told = self.survey.roster.is_online(holder)
-                && self.notify(holder, &contracts).await.is_ok();
+            let told =
+                self.roster.is_online(holder) && self.notify(holder, &contracts).await.is_ok();
             let this = self.clone();
             if let Err(error) = blocking(move || this.follow_up(holder, &contracts, told)).await {
                 tracing::warn!("{error}");
@@ -258,7 +274,7 @@ impl Reconciler {
     }
 
     fn follow_up(&self, holder: MemberId, contracts: &[Contract], told: bool) -> Result<(), Error> {
-        let (ledger, roster) = (&self.custody.shelf.ledger, &self.survey.roster);
+        let (ledger, roster) = (&self.storage.ledger, &self.roster);
         let ended: Vec<_> = contracts
             .iter()
             .filter(|contract| contract.terms.is_none())
@@ -266,7 +282,7 @@ impl Reconciler {
             .collect();
         if told {
             // Its filter still shows them, and a new publish of the same bytes must not rely on that.
-            ended.iter().for_each(|&blob| self.survey.saw(blob, holder, None));
+            ended.iter().for_each(|&blob| self.locator.saw(blob, holder, None));
             return ledger.file_receipts(
                 holder,
                 &ended.into_iter().map(|blob| (blob, None)).collect::<Vec<_>>(),

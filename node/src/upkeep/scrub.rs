@@ -1,4 +1,4 @@
-//! Reads everything on this member's disk once every `scrub-interval`, and raises doubts about rot.
+//! Reads everything on this member's disk once every `scrub-interval`, and tells the mender of rot.
 
 use std::ops::Range;
 use std::time::Duration;
@@ -6,38 +6,45 @@ use std::time::Duration;
 use nines_codec::BlobId;
 use tokio::sync::watch;
 
-use crate::config::Config;
-use crate::disk::blocking;
-use crate::disk::db::Db;
 use crate::error::Result;
-use crate::segment::Segment;
-use crate::shelf::Shelf;
-use crate::wire::Kept;
+use crate::home::config::Config;
+use crate::proto::segment::Segment;
+use crate::proto::wire::Kept;
+use crate::runtime::{self, Worker};
+use crate::storage::Storage;
+use crate::storage::db::Db;
 
 /// In the database: the last blob that was read, and when, in milliseconds since 1970.
 const CURSOR: &str = "scrub-cursor";
 /// The rest after each segment, which holds the scrub under 50 MB a second.
-const BREATHER: Duration = Duration::from_millis(50);
+const REST: Duration = Duration::from_millis(50);
 /// Bytes that opening a blob counts as.
 const OPENING_COST: u64 = 64 << 10;
 
-pub(crate) async fn run(shelf: Shelf, db: Db, mut config: watch::Receiver<Config>) {
+pub(crate) async fn run(
+    storage: Storage,
+    db: Db,
+    mut config: watch::Receiver<Config>,
+    worker: Worker,
+) {
     loop {
-        let (shelf, db, interval) = (shelf.clone(), db.clone(), config.borrow().scrub_interval);
+        worker.doing("reading the disk");
+        let (storage, db, interval) = (storage.clone(), db.clone(), config.borrow().scrub_interval);
         let pause =
-            blocking(move || advance(&shelf, &db, interval)).await.unwrap_or_else(|error| {
-                tracing::warn!("scrub: {error}");
+            runtime::job(move || advance(&storage, &db, interval)).await.unwrap_or_else(|error| {
+                worker.failed(error);
                 interval
             });
+        worker.idle();
         // What is stored changes, and so does each blob's share of the interval.
-        let _ = tokio::time::timeout(pause.min(interval / 16), config.changed()).await;
+        let _ = runtime::timeout(pause.min(interval / 16), config.changed()).await;
     }
 }
 
 /// Reads the blobs that are due, and says how long it is until the next.
-fn advance(shelf: &Shelf, db: &Db, interval: Duration) -> Result<Duration> {
-    let now = crate::unix_millis();
-    let blobs = everything(shelf);
+fn advance(storage: &Storage, db: &Db, interval: Duration) -> Result<Duration> {
+    let now = runtime::unix_millis();
+    let blobs = everything(storage);
     let (last, time): (Option<BlobId>, u64) =
         db.get(CURSOR)?.filter(|&(_, time)| time <= now).unwrap_or_default();
     if blobs.is_empty() || time == 0 {
@@ -52,8 +59,8 @@ fn advance(shelf: &Shelf, db: &Db, interval: Duration) -> Result<Duration> {
             return Ok((share - credit).max(interval / 1000));
         };
         credit = left;
-        if let Some(stripes) = damage(shelf, blob, 0..u64::MAX, || std::thread::sleep(BREATHER)) {
-            shelf.doubts.raise(blob, stripes);
+        if let Some(stripes) = damage(storage, blob, 0..u64::MAX, || runtime::pause(REST)) {
+            storage.suspects.raise(blob, stripes);
         }
         db.set(CURSOR, &(Some(blob), now - credit.as_millis() as u64))?;
     }
@@ -61,18 +68,18 @@ fn advance(shelf: &Shelf, db: &Db, interval: Duration) -> Result<Duration> {
 }
 
 /// Every blob that others count on this member for, in order, with its bytes here.
-pub(crate) fn everything(shelf: &Shelf) -> Vec<(BlobId, u64)> {
-    let whole = shelf
+pub(crate) fn everything(storage: &Storage) -> Vec<(BlobId, u64)> {
+    let whole = storage
         .hoard
         .copies()
         .into_iter()
-        .filter(|&(blob, _)| shelf.hoard.claims(blob))
+        .filter(|&(blob, _)| storage.hoard.claims(blob))
         .map(|(blob, copy)| (blob, copy.size));
-    let held = shelf
+    let held = storage
         .store
         .widths()
         .into_iter()
-        .filter_map(|(blob, _)| Some((blob, shelf.store.shape(blob)?.len())));
+        .filter_map(|(blob, _)| Some((blob, storage.store.shape(blob)?.len())));
     let mut blobs: Vec<_> = whole.chain(held).collect();
     blobs.sort_unstable();
     blobs
@@ -81,16 +88,16 @@ pub(crate) fn everything(shelf: &Shelf) -> Vec<(BlobId, u64)> {
 /// Reads some stripes of a blob from the disk. Gives a range that covers the damaged ones, which is
 /// empty if the damage is only in the header or the tree.
 pub(crate) fn damage(
-    shelf: &Shelf,
+    storage: &Storage,
     blob: BlobId,
     stripes: Range<u64>,
-    mut breathe: impl FnMut(),
+    mut rest: impl FnMut(),
 ) -> Option<Range<u64>> {
     type Check = Box<dyn Fn(&Segment) -> bool>;
     const EVERYTHING: Option<Range<u64>> = Some(0..u64::MAX);
-    let (size, kept, _) = shelf.rows(blob)?;
+    let (size, kept, _) = storage.rows(blob)?;
     let (mut damaged, is_sound): (_, Check) = if kept == Kept::Fragment {
-        let (shape, Ok(file)) = shelf.store.file(blob)? else { return EVERYTHING };
+        let (shape, Ok(file)) = storage.store.file(blob)? else { return EVERYTHING };
         let framed = shape.describes(&file) && shape.read_tree(&file).is_some();
         let is_sound = move |segment: &Segment| {
             shape
@@ -99,13 +106,13 @@ pub(crate) fn damage(
         };
         ((!framed).then_some(0..0), Box::new(is_sound))
     } else {
-        shelf.hoard.close_all();
-        let Some(whole) = shelf.hoard.whole(blob) else { return EVERYTHING };
+        storage.hoard.close_all();
+        let Some(whole) = storage.hoard.whole(blob) else { return EVERYTHING };
         (None, Box::new(move |segment| whole.read(segment).is_ok()))
     };
     for (nth, segment) in Segment::cover(size, stripes).enumerate() {
         if nth > 0 {
-            breathe();
+            rest();
         }
         if !is_sound(&segment) {
             damaged = Some(

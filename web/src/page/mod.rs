@@ -18,7 +18,7 @@ use axum::extract::State;
 use axum::http::{HeaderMap, StatusCode, header};
 use axum::response::{Html, IntoResponse, Response};
 use axum::routing::{MethodRouter, get};
-use nines_node::api::Client;
+use nines_node::Client;
 use nines_node::api::response::Status;
 
 use crate::failure::{Failure, Result};

@@ -1,0 +1,11 @@
+//! Drives gossip, and knows who has what.
+//!
+//! `gossip` sends what the roster asks for, `advertise` keeps this member's own record true, and
+//! the `locator` reads the others' filters.
+
+pub(crate) mod advertise;
+mod gossip;
+mod locator;
+
+pub(crate) use gossip::Gossiper;
+pub(crate) use locator::{Found, Locator, View};

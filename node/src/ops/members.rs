@@ -1,0 +1,119 @@
+//! `members`, `invite`, and removing a member.
+
+use std::time::Duration;
+
+use nines_gossip::MemberId;
+
+use super::Offload;
+use crate::api::response::{self};
+use crate::directory::{Locator, View};
+use crate::error::{Error, Result};
+use crate::net::{Net, Reach};
+use crate::proto::invite::{Contact, Invite};
+use crate::roster::{Peer, Roster};
+use crate::runtime::{self};
+
+/// Members that an invite names, and addresses of each.
+const CONTACTS: usize = 3;
+const CONTACT_ADDRESSES: usize = 3;
+
+/// Lists, invites, removes and calls members.
+#[derive(Clone)]
+pub(crate) struct Members {
+    pub(crate) locator: Locator,
+    pub(crate) roster: Roster,
+    pub(crate) net: Net,
+}
+
+impl Members {
+    pub(crate) fn members(&self) -> Vec<response::Member> {
+        let view = self.locator.view();
+        let mut members: Vec<_> =
+            (0..view.peers.len()).map(|index| member(&view, &self.net, index)).collect();
+        members.sort_by(|a, b| (&a.name, &a.member).cmp(&(&b.name, &b.member)));
+        members
+    }
+
+    pub(crate) async fn invite(
+        &self,
+        uses: u32,
+        expires: Duration,
+        admin: bool,
+    ) -> Result<response::Invite> {
+        self.blocking(move |this| {
+            let (roster, seed) = (&this.roster, runtime::random());
+            this.roster.check_membership()?;
+            let until =
+                Duration::from_millis(runtime::unix_millis()).saturating_add(expires).as_secs();
+            roster.commit(|gossip, now| gossip.invite(now, &seed, uses, until, admin))??;
+            let mut peers = roster.peers();
+            peers.retain(|peer| peer.admin || !admin);
+            let reliability = |peer: &Peer| {
+                (
+                    peer.id == roster.me(),
+                    peer.is_online(),
+                    Reach::of(&peer.record).exposed,
+                    (peer.record.profile.mean() * 1e3) as u32,
+                )
+            };
+            peers.sort_by_key(|peer| std::cmp::Reverse(reliability(peer)));
+            let contact = |peer: &Peer| Contact {
+                member: peer.id,
+                addresses: peer
+                    .record
+                    .addresses
+                    .iter()
+                    .take(CONTACT_ADDRESSES)
+                    .map(Into::into)
+                    .collect(),
+            };
+            let invite = Invite {
+                community: roster.charter().community(),
+                seed,
+                contacts: peers.iter().take(CONTACTS).map(contact).collect(),
+            };
+            Ok(response::Invite { invite: invite.to_string() })
+        })
+        .await
+    }
+
+    pub(crate) fn remove(&self, named: &str) -> Result<response::Removed> {
+        let (roster, wanted) = (&self.roster, named.trim());
+        // The charter has those that the directory has forgotten too.
+        let all: Vec<_> = roster.charter().members().collect();
+        let by_name: Vec<_> = all.iter().filter(|&&member| roster.name(member) == wanted).collect();
+        let starts = |member: &&MemberId| {
+            !wanted.is_empty() && member.to_string().starts_with(&wanted.to_ascii_lowercase())
+        };
+        let member = match if by_name.is_empty() {
+            all.iter().filter(starts).collect()
+        } else {
+            by_name
+        }[..]
+        {
+            [&member] => member,
+            [] => return Err(Error::NoSuchMember(wanted.to_owned())),
+            _ => return Err(Error::AmbiguousMember(wanted.to_owned())),
+        };
+        let removed = response::Removed { member: member.to_string(), name: roster.name(member) };
+        roster.commit(|gossip, now| gossip.remove(now, member))??;
+        Ok(removed)
+    }
+}
+
+fn member(view: &View, net: &Net, index: usize) -> response::Member {
+    let peer = &view.peers[index];
+    response::Member {
+        member: peer.id.to_string(),
+        name: peer.record.name.clone(),
+        online: peer.is_online(),
+        uptime: view.community.uptime(index),
+        admin: peer.admin,
+        quota: peer.record.quota,
+        used: view.community.used(index),
+        published: peer.record.published,
+        site: peer.record.site.clone(),
+        addresses: peer.record.addresses.clone(),
+        route: net.route(peer.id).filter(|_| peer.is_online()),
+    }
+}

@@ -1,0 +1,213 @@
+//! Works out how a file or a snapshot stands, and waits until it is placed.
+
+use std::time::Duration;
+
+use nines_codec::BlobRef;
+use nines_policy::{Outlook, Reason, Width};
+
+use super::Offload;
+use super::job::Job;
+use crate::api::response::{self, Holder, Notes, Standing, State};
+use crate::api::{Phase, Wait};
+use crate::catalog::{Catalog, Item};
+use crate::directory::{Locator, View};
+use crate::error::{Error, Result};
+use crate::proto::contract::Kind;
+use crate::proto::link::Form;
+use crate::replicate::Replicator;
+use crate::replicate::needs::{self, Alike};
+use crate::roster::Roster;
+use crate::runtime::{self, Instant};
+use crate::storage::Storage;
+use crate::storage::hoard::Keep;
+use crate::storage::ledger::LedgerEntry;
+
+/// How long `--wait` gives staged copies to go, once their blobs are placed.
+const UNSTAGING_TIME: Duration = Duration::from_secs(5);
+
+/// Judges items as the replicator does, so that the two always agree.
+#[derive(Clone)]
+pub(crate) struct Assessor {
+    pub(crate) locator: Locator,
+    pub(crate) roster: Roster,
+    pub(crate) storage: Storage,
+    pub(crate) catalog: Catalog,
+    pub(crate) replicator: Replicator,
+}
+
+impl Assessor {
+    /// How a listed item stands.
+    pub(crate) fn standing(&self, view: &View, item: &Item) -> Result<Standing> {
+        Ok(self.standing_of(view, item, &self.catalog.blobs(item)?.unwrap_or(vec![item.root])))
+    }
+
+    pub(crate) fn standing_of(&self, view: &View, item: &Item, blobs: &[BlobRef]) -> Standing {
+        let judged = self.judge(view, item, blobs);
+        let placements: Vec<_> = judged.iter().map(|alike| &alike.placement).collect();
+        let whole = view.community.assess_all(&placements, view.target(item.target));
+        let weakest = judged
+            .iter()
+            .min_by(|a, b| a.assessment.nines.get().total_cmp(&b.assessment.nines.get()));
+        let weakest = weakest.map(|alike| alike.placement.clone()).unwrap_or_default();
+        let mut standing = Standing {
+            state: State::Safe,
+            nines: whole.nines.get(),
+            reason: None,
+            survives: placements
+                .iter()
+                .all(|placement| view.community.survives_loss_of(placement, view.me)),
+            hoarders: weakest
+                .hoarders
+                .iter()
+                .map(|&index| view.peers[index].id.to_string())
+                .collect(),
+            copies: holders(view, weakest.hoarders.iter().map(|&index| (index, Width::FULL))),
+            holders: holders(view, weakest.holders.iter().copied()),
+        };
+        let hoard = &self.storage.hoard;
+        let out_of_reach = |alike: &&Alike| {
+            !alike.assessment.available()
+                && !alike.entries.iter().all(|entry| hoard.claims(entry.blob.id))
+        };
+        if let Some(Alike { assessment, .. }) = judged.iter().find(out_of_reach) {
+            standing.state = State::Unavailable;
+            standing.reason = Some(format!(
+                "only {} of the 10 rows needed are online; switch more of its holders on",
+                assessment.rows_online
+            ));
+        } else if !whole.safe {
+            let needy = judged.iter().filter(|alike| !alike.assessment.safe);
+            let outlooks = needy.flat_map(|alike| {
+                extremes(alike).map(|entry| {
+                    self.replicator.refusals.plan(view, entry, &alike.placement, None).outlook
+                })
+            });
+            match outlooks
+                .max_by_key(|&outlook| (outlook == Outlook::Spreading, outlook != Outlook::Safe))
+            {
+                Some(Outlook::Spreading) => standing.state = State::Spreading,
+                Some(Outlook::Limited(reason)) => standing.limited(reason),
+                Some(Outlook::Safe) | None => standing.limited(Reason::Uptime),
+            }
+        }
+        standing
+    }
+
+    fn judge(&self, view: &View, item: &Item, blobs: &[BlobRef]) -> Vec<Alike> {
+        let ledger = &self.storage.ledger;
+        // Of someone else's item, the publisher is most likely its first hoarder.
+        let hoarder =
+            view.placement(item.root.id).hoarders.first().map(|&index| view.peers[index].id);
+        let signer = ledger.entries_for(item.root.id).first().map(|entry| entry.publisher);
+        let publisher = signer.or(hoarder).filter(|_| !item.own).unwrap_or(self.roster.me());
+        let group = self.catalog.group(item);
+        needs::judge(
+            view,
+            blobs.iter().map(|&blob| LedgerEntry {
+                blob,
+                publisher,
+                sequence: 0,
+                target: item.target,
+                group,
+                is_root: blob == item.root,
+            }),
+        )
+    }
+
+    /// How an item stands, after waiting as asked for it to be `safe` or `limited`.
+    pub(crate) async fn settle(
+        &self,
+        item: &Item,
+        wait: Wait,
+        started: Instant,
+        job: &Job,
+    ) -> Result<Standing> {
+        let (mut steps, mut news) =
+            (self.replicator.progressed.subscribe(), self.roster.changed.subscribe());
+        let mut deadline = wait.timeout.map(|timeout| started + timeout);
+        loop {
+            let (item, job, began) = (item.clone(), job.clone(), Instant::now());
+            let look = self.blocking(move |this| {
+                this.catalog.check_listed(&item)?;
+                let (view, blobs) =
+                    (this.locator.view(), this.catalog.blobs(&item)?.unwrap_or_default());
+                let placed = this
+                    .judge(&view, &item, &blobs)
+                    .into_iter()
+                    .filter(|alike| alike.assessment.safe)
+                    .flat_map(|alike| alike.entries);
+                job.report(
+                    Phase::Placing,
+                    placed.map(|entry| entry.blob.size).sum(),
+                    Some(blobs.iter().map(|blob| blob.size).sum()),
+                )?;
+                let staged = blobs.iter().any(|blob| {
+                    this.storage.hoard.copy(blob.id).is_some_and(|copy| copy.keep == Keep::Staged)
+                });
+                Ok::<_, Error>((this.standing_of(&view, &item, &blobs), staged))
+            });
+            let (standing, staged) = look.await?;
+            let placed = standing.state != State::Spreading;
+            if placed && staged && standing.survives {
+                deadline = deadline.into_iter().chain([began + UNSTAGING_TIME]).min();
+            } else if placed {
+                return Ok(standing);
+            }
+            if !wait.until_placed || deadline.is_some_and(|deadline| deadline <= Instant::now()) {
+                return Ok(standing);
+            }
+            runtime::sleep(4 * began.elapsed()).await;
+            tokio::select! {
+                () = steps.notified() => {}
+                () = news.notified() => {}
+                () = runtime::sleep(Duration::from_millis(250)) => {}
+            }
+        }
+    }
+}
+
+/// A list leaves out an item that is withdrawn while the list is made.
+pub(super) fn unless_overtaken<T>(result: Result<T>) -> Option<Result<T>> {
+    (!matches!(result, Err(Error::Overtaken(_)))).then_some(result)
+}
+
+/// The smallest and the largest of blobs that are placed alike. Room for one may not be room for the other.
+fn extremes(alike: &Alike) -> impl Iterator<Item = &LedgerEntry> {
+    let size = |entry: &&LedgerEntry| entry.blob.size;
+    alike
+        .entries
+        .iter()
+        .min_by_key(size)
+        .into_iter()
+        .chain(alike.entries.iter().max_by_key(size).filter(|_| alike.entries.len() > 1))
+}
+
+fn holders(view: &View, sources: impl Iterator<Item = (usize, Width)>) -> Vec<Holder> {
+    let holder = |(index, width): (usize, Width)| {
+        let peer = &view.peers[index];
+        Holder {
+            member: peer.id.to_string(),
+            name: peer.record.name.clone(),
+            width: width.get(),
+            online: peer.is_online(),
+        }
+    };
+    let mut holders: Vec<_> = sources.map(holder).collect();
+    holders.sort_by(|a, b| (b.width, &a.name).cmp(&(a.width, &b.name)));
+    holders
+}
+
+pub(super) fn file(item: &Item, standing: Standing) -> response::File {
+    response::File {
+        id: item.root.id.to_string(),
+        link: item.link().map(|link| link.to_string()).unwrap_or_default(),
+        name: String::from_utf8_lossy(&item.about.name).into(),
+        size: item.about.size,
+        files: item.about.files,
+        private: matches!(item.about.kind, Kind::Published(Form::Private(_))),
+        tags: item.about.tags.clone(),
+        listed: item.own || item.hoarded,
+        standing,
+        notes: Notes::default(),
+    }
+}

@@ -1,0 +1,95 @@
+//! `status`: how this node is.
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use nines_policy::Partners;
+
+use super::backup::Backups;
+use super::page::Served;
+use crate::api::response::{self, Status, Store, Traffic};
+use crate::directory::Locator;
+use crate::error::Error;
+use crate::home::config::Config;
+use crate::net::Net;
+use crate::proto::wire::PROTOCOL;
+use crate::roster::Roster;
+use crate::runtime::Reports;
+use crate::storage::Storage;
+use tokio::sync::watch;
+
+/// Gathers what each part has to say of itself.
+#[derive(Clone)]
+pub(crate) struct Health {
+    pub(crate) locator: Locator,
+    pub(crate) roster: Roster,
+    pub(crate) storage: Storage,
+    pub(crate) net: Net,
+    pub(crate) config: watch::Receiver<Config>,
+    pub(crate) page: watch::Receiver<Served>,
+    pub(crate) backups: Backups,
+    pub(crate) workers: Reports,
+}
+
+impl Health {
+    pub(crate) fn status(&self) -> Status {
+        let (view, config) = (self.locator.view(), self.config.borrow().clone());
+        let (roster, store, port) = (&self.roster, &self.storage.store, self.net.port());
+        let removed = !roster.is_member(roster.me());
+        let (mut warnings, page) = (self.backups.schedule_warnings(), self.page.borrow().clone());
+        warnings.extend(page.warning);
+        warnings.extend(port.warning());
+        warnings.extend(store.check_writable().err().map(|cause| {
+            format!(
+                "the store cannot be written ({cause}), so this node serves what it has and takes \
+                 nothing new; check the disk, and that it is mounted for writing"
+            )
+        }));
+        warnings.extend(removed.then(|| Error::Removed.to_string()));
+        warnings.extend(
+            roster.has_twin().then(|| {
+                "another running node has this member's key; stop one of the two".to_owned()
+            }),
+        );
+        warnings.extend(view.peers.iter().find(|peer| peer.record.protocol > PROTOCOL).map(
+            |peer| format!("{:?} speaks a newer protocol; upgrade this Nines", peer.record.name),
+        ));
+        let workers = self.workers.all();
+        warnings.extend(workers.iter().filter(|worker| worker.restarts > 0).map(|worker| {
+            let (name, why) = (worker.name, worker.last_error.as_deref().unwrap_or_default());
+            format!(
+                "the worker {name:?} was restarted ({why}); please report this, with the node's log"
+            )
+        }));
+        let workers = workers.into_iter().map(|worker| response::Worker {
+            name: worker.name.into(),
+            doing: worker.doing.into(),
+            last_error: worker.last_error,
+            restarts: worker.restarts,
+        });
+        let clique = if view.community.settings().partners == Partners::Any {
+            &[]
+        } else {
+            view.community.clique(view.me)
+        };
+        Status {
+            member: roster.me().to_string(),
+            name: config.name,
+            community: roster.charter().community().to_string(),
+            listen: port.local().to_string(),
+            web: page.url,
+            members: view.peers.len(),
+            online: view.peers.iter().filter(|peer| peer.is_online()).count(),
+            store: Store { used: store.used(), quota: config.quota, fragments: store.count() },
+            traffic: Traffic {
+                sent: port.traffic.sent.load(Relaxed),
+                received: port.traffic.received.load(Relaxed),
+            },
+            admin: view.peers[view.me].admin,
+            removed,
+            clique: clique.iter().map(|&index| view.peers[index].id.to_string()).collect(),
+            warnings,
+            pid: std::process::id(),
+            workers: workers.collect(),
+        }
+    }
+}

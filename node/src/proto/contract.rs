@@ -1,0 +1,245 @@
+//! What members sign about a blob: a publisher's contract or withdrawal, and a holder's receipt.
+
+use nines_codec::{BlobId, BlobRef, DATA_ROWS, MAX_BLOB_LEN, Point};
+use nines_gossip::{Identity, MemberId, Purpose, Signed};
+use nines_policy::{Nines, Settings};
+use ring::aead;
+use serde::{Deserialize, Deserializer, Serialize};
+use serde_bytes::ByteBuf;
+
+use crate::proto::link::Form;
+use crate::proto::wire;
+
+/// Bytes in a signed contract: room for a path of 4,096 bytes, and the tags.
+const MAX_CONTRACT_LEN: usize = 8 << 10;
+/// Tags in a label.
+pub(crate) const MAX_TAGS: usize = 32;
+
+/// A publisher's word on one blob, with its signature checked. Of two, the higher sequence stands.
+#[derive(Clone, Serialize, Deserialize)]
+#[serde(try_from = "Signed<Statement>", into = "Signed<Statement>")]
+pub(crate) struct Contract {
+    pub(crate) publisher: MemberId,
+    pub(crate) blob: BlobRef,
+    pub(crate) sequence: u64,
+    /// `None` is a withdrawal.
+    pub(crate) terms: Option<Terms>,
+    signed: Signed<Statement>,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub(crate) struct Statement {
+    blob: BlobRef,
+    sequence: u64,
+    terms: Option<Terms>,
+}
+
+impl Purpose for Statement {
+    const PURPOSE: &'static str = "contract";
+}
+
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Terms {
+    /// `None` follows the community's setting.
+    pub(crate) target: Option<Nines>,
+    pub(crate) group: Group,
+    pub(crate) label: Label,
+}
+
+/// Blobs of one group are fetched together, so they go to the same holders.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub(crate) struct Group(pub(crate) [u8; 8]);
+
+/// What a blob is. The labels at the holders are enough to rebuild a publisher's catalog.
+///
+/// It is encoded behind its length, so that any holder can keep a blob whose label it cannot read.
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+#[serde(from = "ByteBuf", into = "ByteBuf")]
+pub(crate) enum Label {
+    /// Some root names it.
+    Part,
+    /// The root of something public.
+    Public(About),
+    /// The root of something private or of a snapshot: an [`About`] that only the publisher can read.
+    Sealed(Vec<u8>),
+    /// One that a later release wrote, as it came.
+    Later(Vec<u8>),
+}
+
+/// What a person would want to know of a file, a folder or a snapshot.
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+pub(crate) struct About {
+    pub(crate) kind: Kind,
+    /// Its own name, or the path that a snapshot was taken of.
+    #[serde(with = "serde_bytes")]
+    pub(crate) name: Vec<u8>,
+    pub(crate) size: u64,
+    pub(crate) files: u64,
+    #[serde(deserialize_with = "nines_index::at_most::<_, _, MAX_TAGS>")]
+    pub(crate) tags: Vec<String>,
+    /// When it was published or taken, in milliseconds since 1970.
+    pub(crate) time: u64,
+}
+
+#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub(crate) enum Kind {
+    Published(Form),
+    Snapshot,
+}
+
+impl Contract {
+    pub(crate) fn sign(me: &Identity, blob: BlobRef, sequence: u64, terms: Option<Terms>) -> Self {
+        let signed = Signed::sign(me, &Statement { blob, sequence, terms: terms.clone() });
+        Self { publisher: me.id(), blob, sequence, terms, signed }
+    }
+
+    pub(crate) fn label(&self) -> Option<&Label> {
+        self.terms.as_ref().map(|terms| &terms.label)
+    }
+}
+
+impl TryFrom<Signed<Statement>> for Contract {
+    type Error = &'static str;
+
+    fn try_from(signed: Signed<Statement>) -> Result<Self, Self::Error> {
+        (wire::encode(&signed).len() <= MAX_CONTRACT_LEN).then_some(()).ok_or("a long contract")?;
+        let Statement { blob, sequence, terms } = signed.open().map_err(|_| "a bad contract")?;
+        let target = terms.as_ref().and_then(|terms| terms.target);
+        let sound = blob.size <= MAX_BLOB_LEN
+            && target.is_none_or(|target| Settings::validate_target(target.get()).is_ok());
+        let contract = Self { publisher: signed.signer(), blob, sequence, terms, signed };
+        sound.then_some(contract).ok_or("a contract past its limits")
+    }
+}
+
+impl From<Contract> for Signed<Statement> {
+    fn from(contract: Contract) -> Self {
+        contract.signed
+    }
+}
+
+/// Reads a list of at most `MOST` contracts. It leaves out those that are forged or of a later
+/// version, so that one publisher's word cannot spoil a message about another's.
+pub(crate) fn readable<'de, D: Deserializer<'de>, const MOST: usize>(
+    from: D,
+) -> Result<Vec<Contract>, D::Error> {
+    let signed = nines_index::at_most::<_, Signed<Statement>, MOST>(from)?;
+    Ok(signed.into_iter().filter_map(|signed| signed.try_into().ok()).collect())
+}
+
+impl Group {
+    pub(crate) fn of(root: BlobId) -> Self {
+        Self(std::array::from_fn(|i| root.as_bytes()[i]))
+    }
+
+    pub(crate) fn key(self) -> u64 {
+        u64::from_le_bytes(self.0)
+    }
+
+    /// All of a member's snapshots share packs, so they are one group.
+    pub(crate) fn backups_of(owner: MemberId) -> Self {
+        Self::of(BlobId::from_bytes(blake3::derive_key("nines 1 backup group", owner.as_bytes())))
+    }
+
+    /// For the blobs of a folder that are placed before its root, and so its own group, is known.
+    pub(crate) fn unfinished_of(owner: MemberId) -> Self {
+        Self::of(BlobId::from_bytes(blake3::derive_key(
+            "nines 2 unfinished group",
+            owner.as_bytes(),
+        )))
+    }
+}
+
+impl Label {
+    /// Seals `about` if it is not public. The nonce comes from the text, so the same text gives the
+    /// same label, and an unchanged contract is not signed again.
+    pub(crate) fn of(about: &About, note_key: &[u8; 32]) -> Self {
+        if matches!(about.kind, Kind::Published(Form::File | Form::Folder)) {
+            return Self::Public(about.clone());
+        }
+        let mut text = wire::encode(about);
+        let nonce_key = blake3::derive_key("nines 1 note nonce", note_key);
+        let hash = blake3::keyed_hash(&nonce_key, &text);
+        let nonce: [u8; aead::NONCE_LEN] = std::array::from_fn(|i| hash.as_bytes()[i]);
+        cipher(note_key)
+            .seal_in_place_append_tag(
+                aead::Nonce::assume_unique_for_key(nonce),
+                aead::Aad::empty(),
+                &mut text,
+            )
+            .expect("a note is far below the cipher's limit");
+        Self::Sealed([&nonce[..], &text].concat())
+    }
+
+    /// What the label says to the holder of `note_key`.
+    pub(crate) fn about(&self, note_key: &[u8; 32]) -> Option<About> {
+        match self {
+            Self::Part | Self::Later(_) => None,
+            Self::Public(about) => Some(about.clone()),
+            Self::Sealed(sealed) => {
+                let (nonce, text) = sealed.split_first_chunk()?;
+                let (nonce, mut text) = (aead::Nonce::assume_unique_for_key(*nonce), text.to_vec());
+                wire::decode(
+                    cipher(note_key).open_in_place(nonce, aead::Aad::empty(), &mut text).ok()?,
+                )
+            }
+        }
+    }
+}
+
+impl From<ByteBuf> for Label {
+    fn from(bytes: ByteBuf) -> Self {
+        let known = match &bytes[..] {
+            [0, ..] => Some(Self::Part),
+            [1, about @ ..] => wire::decode(about).map(Self::Public),
+            [2, sealed @ ..] => Some(Self::Sealed(sealed.to_vec())),
+            _ => None,
+        };
+        known.unwrap_or(Self::Later(bytes.into_vec()))
+    }
+}
+
+impl From<Label> for ByteBuf {
+    fn from(label: Label) -> Self {
+        Self::from(match label {
+            Label::Part => vec![0],
+            Label::Public(about) => wire::encode(&(1u8, about)),
+            Label::Sealed(sealed) => [&[2], &sealed[..]].concat(),
+            Label::Later(bytes) => bytes,
+        })
+    }
+}
+
+fn cipher(key: &[u8; 32]) -> aead::LessSafeKey {
+    aead::LessSafeKey::new(
+        aead::UnboundKey::new(&aead::CHACHA20_POLY1305, key).expect("the key has 32 bytes"),
+    )
+}
+
+/// A holder's word that these rows are on its disk.
+#[derive(Clone, Serialize, Deserialize)]
+pub(crate) struct Receipt {
+    pub(crate) blob: BlobId,
+    #[serde(deserialize_with = "wire::points")]
+    pub(crate) points: Vec<Point>,
+}
+
+impl Purpose for Receipt {
+    const PURPOSE: &'static str = "receipt";
+}
+
+impl Receipt {
+    /// Reads a receipt, if `holder` signed it and it names a fragment's worth of rows.
+    pub(crate) fn check(signed: &Signed<Self>, holder: MemberId) -> Option<Self> {
+        signed
+            .open()
+            .ok()
+            .filter(|receipt| signed.signer() == holder && is_fragment(&receipt.points))
+    }
+}
+
+/// Whether these are 1 to 10 distinct points.
+pub(crate) fn is_fragment(points: &[Point]) -> bool {
+    (1..=DATA_ROWS).contains(&points.len())
+        && (1..points.len()).all(|i| !points[..i].contains(&points[i]))
+}

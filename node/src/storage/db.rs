@@ -1,0 +1,138 @@
+//! The SQLite database: its schema, and starting afresh when it is damaged.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use rusqlite::{Connection, ErrorCode, OptionalExtension, Transaction};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use crate::error::{Error, Result};
+use crate::home::{Home, durable};
+use crate::proto::wire;
+
+const VERSION: u32 = 1;
+
+const SCHEMA: &str = "
+    CREATE TABLE IF NOT EXISTS state (name TEXT PRIMARY KEY, value BLOB NOT NULL) WITHOUT ROWID;
+    CREATE TABLE IF NOT EXISTS gossip (key BLOB PRIMARY KEY, value BLOB NOT NULL);
+    CREATE TABLE IF NOT EXISTS fragments (blob BLOB PRIMARY KEY, shape BLOB NOT NULL) WITHOUT ROWID;
+    CREATE TABLE IF NOT EXISTS contracts (
+        blob BLOB, publisher BLOB, signed BLOB NOT NULL, wish BLOB,
+        PRIMARY KEY (blob, publisher)) WITHOUT ROWID;
+    CREATE INDEX IF NOT EXISTS contracts_by_publisher ON contracts (publisher, blob);
+    CREATE TABLE IF NOT EXISTS receipts (
+        blob BLOB, holder BLOB, signed BLOB NOT NULL, PRIMARY KEY (blob, holder)) WITHOUT ROWID;
+    CREATE TABLE IF NOT EXISTS chunks (name BLOB PRIMARY KEY, pack BLOB NOT NULL, place BLOB NOT NULL) WITHOUT ROWID;
+    CREATE TABLE IF NOT EXISTS chunked_snapshots (root BLOB PRIMARY KEY) WITHOUT ROWID;
+    CREATE INDEX IF NOT EXISTS receipts_by_holder ON receipts (holder, blob);
+";
+
+/// A handle on the database. Every call blocks.
+#[derive(Clone)]
+pub(crate) struct Db(Arc<Mutex<Connection>>);
+
+/// When a write must be on the disk. Either kind survives the death of the process.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Flush {
+    /// Before the call returns, because someone is about to be told.
+    Now,
+    /// Soon. Files or other members can give it back after a power cut.
+    Later,
+}
+
+impl Db {
+    /// Opens the database. A damaged one is deleted, and its owners fill a new one.
+    pub(crate) fn open(home: &Home) -> Result<Self> {
+        match connect(&home.join("nines.db")) {
+            Err(error) if is_damage(&error) => {
+                tracing::warn!(
+                    "the database is damaged; rebuilding it from files and the community"
+                );
+                Self::create(home)
+            }
+            result => result,
+        }
+    }
+
+    /// Makes an empty database, in place of any that is there.
+    pub(crate) fn create(home: &Home) -> Result<Self> {
+        for name in ["nines.db-wal", "nines.db-shm", "nines.db"] {
+            durable::remove(&home.join(name))?;
+        }
+        connect(&home.join("nines.db"))
+    }
+
+    pub(crate) fn read<T>(
+        &self,
+        query: impl FnOnce(&Connection) -> rusqlite::Result<T>,
+    ) -> Result<T> {
+        Ok(query(&self.0.lock())?)
+    }
+
+    pub(crate) fn write<T>(
+        &self,
+        flush: Flush,
+        change: impl FnOnce(&Transaction) -> rusqlite::Result<T>,
+    ) -> Result<T> {
+        let mut connection = self.0.lock();
+        let level = if flush == Flush::Now { "FULL" } else { "NORMAL" };
+        connection.pragma_update(None, "synchronous", level)?;
+        let transaction = connection.transaction()?;
+        let value = change(&transaction)?;
+        transaction.commit()?;
+        Ok(value)
+    }
+
+    /// A named value, if it was ever set.
+    pub(crate) fn get<T: DeserializeOwned>(&self, name: &str) -> Result<Option<T>> {
+        let query = "SELECT value FROM state WHERE name = ?";
+        let bytes: Option<Vec<u8>> =
+            self.read(|db| db.query_row(query, [name], |row| row.get(0)).optional())?;
+        Ok(bytes.and_then(|bytes| wire::decode(&bytes)))
+    }
+
+    pub(crate) fn set(&self, name: &str, value: &impl Serialize) -> Result<()> {
+        let row = (name, wire::encode(value));
+        self.write(Flush::Later, |db| db.execute("REPLACE INTO state VALUES (?, ?)", row).map(drop))
+    }
+}
+
+/// Decodes the first column of each row that `query` gives, and skips what does not decode.
+pub(crate) fn decoded<T: DeserializeOwned>(
+    db: &Connection,
+    query: &str,
+    params: impl rusqlite::Params,
+) -> rusqlite::Result<Vec<T>> {
+    let mut query = db.prepare_cached(query)?;
+    let rows = query.query_map(params, |row| Ok(wire::decode(row.get_ref(0)?.as_blob()?)))?;
+    rows.filter_map(Result::transpose).collect()
+}
+
+fn connect(path: &Path) -> Result<Db> {
+    let db = Connection::open(path)?;
+    // The home has one user at a time. Knowing that, SQLite needs no index file, so it opens on a full disk.
+    db.pragma_update(None, "locking_mode", "EXCLUSIVE")?;
+    let version = db.pragma_query_value(None, "user_version", |row| row.get::<_, u32>(0))?;
+    if version > VERSION {
+        return Err(Error::NewerHome(path.to_owned()));
+    }
+    if db.query_row("PRAGMA quick_check(1)", [], |row| row.get::<_, String>(0))? != "ok" {
+        return Err(Error::Damaged(path.to_owned()));
+    }
+    db.pragma_update(None, "journal_mode", "WAL")?;
+    db.pragma_update(None, "journal_size_limit", 1 << 20)?;
+    db.execute_batch(&format!("BEGIN; {SCHEMA} COMMIT;"))?;
+    if version < VERSION {
+        db.pragma_update(None, "user_version", VERSION)?;
+    }
+    Ok(Db(Arc::new(Mutex::new(db))))
+}
+
+/// Whether opening failed for what is in the file, and not for the state of the machine.
+pub(crate) fn is_damage(error: &Error) -> bool {
+    use ErrorCode::{DatabaseCorrupt, NotADatabase, Unknown};
+    let Error::Database(error) = error else { return matches!(error, Error::Damaged(_)) };
+    matches!(error.sqlite_error_code(), None | Some(DatabaseCorrupt | NotADatabase | Unknown))
+}

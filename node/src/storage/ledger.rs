@@ -1,0 +1,317 @@
+//! The ledger: the newest contract or withdrawal for each blob and publisher, and holders' receipts.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use nines_codec::{BlobId, BlobRef};
+use nines_gossip::{Identity, MemberId, Signed};
+use nines_policy::Nines;
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+
+use super::db::{self, Db, Flush};
+use crate::error::Result;
+use crate::proto::contract::{Contract, Group, Label, Receipt, Terms};
+use crate::proto::wire;
+use crate::runtime::{self, Signal};
+
+/// Contracts in force that one other publisher may have here: 15 TiB of packs. The crate's own tests
+/// have lower limits, which they can reach.
+pub(crate) const MAX_CONTRACTS: usize = if cfg!(test) { 40 } else { 1_000_000 };
+/// Withdrawals kept for one other publisher.
+pub(crate) const MAX_WITHDRAWALS: usize = MAX_CONTRACTS / 4;
+
+/// A handle on the ledger. Only the calls about entries do not block.
+#[derive(Clone)]
+pub(crate) struct Ledger {
+    db: Db,
+    entries: Arc<Mutex<Wishes>>,
+    /// Held from a change of the database until the entries match it.
+    revising: Arc<Mutex<()>>,
+    /// The blobs that this member has signed for since the replicator last asked.
+    fresh: Arc<Mutex<Vec<BlobId>>>,
+    /// Fires when this member has signed something.
+    pub(crate) changed: Signal,
+}
+
+#[derive(Default)]
+struct Wishes {
+    all: BTreeMap<(BlobId, MemberId), LedgerEntry>,
+    /// How many each publisher has.
+    counts: BTreeMap<MemberId, usize>,
+    /// How many have ended since the withdrawals were last thinned.
+    ended: usize,
+}
+
+impl Wishes {
+    fn put(&mut self, key: (BlobId, MemberId), entry: Option<LedgerEntry>) {
+        let old = match entry {
+            Some(entry) => self.all.insert(key, entry),
+            None => self.all.remove(&key),
+        };
+        let count = self.counts.entry(key.1).or_default();
+        *count = *count + usize::from(entry.is_some()) - usize::from(old.is_some());
+        self.ended += usize::from(entry.is_none());
+    }
+}
+
+/// What placement needs of a contract in force.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub(crate) struct LedgerEntry {
+    pub(crate) blob: BlobRef,
+    pub(crate) publisher: MemberId,
+    pub(crate) sequence: u64,
+    pub(crate) target: Option<Nines>,
+    pub(crate) group: Group,
+    /// Its label describes a file, a folder or a snapshot.
+    pub(crate) is_root: bool,
+}
+
+impl LedgerEntry {
+    pub(crate) fn of(contract: &Contract) -> Option<Self> {
+        let Terms { target, group, ref label } = *contract.terms.as_ref()?;
+        let is_root = *label != Label::Part;
+        Some(Self {
+            blob: contract.blob,
+            publisher: contract.publisher,
+            sequence: contract.sequence,
+            target,
+            group,
+            is_root,
+        })
+    }
+}
+
+impl Ledger {
+    pub(crate) fn open(db: Db) -> Result<Self> {
+        let saved: Vec<LedgerEntry> =
+            db.read(|db| db::decoded(db, "SELECT wish FROM contracts WHERE wish NOT NULL", []))?;
+        let mut entries = Wishes::default();
+        saved
+            .into_iter()
+            .for_each(|entry| entries.put((entry.blob.id, entry.publisher), Some(entry)));
+        Ok(Self {
+            db,
+            entries: Arc::new(Mutex::new(entries)),
+            revising: Arc::default(),
+            fresh: Arc::default(),
+            changed: Signal::default(),
+        })
+    }
+
+    /// Every contract in force, by blob.
+    pub(crate) fn entries(&self) -> Vec<LedgerEntry> {
+        self.entries.lock().all.values().copied().collect()
+    }
+
+    /// The first `most` contracts in force of one publisher, by blob, that come `after` a blob.
+    pub(crate) fn entries_of(
+        &self,
+        publisher: MemberId,
+        after: Option<BlobId>,
+        most: usize,
+    ) -> Vec<LedgerEntry> {
+        let (entries, first) = (self.entries.lock(), after.unwrap_or(BlobId::from_bytes([0; 32])));
+        let later = entries.all.range((first, publisher)..).map(|(_, entry)| *entry);
+        later
+            .filter(|entry| entry.publisher == publisher && Some(entry.blob.id) > after)
+            .take(most)
+            .collect()
+    }
+
+    /// Whether another publisher stays within its limit if `contract` is recorded.
+    pub(crate) fn has_room_for(&self, contract: &Contract) -> bool {
+        let entries = self.entries.lock();
+        contract.terms.is_none()
+            || entries.all.contains_key(&(contract.blob.id, contract.publisher))
+            || entries.counts.get(&contract.publisher).is_none_or(|&count| count < MAX_CONTRACTS)
+    }
+
+    /// Drops other publishers' withdrawals past their limit, if enough have come to be worth a look.
+    /// A blob that comes back for lack of one goes again when its publisher next compares lists.
+    pub(crate) fn thin_withdrawals(&self, me: MemberId) -> Result<()> {
+        const THIN: &str = "
+            DELETE FROM contracts WHERE (blob, publisher) IN (
+                SELECT blob, publisher FROM (
+                    SELECT blob, publisher, row_number() OVER (PARTITION BY publisher) AS nth
+                    FROM contracts WHERE wish IS NULL AND publisher != ?)
+                WHERE nth > ?)";
+        if self.entries.lock().ended < MAX_WITHDRAWALS / 10 {
+            return Ok(());
+        }
+        self.entries.lock().ended = 0;
+        self.db
+            .write(Flush::Later, |db| db.execute(THIN, (me.as_bytes(), MAX_WITHDRAWALS)).map(drop))
+    }
+
+    pub(crate) fn entries_for(&self, blob: BlobId) -> Vec<LedgerEntry> {
+        let all = (blob, MemberId::from_bytes([0; 32]))..=(blob, MemberId::from_bytes([0xff; 32]));
+        self.entries.lock().all.range(all).map(|(_, entry)| *entry).collect()
+    }
+
+    pub(crate) fn is_wanted(&self, blob: BlobId) -> bool {
+        !self.entries_for(blob).is_empty()
+    }
+
+    /// A publisher's last word on a blob.
+    pub(crate) fn contract(&self, blob: BlobId, publisher: MemberId) -> Result<Option<Contract>> {
+        self.db.read(|db| last_word(db, blob, publisher))
+    }
+
+    /// The blobs that a publisher has withdrawn.
+    pub(crate) fn withdrawn(&self, publisher: MemberId) -> Result<Vec<BlobId>> {
+        let query = "SELECT blob FROM contracts WHERE publisher = ? AND wish IS NULL";
+        self.db.read(|db| db::decoded(db, query, [publisher.as_bytes()]))
+    }
+
+    /// Keeps those of `contracts` that are newer than what it has.
+    pub(crate) fn record(&self, contracts: &[Contract], flush: Flush) -> Result<()> {
+        self.revise(flush, |db| {
+            let mut newer = Vec::new();
+            for contract in contracts {
+                let known = last_word(db, contract.blob.id, contract.publisher)?;
+                if known.is_none_or(|known| known.sequence < contract.sequence) {
+                    newer.push(contract.clone());
+                }
+            }
+            Ok(newer)
+        })
+        .map(drop)
+    }
+
+    /// Signs a contract, or with no terms a withdrawal, for each blob whose terms are new.
+    pub(crate) fn sign(
+        &self,
+        me: &Identity,
+        terms: &[(BlobRef, Option<Terms>)],
+    ) -> Result<Vec<Contract>> {
+        let signed = self.revise(Flush::Now, |db| {
+            let mut signed = Vec::new();
+            for (blob, terms) in terms {
+                let known = last_word(db, blob.id, me.id())?;
+                if known.as_ref().and_then(|known| known.terms.as_ref()) != terms.as_ref() {
+                    // The count alone orders them. The clock lifts it over a count that was lost.
+                    let next = known.map_or(0, |known| known.sequence.saturating_add(1));
+                    signed.push(Contract::sign(
+                        me,
+                        *blob,
+                        next.max(runtime::unix_millis()),
+                        terms.clone(),
+                    ));
+                }
+            }
+            Ok(signed)
+        })?;
+        self.fresh.lock().extend(terms.iter().map(|(blob, _)| blob.id));
+        self.changed.notify();
+        Ok(signed)
+    }
+
+    /// Signs `terms` over a word of this member's that it had lost.
+    pub(crate) fn overtake(
+        &self,
+        me: &Identity,
+        lost: &Contract,
+        terms: Option<Terms>,
+    ) -> Result<()> {
+        self.record(
+            &[Contract::sign(me, lost.blob, lost.sequence.saturating_add(1), terms)],
+            Flush::Now,
+        )
+    }
+
+    fn revise(
+        &self,
+        flush: Flush,
+        choose: impl FnOnce(&rusqlite::Connection) -> rusqlite::Result<Vec<Contract>>,
+    ) -> Result<Vec<Contract>> {
+        let _revising = self.revising.lock();
+        let contracts = self.db.write(flush, |db| {
+            let mut contracts = choose(db)?;
+            contracts.sort_by_key(|contract| contract.sequence);
+            for contract in &contracts {
+                let (key, entry) =
+                    ((contract.blob.id, contract.publisher), LedgerEntry::of(contract));
+                let row = (
+                    key.0.as_bytes(),
+                    key.1.as_bytes(),
+                    wire::encode(contract),
+                    entry.as_ref().map(wire::encode),
+                );
+                db.prepare_cached("REPLACE INTO contracts VALUES (?, ?, ?, ?)")?.execute(row)?;
+            }
+            Ok(contracts)
+        })?;
+        let mut entries = self.entries.lock();
+        for contract in &contracts {
+            entries.put((contract.blob.id, contract.publisher), LedgerEntry::of(contract));
+        }
+        Ok(contracts)
+    }
+
+    /// The entries for the blobs that this member has signed for since the last call.
+    pub(crate) fn take_fresh(&self) -> Vec<LedgerEntry> {
+        let fresh = std::mem::take(&mut *self.fresh.lock());
+        fresh.into_iter().flat_map(|blob| self.entries_for(blob)).collect()
+    }
+
+    pub(crate) fn entry(&self, blob: BlobId, publisher: MemberId) -> Option<LedgerEntry> {
+        self.entries.lock().all.get(&(blob, publisher)).copied()
+    }
+
+    /// Drops what others wish for a blob that this member no longer has. Withdrawals stay, so that
+    /// a holder which missed one cannot bring the blob back.
+    pub(crate) fn release(&self, blob: BlobId, me: MemberId) -> Result<()> {
+        let _revising = self.revising.lock();
+        let query = "DELETE FROM contracts WHERE blob = ? AND publisher != ? AND wish NOT NULL";
+        self.db.write(Flush::Later, |db| db.execute(query, (blob.as_bytes(), me.as_bytes())))?;
+        for entry in self.entries_for(blob).iter().filter(|entry| entry.publisher != me) {
+            self.entries.lock().put((blob, entry.publisher), None);
+        }
+        Ok(())
+    }
+
+    /// What holders have signed for a blob.
+    pub(crate) fn receipts(&self, blob: BlobId) -> Result<Vec<Signed<Receipt>>> {
+        self.db.read(|db| {
+            db::decoded(db, "SELECT signed FROM receipts WHERE blob = ?", [blob.as_bytes()])
+        })
+    }
+
+    /// The blobs that `holder` has signed for.
+    pub(crate) fn receipted(&self, holder: MemberId) -> Result<Vec<BlobId>> {
+        self.db.read(|db| {
+            db::decoded(db, "SELECT blob FROM receipts WHERE holder = ?", [holder.as_bytes()])
+        })
+    }
+
+    /// Keeps a holder's receipt for each blob, or with `None` forgets it.
+    pub(crate) fn file_receipts(
+        &self,
+        holder: MemberId,
+        receipts: &[(BlobId, Option<Signed<Receipt>>)],
+    ) -> Result<()> {
+        self.db.write(Flush::Later, |db| {
+            for (blob, receipt) in receipts {
+                let key = (blob.as_bytes(), holder.as_bytes());
+                match receipt {
+                    Some(receipt) => db.execute(
+                        "REPLACE INTO receipts VALUES (?, ?, ?)",
+                        (key.0, key.1, wire::encode(receipt)),
+                    ),
+                    None => db.execute("DELETE FROM receipts WHERE blob = ? AND holder = ?", key),
+                }?;
+            }
+            Ok(())
+        })
+    }
+}
+
+fn last_word(
+    db: &rusqlite::Connection,
+    blob: BlobId,
+    publisher: MemberId,
+) -> rusqlite::Result<Option<Contract>> {
+    let query = "SELECT signed FROM contracts WHERE blob = ? AND publisher = ?";
+    Ok(db::decoded(db, query, (blob.as_bytes(), publisher.as_bytes()))?.pop())
+}

@@ -1,0 +1,204 @@
+//! The blobs and fragments on this member's disk, and their contracts.
+//!
+//! Files are the truth: fragments and whole blobs each describe themselves. The database indexes
+//! them and holds what the community can give back, so losing it loses nothing.
+
+pub(crate) mod db;
+pub(crate) mod fragment;
+pub(crate) mod hoard;
+pub(crate) mod ledger;
+pub(crate) mod quota;
+pub(crate) mod sparse;
+pub(crate) mod store;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Range;
+use std::sync::Arc;
+
+use nines_codec::{BlobId, Point, Tree};
+use nines_gossip::{Identity, MemberId, Signed};
+use parking_lot::Mutex;
+
+use crate::error::{Refusal, Result};
+use crate::home::Home;
+use crate::proto::contract::{Contract, Receipt};
+use crate::proto::segment::Segment;
+use crate::proto::wire::{self, HOLDING_CONTRACTS, Holding, Kept, Letter};
+use crate::runtime::Signal;
+use crate::runtime::buffer::Buffer;
+use crate::storage::db::{Db, Flush};
+use crate::storage::hoard::{Hoard, Keep};
+use crate::storage::ledger::Ledger;
+use crate::storage::store::Store;
+
+/// The hoard and the store, seen as one. Its calls block.
+#[derive(Clone)]
+pub(crate) struct Storage {
+    pub(crate) me: Identity,
+    pub(crate) hoard: Hoard,
+    pub(crate) store: Store,
+    pub(crate) ledger: Ledger,
+    pub(crate) suspects: Suspects,
+    /// The fragments that this member is asking the other holders about, in order to drop them.
+    pub(crate) going: Arc<Mutex<BTreeSet<BlobId>>>,
+}
+
+/// Stripes here that may be damaged, waiting to be checked and mended.
+#[derive(Clone, Default)]
+pub(crate) struct Suspects {
+    stripes: Arc<Mutex<BTreeMap<BlobId, Range<u64>>>>,
+    pub(crate) raised: Signal,
+}
+
+impl Suspects {
+    /// Leaves stripes to the mender's next round.
+    pub(crate) fn keep(&self, blob: BlobId, new: Range<u64>) {
+        let mut stripes = self.stripes.lock();
+        let old = stripes.entry(blob).or_insert(new.clone());
+        *old = old.start.min(new.start)..old.end.max(new.end);
+    }
+
+    /// Has the mender look at stripes now.
+    pub(crate) fn raise(&self, blob: BlobId, stripes: Range<u64>) {
+        self.keep(blob, stripes);
+        self.raised.notify();
+    }
+
+    pub(crate) fn take(&self) -> BTreeMap<BlobId, Range<u64>> {
+        std::mem::take(&mut self.stripes.lock())
+    }
+}
+
+impl Storage {
+    /// `changed` fires at every change to the hoard and the store.
+    pub(crate) fn open(home: &Home, me: Identity, db: &Db, changed: &Signal) -> Result<Self> {
+        let ledger = Ledger::open(db.clone())?;
+        let hoard = Hoard::open(home, changed.clone())?;
+        let store = Store::open(home, db.clone(), &ledger, changed.clone())?;
+        Ok(Self { me, hoard, store, ledger, suspects: Suspects::default(), going: Arc::default() })
+    }
+
+    /// The blob's size, how it is kept, and its rows here. It does not block.
+    pub(crate) fn rows(&self, blob: BlobId) -> Option<(u64, Kept, Vec<Point>)> {
+        match self.hoard.copy(blob).map(|copy| (copy.size, copy.keep)) {
+            Some((size, Keep::Hoarded)) => Some((size, Kept::Hoarded, Point::DATA.to_vec())),
+            Some((size, Keep::Staged)) => Some((size, Kept::Staged, Point::DATA.to_vec())),
+            _ => {
+                self.store.shape(blob).map(|shape| (shape.blob.size, Kept::Fragment, shape.points))
+            }
+        }
+    }
+
+    pub(crate) fn receipt(&self, blob: BlobId) -> Option<Signed<Receipt>> {
+        self.rows(blob).map(|(_, _, points)| Signed::sign(&self.me, &Receipt { blob, points }))
+    }
+
+    /// What this member has of a blob, with the contracts of those publishers that `wanted` picks.
+    pub(crate) fn holding(
+        &self,
+        blob: BlobId,
+        wanted: impl Fn(MemberId) -> bool,
+    ) -> Result<Option<Holding>> {
+        let is_going = self.going.lock().contains(&blob);
+        let (Some((size, kept, _)), Some(receipt)) = (self.rows(blob), self.receipt(blob)) else {
+            return Ok(None);
+        };
+        let kept = if is_going && kept == Kept::Fragment { Kept::Going } else { kept };
+        let entries =
+            self.ledger.entries_for(blob).into_iter().filter(|entry| wanted(entry.publisher));
+        let contracts = entries
+            .take(HOLDING_CONTRACTS)
+            .filter_map(|entry| self.ledger.contract(blob, entry.publisher).transpose());
+        Ok(Some(Holding { size, kept, receipt, contracts: contracts.collect::<Result<_>>()? }))
+    }
+
+    pub(crate) fn tree(&self, blob: BlobId) -> Result<Arc<Tree>, Refusal> {
+        let tree = match self.hoard.claims(blob) {
+            true => self.hoard.whole(blob).map(|whole| whole.tree.clone()),
+            false => {
+                let (shape, file) = self.store.file(blob).ok_or(Refusal::Missing)?;
+                file.ok().and_then(|file| shape.read_tree(&file)).map(Arc::new)
+            }
+        };
+        tree.ok_or_else(|| self.failed(blob, 0..0))
+    }
+
+    /// The runs of some stripes at `points`. Those from the store go unchecked, since whoever
+    /// asks must verify what they rebuild, and tells us when it is wrong.
+    pub(crate) fn runs(
+        &self,
+        blob: BlobId,
+        stripes: Range<u64>,
+        points: &[Point],
+    ) -> Result<Buffer, Refusal> {
+        let (size, kept, held) = self.rows(blob).ok_or(Refusal::Missing)?;
+        let segment = Segment::new(size, stripes.clone())
+            .filter(|_| crate::proto::contract::is_fragment(points));
+        let segment = segment.ok_or(Refusal::Invalid)?;
+        let runs = if kept != Kept::Fragment {
+            let data = self.hoard.whole(blob).and_then(|whole| whole.read(&segment).ok());
+            data.map(|data| segment.encode(&data, points))
+        } else if points.iter().all(|point| held.contains(point)) {
+            let (shape, file) = self.store.file(blob).ok_or(Refusal::Missing)?;
+            file.and_then(|file| shape.read_runs(&file, &segment, points)).ok()
+        } else {
+            return Err(Refusal::Missing);
+        };
+        runs.ok_or_else(|| self.failed(blob, stripes))
+    }
+
+    fn failed(&self, blob: BlobId, stripes: Range<u64>) -> Refusal {
+        self.suspects.raise(blob, stripes);
+        Refusal::Failed
+    }
+
+    /// Takes note of others' new terms and withdrawals for blobs that are here, and frees what
+    /// nobody wants any more.
+    pub(crate) fn apply_contracts(&self, mut contracts: Vec<Contract>) -> Result<()> {
+        contracts.retain(|contract| {
+            let here =
+                self.rows(contract.blob.id).is_some_and(|(size, ..)| size == contract.blob.size);
+            contract.publisher != self.me.id()
+                && (here || self.ledger.is_wanted(contract.blob.id))
+                && self.ledger.has_room_for(contract)
+        });
+        if self.ledger.record(&contracts, Flush::Now).is_err() {
+            // On a full disk the room for noting a withdrawal must come from its fragment.
+            for end in contracts.iter().filter(|contract| contract.terms.is_none()) {
+                if let [only] = self.ledger.entries_for(end.blob.id)[..]
+                    && only.publisher == end.publisher
+                    && only.sequence < end.sequence
+                {
+                    self.store.narrow(end.blob.id, 0)?;
+                }
+            }
+            self.ledger.record(&contracts, Flush::Now)?;
+        }
+        self.ledger.thin_withdrawals(self.me.id())?;
+        let unwanted = contracts
+            .iter()
+            .map(|contract| contract.blob.id)
+            .filter(|&blob| !self.ledger.is_wanted(blob));
+        unwanted.into_iter().try_for_each(|blob| self.store.narrow(blob, 0))
+    }
+
+    /// Acts on a letter. Only its sender's own word counts, since anyone can make keys to sign with.
+    pub(crate) fn read_letter(&self, from: MemberId, body: &[u8]) -> Result<()> {
+        let Some(Letter::Contracts(mut contracts)) = wire::decode(body) else { return Ok(()) };
+        contracts.retain(|contract| contract.publisher == from);
+        self.apply_contracts(contracts)
+    }
+
+    /// Keeps at most `width` rows of a blob, and forgets its contracts when nothing is left.
+    pub(crate) fn narrow(&self, blob: BlobId, width: usize) -> Result<()> {
+        self.store.narrow(blob, width)?;
+        self.release_if_gone(blob)
+    }
+
+    pub(crate) fn release_if_gone(&self, blob: BlobId) -> Result<()> {
+        match self.rows(blob) {
+            Some(_) => Ok(()),
+            None => self.ledger.release(blob, self.me.id()),
+        }
+    }
+}
