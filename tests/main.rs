@@ -11,6 +11,7 @@ mod disk_faults;
 mod folders;
 mod frozen;
 mod hazards;
+mod imports;
 mod membership;
 mod neighbour;
 mod nothing_lost;
