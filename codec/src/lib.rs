@@ -11,13 +11,15 @@ mod field;
 mod kernel;
 mod layout;
 mod liars;
+mod point;
 mod tree;
 
 pub use blob::{BlobId, BlobRef};
-pub use code::{Decoder, Encoder, Point};
+pub use code::{Decoder, Encoder};
 pub use kernel::kernel;
 pub use layout::{BLOCK_LEN, DATA_ROWS, Layout, MAX_BLOB_LEN, STRIPE_LEN};
 pub use liars::rebuild_despite_liars;
+pub use point::Point;
 pub use tree::{Hasher, StripeHashes, Tree};
 
 /// Why an id, a tree or a set of rows was refused.

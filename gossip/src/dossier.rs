@@ -7,32 +7,11 @@ use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
 
 use crate::error::within;
-use crate::keys::hash;
-use crate::record::{Head, MAX_HEAD_BYTES};
-use crate::wire::Version;
+use crate::record::{Digest, Digests, Head, MAX_HEAD_BYTES, Version, about_digest};
 use crate::{Error, Identity, Record, Signed};
 
 /// How many differences are remembered for a member that is behind. Beyond that it gets the filter.
 const HISTORY_STEPS: usize = 32;
-
-type Digest = [u8; 16];
-
-/// Names the parts of a record that travel apart from its head.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Digests {
-    about: Digest,
-    /// Holdings, then words.
-    filters: [Digest; 2],
-}
-
-impl Digests {
-    pub(crate) fn of(record: &Record, filters: &[Filter; 2]) -> Self {
-        Self {
-            about: about_digest(&record.about()),
-            filters: filters.each_ref().map(Filter::digest),
-        }
-    }
-}
 
 /// A head, and those of its parts that the receiver is thought to lack.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -188,8 +167,4 @@ impl Dossier {
     pub(crate) fn filters(&self) -> [Filter; 2] {
         self.filters.each_ref().map(|tracked| tracked.filter.clone())
     }
-}
-
-fn about_digest(about: &[u8]) -> Digest {
-    hash("nines record about 1", &[about])
 }

@@ -31,8 +31,10 @@
 
 mod charter;
 mod dossier;
+mod encoding;
 mod error;
 mod keys;
+mod letter;
 mod machine;
 mod mailbox;
 mod output;
@@ -48,8 +50,9 @@ mod wire;
 pub use charter::{Application, Charter, MAX_CHARTER_BYTES, MAX_PROOF_BYTES, Standing};
 pub use error::{Error, Refusal};
 pub use keys::{CommunityId, Identity, MemberId};
+pub use letter::MAX_LETTER_BYTES;
 pub use machine::{Gossip, IDLE_INTERVALS, Member, Setup};
-pub use mailbox::{MAX_LETTER_BYTES, Mailbox, SYNCHRO_PEERS};
+pub use mailbox::{Mailbox, SYNCHRO_PEERS};
 pub use output::{Event, Output};
 pub use record::{MAX_ADDRESSES, MAX_EXTRA_BYTES, MAX_NAME_BYTES, Record};
 pub use signed::{Purpose, Signed};

@@ -6,108 +6,19 @@
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
-use serde::{Deserialize, Serialize};
-
 use crate::error::within;
-use crate::keys::hash;
+use crate::letter::{Content, Letter, MAX_LETTER_BYTES, Mail, Pair, Receipt, Stage};
 use crate::saved::{Place, Saved};
 use crate::wire::{Note, pack, unpack};
-use crate::{CommunityId, Error, Event, Identity, MemberId, Output, Purpose, Signed};
+use crate::{CommunityId, Error, Event, Identity, MemberId, Output, Signed};
 
-/// The longest body of a letter.
-pub const MAX_LETTER_BYTES: usize = 256 << 10;
 /// How many members keep a recipient's letters.
 pub const SYNCHRO_PEERS: usize = 5;
 /// What a member keeps for others, in all and for one sender. A sender always keeps its own.
 const MAX_HELD_BYTES: usize = 32 << 20;
 const MAX_HELD_BYTES_PER_SENDER: usize = 4 << 20;
-/// What a slot is charged beyond its signed bytes, and the most that those exceed a body by.
-const OVERHEAD_BYTES: usize = 512;
 /// How often a letter is signed anew to pass one from an earlier life. Twins would never stop.
 const MAX_RESIGNS: u8 = 3;
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub(crate) struct Letter {
-    community: CommunityId,
-    to: MemberId,
-    version: u64,
-    #[serde(with = "serde_bytes")]
-    body: Vec<u8>,
-}
-
-impl Purpose for Letter {
-    const PURPOSE: &'static str = "letter";
-}
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub(crate) struct Receipt {
-    community: CommunityId,
-    from: MemberId,
-    version: u64,
-    letter: [u8; 8],
-}
-
-impl Purpose for Receipt {
-    const PURPOSE: &'static str = "letter receipt";
-}
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub(crate) enum Content {
-    Letter(Signed<Letter>),
-    Receipt(Signed<Receipt>),
-}
-
-/// How far a slot has risen. The default is an empty slot.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub(crate) struct Stage {
-    version: u64,
-    delivered: bool,
-    letter: [u8; 8],
-}
-
-/// Sender and recipient.
-type Pair = (MemberId, MemberId);
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub(crate) enum Mail {
-    /// Asks for a `Status`, or for the content if the receiver's is higher.
-    Offer(Pair, Stage),
-    Status(Pair, Stage),
-    Content(Content),
-}
-
-impl Content {
-    fn verify(&self, community: CommunityId) -> Result<(), Error> {
-        let (signed_for, fits) = match self {
-            Self::Letter(letter) => letter.open().map(|l| (l.community, l.body.len()))?,
-            Self::Receipt(receipt) => (receipt.open()?.community, 0),
-        };
-        within("size of a letter", fits, MAX_LETTER_BYTES)?;
-        within("size of a letter", self.size(), fits + 2 * OVERHEAD_BYTES)?;
-        if signed_for == community { Ok(()) } else { Err(Error::OtherCommunity) }
-    }
-
-    fn place(&self) -> Result<(Pair, Stage), Error> {
-        match self {
-            Self::Letter(signed) => {
-                let Letter { to, version, .. } = signed.peek()?;
-                let letter = hash("nines letter 1", &[signed.bytes()]);
-                Ok(((signed.signer(), to), Stage { version, delivered: false, letter }))
-            }
-            Self::Receipt(signed) => {
-                let Receipt { from, version, letter, .. } = signed.peek()?;
-                Ok(((from, signed.signer()), Stage { version, delivered: true, letter }))
-            }
-        }
-    }
-
-    fn size(&self) -> usize {
-        match self {
-            Self::Letter(signed) => signed.bytes().len() + OVERHEAD_BYTES,
-            Self::Receipt(signed) => signed.bytes().len() + OVERHEAD_BYTES,
-        }
-    }
-}
 
 struct Slot {
     content: Content,

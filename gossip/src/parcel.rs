@@ -9,9 +9,9 @@ use std::time::Duration;
 use nines_index::MAX_FILTER_BYTES;
 use serde::{Deserialize, Serialize};
 
+use crate::encoding::BUDGET_BYTES;
 use crate::error::within;
 use crate::keys::Key;
-use crate::wire::{BUDGET_BYTES, Note};
 use crate::{Error, MemberId};
 
 /// Two filters of the largest size, and the rest of a record.
@@ -37,7 +37,8 @@ struct Parcel {
 
 pub(crate) enum Progress {
     Ignored,
-    Ask(Note),
+    /// The piece that starts at this offset is to be asked for next.
+    Ask(u32),
     Complete(Vec<u8>),
 }
 
@@ -60,7 +61,7 @@ impl Parcels {
         to: MemberId,
         of: Key,
         bytes: Vec<u8>,
-    ) -> Option<Note> {
+    ) -> Option<Piece> {
         self.outgoing.insert(to, Parcel { of, bytes, moved: now });
         self.piece(now, to, of, 0)
     }
@@ -71,7 +72,7 @@ impl Parcels {
         to: MemberId,
         of: Key,
         offset: u32,
-    ) -> Option<Note> {
+    ) -> Option<Piece> {
         let parcel = self.outgoing.get_mut(&to).filter(|parcel| parcel.of == of)?;
         let rest = parcel.bytes.get(offset as usize..)?;
         let bytes = rest[..rest.len().min(BUDGET_BYTES)].to_vec();
@@ -80,7 +81,7 @@ impl Parcels {
         if last {
             self.outgoing.remove(&to);
         }
-        Some(Note::Piece(Piece { of, total, offset, bytes }))
+        Some(Piece { of, total, offset, bytes })
     }
 
     pub(crate) fn receive(
@@ -109,7 +110,7 @@ impl Parcels {
         parcel.moved = now;
         let offset = parcel.bytes.len() as u32;
         if offset < total {
-            return Ok(Progress::Ask(Note::NextPiece { of, offset }));
+            return Ok(Progress::Ask(offset));
         }
         Ok(self.incoming.remove(&from).map_or(Progress::Ignored, |p| Progress::Complete(p.bytes)))
     }

@@ -1,11 +1,12 @@
 //! What a member says about itself, and the two parts that it travels in.
 
+use nines_index::Filter;
 use nines_policy::Profile;
 use serde::{Deserialize, Serialize};
 
-use crate::dossier::Digests;
+use crate::encoding::{decode, encode};
 use crate::error::within;
-use crate::wire::{decode, encode};
+use crate::keys::hash;
 use crate::{Error, Purpose};
 
 /// The longest name or site.
@@ -121,4 +122,34 @@ pub(crate) type Run = [u8; 4];
 
 impl Purpose for Head {
     const PURPOSE: &'static str = "record";
+}
+
+/// Orders a member's records. The tag settles a tie, which only a cloned or restored home causes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub(crate) struct Version {
+    pub(crate) counter: u64,
+    pub(crate) tag: [u8; 4],
+}
+
+pub(crate) type Digest = [u8; 16];
+
+/// Names the parts of a record that travel apart from its head.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Digests {
+    pub(crate) about: Digest,
+    /// Holdings, then words.
+    pub(crate) filters: [Digest; 2],
+}
+
+impl Digests {
+    pub(crate) fn of(record: &Record, filters: &[Filter; 2]) -> Self {
+        Self {
+            about: about_digest(&record.about()),
+            filters: filters.each_ref().map(Filter::digest),
+        }
+    }
+}
+
+pub(crate) fn about_digest(about: &[u8]) -> Digest {
+    hash("nines record about 1", &[about])
 }

@@ -6,9 +6,9 @@ use serde::{Deserialize, Serialize};
 
 use crate::charter::Entry;
 use crate::dossier::Update;
-use crate::mailbox::Content;
+use crate::encoding::{decode_versioned, encode_versioned};
+use crate::letter::Content;
 use crate::welcome::Contacts;
-use crate::wire::{decode_versioned, encode_versioned};
 use crate::{CommunityId, Error, MemberId, Output, Signed};
 
 const VERSION: u8 = 1;

@@ -4,8 +4,8 @@ use std::marker::PhantomData;
 
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 
+use crate::encoding::{decode_versioned, encode_versioned};
 use crate::keys::Signature;
-use crate::wire::{decode_versioned, encode_versioned};
 use crate::{Error, Identity, MemberId};
 
 /// A type that can be signed. A signature for one purpose is worthless for any other.

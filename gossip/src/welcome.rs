@@ -5,9 +5,9 @@ use std::net::SocketAddr;
 use serde::{Deserialize, Serialize};
 
 use crate::charter::Entry;
+use crate::encoding::{decode_versioned, encode_versioned};
 use crate::error::within;
 use crate::record::validate_addresses;
-use crate::wire::{decode_versioned, encode_versioned};
 use crate::{
     Charter, CommunityId, Error, MAX_ADDRESSES, MAX_CHARTER_BYTES, MAX_NAME_BYTES, MemberId, Signed,
 };

@@ -1,20 +1,20 @@
 //! Messages: a version, then notes, each with its length so that unknown kinds can be skipped.
 
-use serde::{Deserialize, Serialize, de::DeserializeOwned};
+use serde::{Deserialize, Serialize};
 use serde_bytes::{ByteBuf, Bytes};
 
 use crate::charter::Entry;
-use crate::dossier::{Digests, Update};
+use crate::dossier::Update;
+use crate::encoding::{BUDGET_BYTES, after_version, decode, encode};
 use crate::error::within;
 use crate::keys::Key;
-use crate::mailbox::Mail;
+use crate::letter::Mail;
 use crate::parcel::Piece;
+use crate::record::{Digests, Version};
 use crate::{Error, Signed};
 
 /// The longest message: the budget, and room for the framing around a piece or a letter that fills it.
 pub const MAX_MESSAGE_BYTES: usize = BUDGET_BYTES + (16 << 10);
-/// How much one message is filled with. What does not fit goes in the next.
-pub(crate) const BUDGET_BYTES: usize = 256 << 10;
 /// Honest messages have a note for each record at most, and those fill the budget sooner.
 const MAX_NOTES: usize = 4096;
 const VERSION: u8 = 1;
@@ -76,13 +76,6 @@ impl Item {
     }
 }
 
-/// Orders a member's records. The tag settles a tie, which only a cloned or restored home causes.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub(crate) struct Version {
-    pub(crate) counter: u64,
-    pub(crate) tag: [u8; 4],
-}
-
 /// Packs notes into as few messages as the budget allows.
 pub(crate) fn pack(notes: &[Note]) -> Vec<Vec<u8>> {
     let mut messages: Vec<Vec<u8>> = Vec::new();
@@ -117,33 +110,4 @@ pub(crate) fn unpack(message: &[u8]) -> Result<Vec<Note>, Error> {
         rest = tail;
     }
     Ok(notes)
-}
-
-pub(crate) fn encode(value: &impl Serialize) -> Vec<u8> {
-    postcard::to_stdvec(value).expect("plain data with known lengths encodes")
-}
-
-/// Ignores trailing bytes: they are fields that a later release added.
-pub(crate) fn decode<T: DeserializeOwned>(what: &'static str, bytes: &[u8]) -> Result<T, Error> {
-    postcard::from_bytes(bytes).map_err(|_| Error::Malformed(what))
-}
-
-pub(crate) fn encode_versioned(version: u8, value: &impl Serialize) -> Vec<u8> {
-    encode(&(version, value))
-}
-
-pub(crate) fn decode_versioned<T: DeserializeOwned>(
-    what: &'static str,
-    version: u8,
-    bytes: &[u8],
-) -> Result<T, Error> {
-    decode(what, after_version(what, version, bytes)?)
-}
-
-fn after_version<'a>(what: &'static str, known: u8, bytes: &'a [u8]) -> Result<&'a [u8], Error> {
-    match bytes {
-        [version, rest @ ..] if *version == known => Ok(rest),
-        [version, ..] if *version > known => Err(Error::Newer { what, version: *version }),
-        _ => Err(Error::Malformed(what)),
-    }
 }

@@ -5,9 +5,9 @@ use std::collections::BTreeSet;
 use nines_policy::Settings;
 use serde::{Deserialize, Serialize};
 
+use crate::encoding::{BUDGET_BYTES, decode, encode};
 use crate::error::within;
 use crate::keys::{Key, Signature, hash};
-use crate::wire::{BUDGET_BYTES, decode, encode};
 use crate::{CommunityId, Error, Identity, MemberId, Purpose, Signed};
 
 pub(crate) type EntryId = [u8; 16];

@@ -13,9 +13,9 @@ pub(crate) use entry::{Act, Checked, Entry};
 use entry::{EntryId, Invitation, community_of, id_of};
 use roll::{Entries, Roll, chain, seat};
 
+use crate::encoding::{decode_versioned, encode_versioned};
 use crate::error::within;
 use crate::keys::Key;
-use crate::wire::{decode_versioned, encode_versioned};
 use crate::{CommunityId, Error, Identity, MemberId, Refusal, Signed};
 
 /// The size of all entries together, removals aside: 10,000 members take 6 MB.

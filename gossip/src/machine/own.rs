@@ -6,8 +6,8 @@ use std::time::Duration;
 use nines_index::{Filter, Holdings, Words};
 
 use super::{Gossip, Member, Setup};
-use crate::dossier::{Digests, Dossier};
-use crate::record::{Head, Run};
+use crate::dossier::Dossier;
+use crate::record::{Digests, Head, Run};
 use crate::saved::{Place, Saved};
 use crate::{Error, Event, Record, Standing};
 

@@ -8,7 +8,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use super::Gossip;
 use super::spread::{Exchange, MAX_ITEMS};
 use crate::keys::{Key, mix};
-use crate::wire::{Item, Note, Version};
+use crate::record::Version;
+use crate::wire::{Item, Note};
 use crate::{Error, MemberId};
 
 /// Balances the size of the sums against that of the listing when a few items differ.

@@ -5,10 +5,12 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::Gossip;
-use crate::dossier::{Digests, Dossier, Update};
+use crate::dossier::{Dossier, Update};
+use crate::encoding::{BUDGET_BYTES, decode, encode};
 use crate::keys::Key;
 use crate::parcel::{Piece, Progress};
-use crate::wire::{BUDGET_BYTES, Item, Note, Version, decode, encode};
+use crate::record::{Digests, Version};
+use crate::wire::{Item, Note};
 use crate::{Error, Event, MemberId};
 
 /// How long news is gathered before it is passed on, so that much of it shares one message.
@@ -277,7 +279,7 @@ impl Gossip {
                 if self.parcels.can_send(to)
                     && let Some(piece) = self.parcels.send(self.now, to, key, encode(&update))
                 {
-                    self.send(to, piece);
+                    self.send(to, Note::Piece(piece));
                 }
                 // The receiver asks again when the parcel is complete, or when its patience ends.
                 return;
@@ -358,9 +360,9 @@ impl Gossip {
         let deadline = self.now + PIECE_PATIENCE * self.patience();
         match self.parcels.receive(self.now, from, piece)? {
             Progress::Ignored => {}
-            Progress::Ask(note) => {
+            Progress::Ask(offset) => {
                 self.spread.wanted.entry(member).and_modify(|wanted| wanted.deadline = deadline);
-                self.send(from, note);
+                self.send(from, Note::NextPiece { of: member.key(), offset });
             }
             Progress::Complete(bytes) => {
                 exchange.learned |= self.on_update(from, decode("update", &bytes)?)?;
@@ -374,7 +376,7 @@ impl Gossip {
         if exchange.first("piece")
             && let Some(piece) = self.parcels.piece(self.now, exchange.from, of, offset)
         {
-            self.send(exchange.from, piece);
+            self.send(exchange.from, Note::Piece(piece));
         }
     }
 }

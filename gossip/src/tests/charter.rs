@@ -6,7 +6,8 @@ use rand::seq::SliceRandom;
 
 use super::*;
 use crate::charter::{Act, Entry};
-use crate::wire::{Note, encode, pack};
+use crate::encoding::encode;
+use crate::wire::{Note, pack};
 
 /// The union of some members' charters, which must mean the same in whatever order it is read.
 fn union(members: &[&Gossip]) -> Charter {

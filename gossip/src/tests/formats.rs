@@ -6,8 +6,9 @@ use proptest::prelude::*;
 use proptest::test_runner::{RngSeed, TestRunner};
 
 use super::*;
+use crate::encoding::{BUDGET_BYTES, encode};
 use crate::parcel::Parcels;
-use crate::wire::{BUDGET_BYTES, Note, encode, pack, unpack};
+use crate::wire::{Note, pack, unpack};
 
 /// A name and its bytes in hex on each line. A line may be added, but never changed.
 const FROZEN: &str = include_str!("frozen.txt");
@@ -27,7 +28,7 @@ fn note_name(note: &Note) -> String {
     let text = format!("{note:?}");
     let words: Vec<_> = text.split(|c: char| !c.is_alphabetic()).collect();
     match note {
-        Note::Mail(crate::mailbox::Mail::Content(_)) => words[..3].join("-"),
+        Note::Mail(crate::letter::Mail::Content(_)) => words[..3].join("-"),
         Note::Mail(_) => words[..2].join("-"),
         Note::Update(_) if text.contains("Diff") => "Update-Diff".into(),
         _ => words[0].into(),
@@ -62,7 +63,7 @@ fn samples() -> BTreeMap<String, Vec<u8>> {
     let mut samples = BTreeMap::new();
     let key = member.id().key();
     let piece = Parcels::default().send(NOW, member.id(), key, b"piece".to_vec()).unwrap();
-    let mut notes = vec![Note::More, piece, Note::NextPiece { of: key, offset: 300 }];
+    let mut notes = vec![Note::More, Note::Piece(piece), Note::NextPiece { of: key, offset: 300 }];
     for output in outputs {
         match output {
             Output::Send { bytes, .. } => notes.extend(unpack(&bytes).unwrap()),
