@@ -4,14 +4,14 @@ use serde::{Serialize, de::DeserializeOwned};
 
 use crate::Error;
 
-/// How much one message is filled with. What does not fit goes in the next.
+/// The bytes that a sender puts in one message. What does not fit goes in the next.
 pub(crate) const BUDGET_BYTES: usize = 256 << 10;
 
 pub(crate) fn encode(value: &impl Serialize) -> Vec<u8> {
     postcard::to_stdvec(value).expect("plain data with known lengths encodes")
 }
 
-/// Ignores trailing bytes: they are fields that a later release added.
+/// Decodes a value, and ignores trailing bytes: they are fields that a later release added.
 pub(crate) fn decode<T: DeserializeOwned>(what: &'static str, bytes: &[u8]) -> Result<T, Error> {
     postcard::from_bytes(bytes).map_err(|_| Error::Malformed(what))
 }

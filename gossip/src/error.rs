@@ -1,4 +1,4 @@
-//! What can go wrong, in words that name the cause.
+//! The crate's errors, and the reasons to refuse an applicant.
 
 use serde::{Deserialize, Serialize};
 

@@ -1,4 +1,4 @@
-//! The names of members and communities, and the secret key behind a member's name.
+//! The ids of members and communities, and a member's secret key.
 
 use std::{fmt, str::FromStr};
 
@@ -7,7 +7,7 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 
 use crate::Error;
 
-/// Declares a name of 32 bytes, which people and JSON see as hex.
+/// Declares an id of 32 bytes, which people and JSON see as hex.
 macro_rules! id {
     ($(#[$doc:meta])* $name:ident, $what:literal) => {
         $(#[$doc])*
@@ -72,7 +72,8 @@ id! {
     CommunityId, "community id"
 }
 
-/// The first eight bytes of an id. They stand for it in summaries, and sort as the id does.
+/// The first eight bytes of an id, which replace it in messages to save space. Keys sort as their
+/// ids do.
 pub(crate) type Key = [u8; 8];
 
 impl MemberId {
@@ -146,7 +147,7 @@ pub(crate) fn hash<const N: usize>(context: &str, parts: &[&[u8]]) -> [u8; N] {
     out
 }
 
-/// One step of SplitMix64: scrambles cheaply where nothing depends on its being hard to invert.
+/// One step of SplitMix64: a cheap hash, for uses that need no cryptographic strength.
 pub(crate) fn mix(x: u64) -> u64 {
     let x = x.wrapping_add(0x9e37_79b9_7f4a_7c15);
     let x = (x ^ (x >> 30)).wrapping_mul(0xbf58_476d_1ce4_e5b9);

@@ -8,7 +8,8 @@ use crate::{CommunityId, Error, MemberId, Purpose, Signed};
 
 /// The longest body of a letter.
 pub const MAX_LETTER_BYTES: usize = 256 << 10;
-/// What a slot is charged beyond its signed bytes, and the most that those exceed a body by.
+/// The bytes that a stored letter or receipt is charged beyond its signed bytes. It is also the
+/// most by which a letter's signed bytes may exceed its body.
 const OVERHEAD_BYTES: usize = 512;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -42,7 +43,8 @@ pub(crate) enum Content {
     Receipt(Signed<Receipt>),
 }
 
-/// How far a slot has risen. The default is an empty slot.
+/// Orders the contents of a mailbox slot: a letter, then its receipt, then the next letter. The
+/// default is an empty slot.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub(crate) struct Stage {
     pub(crate) version: u64,
@@ -63,16 +65,16 @@ pub(crate) enum Mail {
 
 impl Content {
     pub(crate) fn verify(&self, community: CommunityId) -> Result<(), Error> {
-        let (signed_for, fits) = match self {
+        let (signed_for, body_len) = match self {
             Self::Letter(letter) => letter.open().map(|l| (l.community, l.body.len()))?,
             Self::Receipt(receipt) => (receipt.open()?.community, 0),
         };
-        within("size of a letter", fits, MAX_LETTER_BYTES)?;
-        within("size of a letter", self.size(), fits + 2 * OVERHEAD_BYTES)?;
+        within("size of a letter", body_len, MAX_LETTER_BYTES)?;
+        within("size of a letter", self.size(), body_len + 2 * OVERHEAD_BYTES)?;
         if signed_for == community { Ok(()) } else { Err(Error::OtherCommunity) }
     }
 
-    pub(crate) fn place(&self) -> Result<(Pair, Stage), Error> {
+    pub(crate) fn pair_and_stage(&self) -> Result<(Pair, Stage), Error> {
         match self {
             Self::Letter(signed) => {
                 let Letter { to, version, .. } = signed.peek()?;

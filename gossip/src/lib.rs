@@ -1,7 +1,7 @@
 //! The member directory of Nines and how it spreads, without I/O.
 //!
 //! [`Gossip`] is a deterministic state machine. It keeps the [`Charter`] (who belongs), every
-//! member's [`Record`] and filters, its own finding of who is online, and a [`Mailbox`]. Every `now`
+//! member's [`Record`] and filters, its own view of who is online, and a [`Mailbox`]. Every `now`
 //! is monotonic time since the node started; `wall` is seconds since 1970.
 //!
 //! # Starting
@@ -10,7 +10,7 @@
 //! |---|---|
 //! | found a community | [`Gossip::found`] |
 //! | invite | [`Gossip::invite`]; the invite's text carries the seed, the community id and addresses |
-//! | join | send an [`Application`]; the witness calls [`Gossip::admit`] and answers with [`Gossip::welcome`]; then [`Welcome::decode`] and [`Gossip::join`] |
+//! | join | send an [`Application`]; the member that receives it, its *witness*, calls [`Gossip::admit`] and answers with [`Gossip::welcome`]; then [`Welcome::decode`] and [`Gossip::join`] |
 //! | recover | any member answers with [`Gossip::welcome`]; then [`Welcome::decode`] and [`Gossip::join`] |
 //! | restart | [`Gossip::restore`], with everything that [`Output::Save`] stored |
 //!
@@ -30,7 +30,6 @@
 //! - Before a clean stop, call [`Gossip::goodbye`] and drain once more.
 
 mod charter;
-mod dossier;
 mod encoding;
 mod error;
 mod keys;
@@ -38,12 +37,13 @@ mod letter;
 mod machine;
 mod mailbox;
 mod output;
-mod parcel;
 mod record;
 mod saved;
 mod signed;
+mod state;
 #[cfg(test)]
 mod tests;
+mod transfer;
 mod welcome;
 mod wire;
 

@@ -1,34 +1,37 @@
 //! Letters for members that may be offline. They wait with the recipient's synchro-peers.
 //!
-//! Each pair of sender and recipient has one slot, whose content only rises: a letter, its receipt,
-//! the next letter. Whoever has a letter offers it to the rest of the slot's group. The recipient
-//! answers with the receipt, which replaces the letter wherever it goes.
+//! Each pair of sender and recipient has one slot, whose content only moves forward: a letter, its
+//! receipt, the next letter. Whoever has a letter offers it to the recipient and its synchro-peers.
+//! The recipient answers with the receipt, which replaces the letter wherever it goes.
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
 use crate::error::within;
 use crate::letter::{Content, Letter, MAX_LETTER_BYTES, Mail, Pair, Receipt, Stage};
-use crate::saved::{Place, Saved};
+use crate::saved::{SaveKey, Saved};
 use crate::wire::{Note, pack, unpack};
 use crate::{CommunityId, Error, Event, Identity, MemberId, Output, Signed};
 
 /// How many members keep a recipient's letters.
 pub const SYNCHRO_PEERS: usize = 5;
-/// What a member keeps for others, in all and for one sender. A sender always keeps its own.
+/// The bytes of letters that a member keeps for others, in all and for one sender. A sender always
+/// keeps its own.
 const MAX_HELD_BYTES: usize = 32 << 20;
 const MAX_HELD_BYTES_PER_SENDER: usize = 4 << 20;
-/// How often a letter is signed anew to pass one from an earlier life. Twins would never stop.
-const MAX_RESIGNS: u8 = 3;
+/// How often a letter is signed again with a higher version, to supersede one that this member sent
+/// before its home was restored. Without a limit, two nodes with one key would outbid each other
+/// for ever.
+const MAX_REISSUES: u8 = 3;
 
 struct Slot {
     content: Content,
     stage: Stage,
-    /// Those known to have it.
+    /// The members that are known to have this content.
     informed: BTreeSet<MemberId>,
-    /// Those offered it since the last retry.
+    /// The members that were offered this content since the last retry.
     offered: BTreeSet<MemberId>,
     /// Above zero only for a letter that this member posted since it started.
-    resigns_left: u8,
+    reissues_left: u8,
 }
 
 /// One member's letters and those it keeps for others. [`Gossip`](crate::Gossip) drives its own;
@@ -44,8 +47,8 @@ pub struct Mailbox {
     groups: BTreeMap<MemberId, Vec<MemberId>>,
     slots: BTreeMap<Pair, Slot>,
     delivered: BTreeMap<MemberId, u64>,
-    drafts: BTreeMap<MemberId, Vec<Note>>,
-    /// Whose content is in whose draft.
+    outbox: BTreeMap<MemberId, Vec<Note>>,
+    /// The slots whose content is already in the outbox, and for whom.
     sending: BTreeSet<(MemberId, Pair)>,
     outputs: VecDeque<Output>,
 }
@@ -62,20 +65,21 @@ impl Mailbox {
             groups: BTreeMap::new(),
             slots: BTreeMap::new(),
             delivered: BTreeMap::new(),
-            drafts: BTreeMap::new(),
+            outbox: BTreeMap::new(),
             sending: BTreeSet::new(),
             outputs: VecDeque::new(),
         }
     }
 
-    /// Says who the members are, this one included. Letters from and to anyone else are dropped.
+    /// Sets the community's members, this one included. Letters from and to anyone else are
+    /// dropped.
     pub fn set_members(&mut self, members: impl IntoIterator<Item = MemberId>) {
         self.members = members.into_iter().collect();
         self.groups.clear();
         self.slots.retain(|&(from, to), _| {
             let keep = self.members.contains(&from) && self.members.contains(&to);
             if !keep {
-                self.outputs.push_back(Place::Mail { from, to }.delete());
+                self.outputs.push_back(SaveKey::Mail { from, to }.delete());
             }
             keep
         });
@@ -91,8 +95,9 @@ impl Mailbox {
         self.groups.clear();
     }
 
-    /// Replaces this member's letter to `to`, and returns its version. That is at least `wall`, so
-    /// that a sender that lost its state seldom has to learn where it had got to.
+    /// Replaces this member's letter to `to`, and returns its version. The version is at least
+    /// `wall`, so a sender that lost its state usually still exceeds the versions that it used
+    /// before.
     pub fn post(&mut self, to: MemberId, body: Vec<u8>, wall: u64) -> Result<u64, Error> {
         within("size of a letter", body.len(), MAX_LETTER_BYTES)?;
         if to == self.me {
@@ -102,7 +107,7 @@ impl Mailbox {
             return Err(Error::Stranger);
         }
         let version = wall.max(self.stage((self.me, to)).version.saturating_add(1));
-        self.sign(Letter { community: self.community, to, version, body }, MAX_RESIGNS)?;
+        self.sign(Letter { community: self.community, to, version, body }, MAX_REISSUES)?;
         Ok(version)
     }
 
@@ -120,7 +125,7 @@ impl Mailbox {
         })
     }
 
-    /// Notes that a member came online. It may have lost what it had.
+    /// Notes that a member came online. It may have lost its letters, so they are offered again.
     pub fn appeared(&mut self, member: MemberId) {
         for slot in self.slots.values_mut() {
             slot.offered.remove(&member);
@@ -135,10 +140,12 @@ impl Mailbox {
         self.slots.values_mut().for_each(|slot| slot.offered.clear());
     }
 
-    /// Offers what waits here to those who are online and may lack it. Call it after any other call.
+    /// Offers the stored letters and receipts to the online members that may lack them. Call it
+    /// after any other call.
     pub fn offer(&mut self, online: impl Fn(MemberId) -> bool) {
         for (&(from, to), slot) in &mut self.slots {
-            // Others who still have the letter will offer it, and get the receipt in return.
+            // A receipt goes to the sender alone. A synchro-peer that still has the letter will
+            // offer that, and get the receipt in return.
             let group: &[MemberId] = if slot.stage.delivered {
                 &[]
             } else {
@@ -154,7 +161,7 @@ impl Mailbox {
                 let has_it = member == self.me || slot.informed.contains(&member);
                 if !has_it && online(member) && slot.offered.insert(member) {
                     let offer = Note::Mail(Mail::Offer((from, to), slot.stage));
-                    self.drafts.entry(member).or_default().push(offer);
+                    self.outbox.entry(member).or_default().push(offer);
                 }
             }
         }
@@ -162,7 +169,7 @@ impl Mailbox {
 
     pub fn poll(&mut self) -> Option<Output> {
         if self.outputs.is_empty()
-            && let Some((to, notes)) = self.drafts.pop_first()
+            && let Some((to, notes)) = self.outbox.pop_first()
         {
             self.sending.retain(|(peer, _)| *peer != to);
             self.outputs.extend(pack(&notes).into_iter().map(|bytes| Output::Send { to, bytes }));
@@ -182,23 +189,23 @@ impl Mailbox {
             return Ok(());
         }
         if asks {
-            self.draft(peer, Mail::Status(pair, mine));
+            self.enqueue(peer, Mail::Status(pair, mine));
         }
         self.inform(pair, peer);
         Ok(())
     }
 
-    /// Once is enough for one message, however many notes in it ask.
+    /// Queues a slot's content for `peer`: only once, however many notes in a message ask for it.
     fn send_content(&mut self, peer: MemberId, pair: Pair) {
         if let Some(slot) = self.slots.get(&pair)
             && self.sending.insert((peer, pair))
         {
-            self.draft(peer, Mail::Content(slot.content.clone()));
+            self.enqueue(peer, Mail::Content(slot.content.clone()));
         }
     }
 
     fn receive_content(&mut self, peer: MemberId, content: Content) -> Result<(), Error> {
-        let (pair, stage) = content.place()?;
+        let (pair, stage) = content.pair_and_stage()?;
         let known = self.members.contains(&pair.0) && self.members.contains(&pair.1);
         if known && stage > self.stage(pair) && self.has_room(pair, &content) {
             content.verify(self.community)?;
@@ -207,8 +214,8 @@ impl Mailbox {
         if self.stage(pair) > stage {
             self.send_content(peer, pair);
         } else {
-            // Also the answer to what was refused, which stops the peer from sending it again.
-            self.draft(peer, Mail::Status(pair, stage));
+            // Refused content is acknowledged too, so that the peer stops sending it.
+            self.enqueue(peer, Mail::Status(pair, stage));
             self.inform(pair, peer);
         }
         Ok(())
@@ -217,12 +224,13 @@ impl Mailbox {
     fn accept(&mut self, (from, to): Pair, stage: Stage, content: Content) -> Result<(), Error> {
         if let Some(slot) = self.slots.get(&(from, to))
             && let Content::Letter(waiting) = &slot.content
-            && slot.resigns_left > 0
+            && slot.reissues_left > 0
             && stage != (Stage { delivered: true, ..slot.stage })
         {
-            // This member wrote something higher in a life that it does not remember.
+            // This member sent a higher version before its home was restored. Its waiting letter
+            // needs a higher one still, or it would never be delivered.
             let letter = Letter { version: stage.version.saturating_add(1), ..waiting.peek()? };
-            return self.sign(letter, slot.resigns_left - 1);
+            return self.sign(letter, slot.reissues_left - 1);
         }
         match content {
             Content::Letter(letter) if to == self.me => {
@@ -240,40 +248,45 @@ impl Mailbox {
         }
     }
 
-    fn sign(&mut self, letter: Letter, resigns_left: u8) -> Result<(), Error> {
-        self.store(Content::Letter(Signed::sign(&self.identity, &letter)), resigns_left)
+    fn sign(&mut self, letter: Letter, reissues_left: u8) -> Result<(), Error> {
+        self.store(Content::Letter(Signed::sign(&self.identity, &letter)), reissues_left)
     }
 
-    fn store(&mut self, content: Content, resigns_left: u8) -> Result<(), Error> {
-        let (from, to) = self.insert(content.clone(), false, resigns_left)?;
+    fn store(&mut self, content: Content, reissues_left: u8) -> Result<(), Error> {
+        let (from, to) = self.insert(content.clone(), false, reissues_left)?;
         let durable = to == self.me || matches!(content, Content::Letter(_));
-        let saved = Saved::Mail { content, settled: false };
-        self.outputs.push_back(Place::Mail { from, to }.save(&saved, durable));
+        let saved = Saved::Mail { content, acknowledged: false };
+        self.outputs.push_back(SaveKey::Mail { from, to }.save(&saved, durable));
         Ok(())
     }
 
-    /// Takes back a saved slot, unless it is damaged.
-    pub(crate) fn restore(&mut self, content: Content, settled: bool) -> Result<(), Error> {
+    /// Loads a saved slot, unless it is damaged.
+    pub(crate) fn restore(&mut self, content: Content, acknowledged: bool) -> Result<(), Error> {
         content.verify(self.community)?;
-        self.insert(content, settled, 0).map(drop)
+        self.insert(content, acknowledged, 0).map(drop)
     }
 
-    fn insert(&mut self, content: Content, settled: bool, resigns_left: u8) -> Result<Pair, Error> {
-        let (pair, stage) = content.place()?;
+    fn insert(
+        &mut self,
+        content: Content,
+        acknowledged: bool,
+        reissues_left: u8,
+    ) -> Result<Pair, Error> {
+        let (pair, stage) = content.pair_and_stage()?;
         if pair.0 == self.me && stage.delivered {
             self.delivered.insert(pair.1, stage.version);
         }
-        let informed = settled.then_some(pair.0).into_iter().collect();
+        let informed = acknowledged.then_some(pair.0).into_iter().collect();
         let offered = BTreeSet::new();
-        self.slots.insert(pair, Slot { content, stage, informed, offered, resigns_left });
+        self.slots.insert(pair, Slot { content, stage, informed, offered, reissues_left });
         Ok(pair)
     }
 
     fn inform(&mut self, (from, to): Pair, peer: MemberId) {
         let Some(slot) = self.slots.get_mut(&(from, to)) else { return };
         if slot.informed.insert(peer) && peer == from && slot.stage.delivered {
-            let saved = Saved::Mail { content: slot.content.clone(), settled: true };
-            self.outputs.push_back(Place::Mail { from, to }.save(&saved, false));
+            let saved = Saved::Mail { content: slot.content.clone(), acknowledged: true };
+            self.outputs.push_back(SaveKey::Mail { from, to }.save(&saved, false));
         }
     }
 
@@ -292,7 +305,7 @@ impl Mailbox {
         self.slots.get(&pair).map(|slot| slot.stage).unwrap_or_default()
     }
 
-    fn draft(&mut self, to: MemberId, mail: Mail) {
-        self.drafts.entry(to).or_default().push(Note::Mail(mail));
+    fn enqueue(&mut self, to: MemberId, mail: Mail) {
+        self.outbox.entry(to).or_default().push(Note::Mail(mail));
     }
 }

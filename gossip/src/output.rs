@@ -31,17 +31,18 @@ pub enum Event {
     Offline(MemberId),
     /// The members, the invitations or the settings changed.
     CharterChanged,
-    /// This member was removed. It sends nothing more.
+    /// This member was removed from the community. The state machine sends nothing more.
     Removed,
     /// Another running node has this member's key.
     Twin,
-    /// A letter arrived. The `Save` that follows keeps it from arriving again, so act on it first.
+    /// A letter arrived. Act on it before the `Save` that follows, after which it is never
+    /// delivered again.
     Letter {
         from: MemberId,
         version: u64,
         body: Vec<u8>,
     },
-    /// A letter of this member's has arrived, by its recipient's signed word.
+    /// The recipient has signed a receipt for a letter that this member sent.
     Delivered {
         to: MemberId,
         version: u64,

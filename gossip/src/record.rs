@@ -1,4 +1,5 @@
-//! What a member says about itself, and the two parts that it travels in.
+//! What a member says about itself. It travels as a small signed header, which every update
+//! carries, and a body, which is sent only when it changes.
 
 use nines_index::Filter;
 use nines_policy::Profile;
@@ -17,9 +18,9 @@ pub const MAX_ADDRESSES: usize = 16;
 const MAX_ADDRESS_BYTES: usize = 259;
 /// The longest [`Record::extra`].
 pub const MAX_EXTRA_BYTES: usize = 1024;
-/// Both leave room for the fields of later releases.
-pub(crate) const MAX_HEAD_BYTES: usize = 512;
-const MAX_ABOUT_BYTES: usize = 8 << 10;
+/// The limits on a header and a body leave room for the fields of later releases.
+pub(crate) const MAX_HEADER_BYTES: usize = 512;
+const MAX_BODY_BYTES: usize = 8 << 10;
 
 /// What a member says about itself.
 ///
@@ -39,9 +40,9 @@ pub struct Record {
     pub site: Option<String>,
     /// Bytes per second, or 0 if unknown.
     pub bandwidth: u64,
-    /// The newest version of the node's protocol that it speaks.
+    /// The newest version of the node's protocol that the member speaks.
     pub protocol: u32,
-    /// For the node's own use.
+    /// Bytes that gossip carries for the node and does not read.
     pub extra: Vec<u8>,
 }
 
@@ -71,16 +72,16 @@ impl Record {
         validate_addresses(&self.addresses)
     }
 
-    /// The fields that seldom change. The head names them by their digest.
-    pub(crate) fn about(&self) -> Vec<u8> {
+    /// Encodes the body: the fields that seldom change. The header has only their digest.
+    pub(crate) fn body(&self) -> Vec<u8> {
         let Self { name, addresses, profile, site, bandwidth, protocol, extra, .. } = self;
         encode(&(name, addresses, profile, site, bandwidth, protocol, extra))
     }
 
-    pub(crate) fn from_parts(head: &Head, about: &[u8]) -> Result<Self, Error> {
-        within("size of a record", about.len(), MAX_ABOUT_BYTES)?;
-        let (name, addresses, profile, site, bandwidth, protocol, extra) = decode("record", about)?;
-        let Head { quota, used, published, .. } = *head;
+    pub(crate) fn from_parts(header: &Header, body: &[u8]) -> Result<Self, Error> {
+        within("size of a record", body.len(), MAX_BODY_BYTES)?;
+        let (name, addresses, profile, site, bandwidth, protocol, extra) = decode("record", body)?;
+        let Header { quota, used, published, .. } = *header;
         let record = Self {
             name,
             addresses,
@@ -104,13 +105,14 @@ pub(crate) fn validate_addresses(addresses: &[String]) -> Result<(), Error> {
 
 /// The signed part of a record, which every update carries.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Head {
+pub(crate) struct Header {
     pub(crate) counter: u64,
-    /// Drawn at each start.
+    /// The run of the node that signed this header.
     pub(crate) run: Run,
-    /// The last run with this key that this one had to overtake. Only a twin sees its own run here.
+    /// The last other run with this key whose counter this run had to overtake. A node that finds
+    /// its own run here has a twin: another running node with the same key.
     pub(crate) overtook: Option<Run>,
-    /// The member has stopped.
+    /// The member has shut down cleanly.
     pub(crate) goodbye: bool,
     pub(crate) quota: u64,
     pub(crate) used: u64,
@@ -118,13 +120,15 @@ pub(crate) struct Head {
     pub(crate) digests: Digests,
 }
 
+/// A random id that a node draws each time it starts.
 pub(crate) type Run = [u8; 4];
 
-impl Purpose for Head {
+impl Purpose for Header {
     const PURPOSE: &'static str = "record";
 }
 
-/// Orders a member's records. The tag settles a tie, which only a cloned or restored home causes.
+/// Orders the versions of a member's record. The tag breaks a tie between counters, which only a
+/// cloned or restored home causes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub(crate) struct Version {
     pub(crate) counter: u64,
@@ -133,23 +137,20 @@ pub(crate) struct Version {
 
 pub(crate) type Digest = [u8; 16];
 
-/// Names the parts of a record that travel apart from its head.
+/// The digests of the parts of a member's state that travel apart from its header.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Digests {
-    pub(crate) about: Digest,
+    pub(crate) body: Digest,
     /// Holdings, then words.
     pub(crate) filters: [Digest; 2],
 }
 
 impl Digests {
     pub(crate) fn of(record: &Record, filters: &[Filter; 2]) -> Self {
-        Self {
-            about: about_digest(&record.about()),
-            filters: filters.each_ref().map(Filter::digest),
-        }
+        Self { body: body_digest(&record.body()), filters: filters.each_ref().map(Filter::digest) }
     }
 }
 
-pub(crate) fn about_digest(about: &[u8]) -> Digest {
-    hash("nines record about 1", &[about])
+pub(crate) fn body_digest(body: &[u8]) -> Digest {
+    hash("nines record about 1", &[body])
 }

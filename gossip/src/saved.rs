@@ -5,16 +5,16 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use crate::charter::Entry;
-use crate::dossier::Update;
 use crate::encoding::{decode_versioned, encode_versioned};
 use crate::letter::Content;
+use crate::state::Update;
 use crate::welcome::Contacts;
 use crate::{CommunityId, Error, MemberId, Output, Signed};
 
 const VERSION: u8 = 1;
 
-/// One value. It says what it is, so the keys only decide what replaces what. The order of the
-/// variants is part of the format.
+/// One saved value. It carries its own kind, so loading needs no keys. The order of the variants is
+/// part of the format.
 #[derive(Serialize, Deserialize)]
 pub(crate) enum Saved {
     /// No record of this member's has a counter above `ceiling`.
@@ -26,15 +26,15 @@ pub(crate) enum Saved {
     Record(Box<Update>),
     Absences(Vec<(MemberId, Duration)>),
     Contacts(Contacts),
-    /// `settled` is set once the sender is known to have the receipt.
+    /// `acknowledged` is set once the letter's sender is known to have the receipt.
     Mail {
         content: Content,
-        settled: bool,
+        acknowledged: bool,
     },
 }
 
-/// Where a value is kept.
-pub(crate) enum Place {
+/// The key of a saved value. Saving replaces the value that had the same key.
+pub(crate) enum SaveKey {
     Own,
     Entry([u8; 16]),
     Record(MemberId),
@@ -43,7 +43,7 @@ pub(crate) enum Place {
     Mail { from: MemberId, to: MemberId },
 }
 
-impl Place {
+impl SaveKey {
     pub(crate) fn save(self, value: &Saved, durable: bool) -> Output {
         Output::Save { key: self.key(), value: Some(encode_versioned(VERSION, value)), durable }
     }
@@ -65,7 +65,8 @@ impl Place {
 }
 
 impl Saved {
-    /// `None` for a damaged value, which the other members will replace. A newer one is an error.
+    /// Gives `None` for a damaged value, which gossip will fetch again. A value from a later
+    /// release is an error.
     pub(crate) fn decode(bytes: &[u8]) -> Result<Option<Self>, Error> {
         match decode_versioned("saved directory", VERSION, bytes) {
             Err(newer @ Error::Newer { .. }) => Err(newer),

@@ -35,7 +35,7 @@ impl<T: Purpose> Signed<T> {
         Self { signer: identity.id(), bytes, signature, of: PhantomData }
     }
 
-    /// Who is said to have signed it.
+    /// The member that the value names as its signer. Only [`Signed::open`] checks that.
     pub fn signer(&self) -> MemberId {
         self.signer
     }
@@ -48,7 +48,8 @@ impl<T: Purpose> Signed<T> {
         self.peek()
     }
 
-    /// The value, unchecked: for what was opened before, or to see whether it is worth opening.
+    /// The value, without checking the signature: for one that was verified before, or to decide
+    /// whether it is worth verifying.
     pub fn peek(&self) -> Result<T, Error> {
         decode_versioned(T::PURPOSE, T::VERSION, &self.bytes)
     }
@@ -58,7 +59,7 @@ impl<T: Purpose> Signed<T> {
         &self.bytes
     }
 
-    /// Tells apart two values from one signer, without hashing them.
+    /// The first bytes of the signature, which tell two values of one signer apart without hashing.
     pub(crate) fn tag(&self) -> [u8; 4] {
         std::array::from_fn(|at| self.signature.0[at])
     }

@@ -12,11 +12,12 @@ use crate::{
     Charter, CommunityId, Error, MAX_ADDRESSES, MAX_CHARTER_BYTES, MAX_NAME_BYTES, MemberId, Signed,
 };
 
-/// Enough that one of them is online at the first start. Gossip brings the rest.
+/// The most contacts in a welcome: enough that one is online when the new member first starts.
+/// Gossip brings the other addresses.
 pub(crate) const MAX_CONTACTS: usize = 64;
 const VERSION: u8 = 1;
 
-/// Members and their addresses, on the word of whoever sent them.
+/// Members and their addresses. These are unsigned, so they are only hints for dialling.
 pub(crate) type Contacts = Vec<(MemberId, Vec<String>)>;
 
 #[derive(Serialize, Deserialize)]
@@ -65,7 +66,8 @@ impl Welcome {
         &self.charter
     }
 
-    /// Notes where the member that sent this was reached. Its own word may not lead there.
+    /// Records the address at which the welcome's sender was reached, since the addresses that it
+    /// advertises may not work from here.
     pub fn reached(&mut self, member: MemberId, address: SocketAddr) {
         let address = address.to_string();
         if let Some((_, addresses)) = self.contacts.iter_mut().find(|(id, _)| *id == member) {

@@ -1,30 +1,33 @@
-//! Messages: a version, then notes, each with its length so that unknown kinds can be skipped.
+//! The format of a message: a version, then *notes*, each a request or an answer. A note starts
+//! with its length, so that unknown kinds can be skipped.
 
 use serde::{Deserialize, Serialize};
 use serde_bytes::{ByteBuf, Bytes};
 
 use crate::charter::Entry;
-use crate::dossier::Update;
 use crate::encoding::{BUDGET_BYTES, after_version, decode, encode};
 use crate::error::within;
 use crate::keys::Key;
 use crate::letter::Mail;
-use crate::parcel::Piece;
 use crate::record::{Digests, Version};
+use crate::state::Update;
+use crate::transfer::Piece;
 use crate::{Error, Signed};
 
-/// The longest message: the budget, and room for the framing around a piece or a letter that fills it.
+/// The longest message: the budget, and room for the framing around a piece or a letter that fills
+/// it.
 pub const MAX_MESSAGE_BYTES: usize = BUDGET_BYTES + (16 << 10);
-/// Honest messages have a note for each record at most, and those fill the budget sooner.
+/// The most notes in a message. An honest one has at most a note for each record, and reaches the
+/// byte budget first.
 const MAX_NOTES: usize = 4096;
 const VERSION: u8 = 1;
 
-/// The order of the variants is part of the format.
+/// One part of a message. The order of the variants is part of the format.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) enum Note {
     /// Asks for a `Pong`.
     Ping,
-    /// The sum of all the sender's items.
+    /// A digest of all that the sender knows: the sum of its items' fingerprints.
     Pong([u8; 8]),
     /// The sums of the sender's items, split by the first bits of their keys. Asks for a `Listing`.
     Sums(Vec<[u8; 8]>),
@@ -43,10 +46,10 @@ pub(crate) enum Note {
     },
     Entries(Vec<Signed<Entry>>),
     Update(Box<Update>),
-    /// The answer did not fit: ask again.
+    /// The answer to a `Want` did not fit in one message, so the receiver should ask again.
     More,
     Piece(Piece),
-    /// Asks for the piece of a parcel that starts at `offset`.
+    /// Asks for the piece of a large update that starts at `offset`.
     NextPiece {
         of: Key,
         offset: u32,
@@ -57,15 +60,16 @@ pub(crate) enum Note {
 /// How many variants `Note` has.
 const KINDS: u8 = 12;
 
-/// One thing that members should agree on.
+/// The summary of a charter entry or of a member's state, by which two members compare what they
+/// have.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) enum Item {
     Entry(Key),
-    /// `doubted` says that someone failed to reach the member since it signed this version.
+    /// `suspected` says that someone failed to reach the member after it signed this version.
     Record {
         key: Key,
         version: Version,
-        doubted: bool,
+        suspected: bool,
     },
 }
 

@@ -12,30 +12,32 @@ use crate::{CommunityId, Error, Identity, MemberId, Purpose, Signed};
 
 pub(crate) type EntryId = [u8; 16];
 
-/// What is signed. The act stays bytes here, so that a kind from a later release is passed on.
+/// The signed value. The action stays encoded here, so that a kind from a later release can be
+/// passed on.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Entry {
     pub(super) community: CommunityId,
     #[serde(with = "serde_bytes")]
-    pub(super) act: Vec<u8>,
+    pub(super) action: Vec<u8>,
 }
 
 impl Purpose for Entry {
     const PURPOSE: &'static str = "charter entry";
 }
 
-/// The order of the variants is part of the format.
+/// What an entry does. The order of the variants is part of the format.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub(crate) enum Act {
+pub(crate) enum Action {
     Found {
         nonce: [u8; 16],
     },
     Invite(Invitation),
     Admit(Application),
-    /// `stands` lists the member's entries that the remover knew. All its others are void.
+    /// `kept` lists the member's entries that the remover knew of. They stay valid, and all its
+    /// other entries are void.
     Remove {
         member: MemberId,
-        stands: BTreeSet<EntryId>,
+        kept: BTreeSet<EntryId>,
     },
     Leave,
     Set {
@@ -87,35 +89,35 @@ impl Application {
 
 /// An entry whose signatures are right. Whether it counts depends on the rest of the charter.
 #[derive(Debug)]
-pub(crate) struct Checked {
+pub(crate) struct VerifiedEntry {
     pub(crate) id: EntryId,
     pub(crate) signed: Signed<Entry>,
     /// `None` for a kind that this release does not know.
-    pub(super) act: Option<Act>,
+    pub(super) action: Option<Action>,
 }
 
-impl Checked {
+impl VerifiedEntry {
     pub(super) fn new(community: CommunityId, signed: Signed<Entry>) -> Result<Self, Error> {
         within("size of a charter entry", signed.bytes().len(), BUDGET_BYTES)?;
         let entry = signed.open()?;
         if entry.community != community {
             return Err(Error::OtherCommunity);
         }
-        let act = decode("act", &entry.act).ok();
-        match &act {
-            Some(Act::Found { nonce }) if community_of(signed.signer(), nonce) != community => {
+        let action = decode("act", &entry.action).ok();
+        match &action {
+            Some(Action::Found { nonce }) if community_of(signed.signer(), nonce) != community => {
                 Err(Error::OtherCommunity)
             }
-            Some(Act::Admit(application)) if !application.is_signed_for(community) => {
+            Some(Action::Admit(application)) if !application.is_signed_for(community) => {
                 Err(Error::Signature("application"))
             }
-            _ => Ok(Self { id: id_of(&signed), signed, act }),
+            _ => Ok(Self { id: id_of(&signed), signed, action }),
         }
     }
 
-    pub(super) fn sign(identity: &Identity, community: CommunityId, act: Act) -> Self {
-        let signed = Signed::sign(identity, &Entry { community, act: encode(&act) });
-        Self { id: id_of(&signed), signed, act: Some(act) }
+    pub(super) fn sign(identity: &Identity, community: CommunityId, action: Action) -> Self {
+        let signed = Signed::sign(identity, &Entry { community, action: encode(&action) });
+        Self { id: id_of(&signed), signed, action: Some(action) }
     }
 
     pub(crate) fn key(&self) -> Key {
@@ -126,7 +128,8 @@ impl Checked {
         self.signed.signer()
     }
 
-    /// Its length when encoded, at most: the signer, the signature and a length surround the bytes.
+    /// An upper bound on the entry's encoded length: its bytes, signer, signature and length
+    /// prefix.
     pub(crate) fn size(&self) -> usize {
         self.signed.bytes().len() + 99
     }

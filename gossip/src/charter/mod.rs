@@ -1,7 +1,7 @@
 //! The charter: a set of signed entries that only grows, and says who belongs to the community.
 
 mod entry;
-mod roll;
+mod membership;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -9,18 +9,19 @@ use std::sync::Arc;
 use nines_policy::Settings;
 
 pub use entry::Application;
-pub(crate) use entry::{Act, Checked, Entry};
+pub(crate) use entry::{Action, Entry, VerifiedEntry};
 use entry::{EntryId, Invitation, community_of, id_of};
-use roll::{Entries, Roll, chain, seat};
+use membership::{Entries, Membership, admissions, chain};
 
 use crate::encoding::{decode_versioned, encode_versioned};
 use crate::error::within;
 use crate::keys::Key;
 use crate::{CommunityId, Error, Identity, MemberId, Refusal, Signed};
 
-/// The size of all entries together, removals aside: 10,000 members take 6 MB.
+/// The most bytes in all entries together, removals aside: 10,000 members take 6 MB.
 pub const MAX_CHARTER_BYTES: usize = 32 << 20;
-/// The size of a credential or a proof of removal. The second holds a removal, which may be long.
+/// The most bytes in a credential or a proof of removal. A proof holds a removal, which may be
+/// long.
 pub const MAX_PROOF_BYTES: usize = 512 << 10;
 /// A removal lists its member's entries, and this many still fit in one message.
 const MAX_ENTRIES_PER_SIGNER: usize = 16_000;
@@ -57,7 +58,7 @@ impl Standing {
 pub struct Charter {
     community: CommunityId,
     entries: Arc<Entries>,
-    roll: Arc<Roll>,
+    membership: Arc<Membership>,
 }
 
 impl Charter {
@@ -66,38 +67,40 @@ impl Charter {
     }
 
     pub fn settings(&self) -> Settings {
-        self.roll.settings
+        self.membership.settings
     }
 
     pub fn standing(&self, member: MemberId) -> Standing {
-        match self.roll.seats.get(&member) {
-            _ if self.roll.removals.contains_key(&member) => Standing::Removed,
-            _ if self.roll.departures.contains_key(&member) => Standing::Left,
-            Some(seat) if seat.admin => Standing::Admin,
+        match self.membership.admitted.get(&member) {
+            _ if self.membership.removals.contains_key(&member) => Standing::Removed,
+            _ if self.membership.departures.contains_key(&member) => Standing::Left,
+            Some(admission) if admission.admin => Standing::Admin,
             Some(_) => Standing::Member,
             None => Standing::Stranger,
         }
     }
 
-    /// The present members in the order of their ids, those that the directory forgot included.
+    /// The current members in the order of their ids, including those that are away for longer than
+    /// `forget-after`.
     pub fn members(&self) -> impl Iterator<Item = MemberId> + '_ {
-        self.roll.seats.keys().copied().filter(|member| self.standing(*member).is_member())
+        self.membership.admitted.keys().copied().filter(|member| self.standing(*member).is_member())
     }
 
-    /// The entries that show a member that it was removed or has left, if it is so.
+    /// The entries that prove to a member that it was removed or has left. `None` if neither is so.
     pub fn proof_of_removal(&self, member: MemberId) -> Option<Vec<u8>> {
         self.removal_of(member).map(|entries| encode_versioned(PROOF_VERSION, &entries))
     }
 
     pub(crate) fn removal_of(&self, member: MemberId) -> Option<Vec<Signed<Entry>>> {
-        let removal = self.roll.removals.get(&member).and_then(|removals| removals.first());
-        let last = removal.or_else(|| self.entries.get(self.roll.departures.get(&member)?))?;
-        let basis = chain(&self.entries, &self.roll.ever, last.signer());
+        let removal = self.membership.removals.get(&member).and_then(|removals| removals.first());
+        let last =
+            removal.or_else(|| self.entries.get(self.membership.departures.get(&member)?))?;
+        let basis = chain(&self.entries, &self.membership.ever_admitted, last.signer());
         Some(basis.into_iter().chain([last]).map(|entry| entry.signed.clone()).collect())
     }
 
     pub(crate) fn credential(&self, member: MemberId) -> Vec<u8> {
-        let basis = chain(&self.entries, &self.roll.seats, member);
+        let basis = chain(&self.entries, &self.membership.admitted, member);
         encode_versioned(PROOF_VERSION, &basis.iter().map(|e| &e.signed).collect::<Vec<_>>())
     }
 
@@ -108,61 +111,66 @@ impl Charter {
         Ok(entries)
     }
 
-    /// The new entries of a stranger's credential that its seat rests on, if it is a member by them.
+    /// Checks a stranger's credential. If that makes it a member, gives the entries that its
+    /// admission depends on.
     pub(crate) fn check_credential(
         &self,
         of: MemberId,
         bytes: &[u8],
-    ) -> Result<Vec<Arc<Checked>>, Error> {
+    ) -> Result<Vec<Arc<VerifiedEntry>>, Error> {
         if self.standing(of).is_gone() {
             return Err(Error::Gone);
         }
         let mut offered = self.check(Self::decode_proof(bytes)?)?;
-        // What a member signed before it went will come from other members, who can vouch for when.
+        // A stranger cannot be trusted to say that a former member signed an entry before it went.
+        // Such entries are taken only from members.
         offered.retain(|entry| !self.standing(entry.signer()).is_gone());
         let mut trial = self.clone();
         trial.add(offered);
         if !trial.standing(of).is_member() {
             return Err(Error::Stranger);
         }
-        Ok(chain(&trial.entries, &trial.roll.seats, of).into_iter().cloned().collect())
+        Ok(chain(&trial.entries, &trial.membership.admitted, of).into_iter().cloned().collect())
     }
 
     pub(crate) fn empty(community: CommunityId) -> Self {
-        Self { community, entries: Arc::default(), roll: Arc::default() }
+        Self { community, entries: Arc::default(), membership: Arc::default() }
     }
 
     pub(crate) fn found(founder: &Identity, nonce: [u8; 16]) -> Self {
         let mut charter = Self::empty(community_of(founder.id(), &nonce));
-        charter.add(vec![charter.sign(founder, Act::Found { nonce })]);
+        charter.add(vec![charter.sign(founder, Action::Found { nonce })]);
         charter
     }
 
-    pub(crate) fn sign(&self, identity: &Identity, act: Act) -> Arc<Checked> {
-        Arc::new(Checked::sign(identity, self.community, act))
+    pub(crate) fn sign(&self, identity: &Identity, action: Action) -> Arc<VerifiedEntry> {
+        Arc::new(VerifiedEntry::sign(identity, self.community, action))
     }
 
     /// Checks the signatures of the entries that are new.
-    pub(crate) fn check(&self, entries: Vec<Signed<Entry>>) -> Result<Vec<Arc<Checked>>, Error> {
+    pub(crate) fn check(
+        &self,
+        entries: Vec<Signed<Entry>>,
+    ) -> Result<Vec<Arc<VerifiedEntry>>, Error> {
         let new = entries.into_iter().filter(|signed| !self.entries.contains_key(&id_of(signed)));
-        new.map(|signed| Checked::new(self.community, signed).map(Arc::new)).collect()
+        new.map(|signed| VerifiedEntry::new(self.community, signed).map(Arc::new)).collect()
     }
 
     /// Adds the entries whose signers were ever admitted, within the limits. Returns those added.
-    pub(crate) fn add(&mut self, mut new: Vec<Arc<Checked>>) -> Vec<Arc<Checked>> {
+    pub(crate) fn add(&mut self, mut new: Vec<Arc<VerifiedEntry>>) -> Vec<Arc<VerifiedEntry>> {
         new.retain(|entry| !self.entries.contains_key(&entry.id));
         if new.is_empty() {
             return new;
         }
-        let ever = seat(self.entries.values().chain(&new));
+        let ever_admitted = admissions(self.entries.values().chain(&new));
         let mut spent: BTreeMap<MemberId, (usize, usize)> = BTreeMap::new();
         let mut total = 0;
-        let mut charge = |entry: &Checked| {
+        let mut charge = |entry: &VerifiedEntry| {
             let (count, bytes) = spent.entry(entry.signer()).or_default();
             (*count, *bytes, total) = (*count + 1, *bytes + entry.size(), total + entry.size());
             // A full charter must not keep an admin from removing whoever filled it.
-            let removal = matches!(entry.act, Some(Act::Remove { .. }))
-                && ever.get(&entry.signer()).is_some_and(|seat| seat.admin);
+            let removal = matches!(entry.action, Some(Action::Remove { .. }))
+                && ever_admitted.get(&entry.signer()).is_some_and(|admission| admission.admin);
             *count <= MAX_ENTRIES_PER_SIGNER
                 && *bytes <= MAX_BYTES_PER_SIGNER
                 && (total <= MAX_CHARTER_BYTES || removal)
@@ -172,52 +180,63 @@ impl Charter {
         }
         let entries = Arc::make_mut(&mut self.entries);
         new.retain(|entry| {
-            ever.contains_key(&entry.signer())
+            ever_admitted.contains_key(&entry.signer())
                 && charge(entry)
                 && entries.insert(entry.id, entry.clone()).is_none()
         });
-        self.roll = Arc::new(Roll::read(entries));
+        self.membership = Arc::new(Membership::read(entries));
         new
     }
 
-    pub(crate) fn entries(&self) -> impl Iterator<Item = &Arc<Checked>> {
+    pub(crate) fn entries(&self) -> impl Iterator<Item = &Arc<VerifiedEntry>> {
         self.entries.values()
     }
 
-    pub(crate) fn entry(&self, key: Key) -> Option<&Arc<Checked>> {
+    pub(crate) fn entry(&self, key: Key) -> Option<&Arc<VerifiedEntry>> {
         let first: EntryId = std::array::from_fn(|at| key.get(at).copied().unwrap_or(0));
         self.entries.range(first..).next().map(|(_, entry)| entry).filter(|e| e.key() == key)
     }
 
     /// Sorts entries so that each comes after those that admit its signer.
-    pub(crate) fn sort_by_cause(&self, entries: &mut [Arc<Checked>]) {
+    pub(crate) fn sort_by_cause(&self, entries: &mut [Arc<VerifiedEntry>]) {
         entries.sort_by_key(|entry| {
-            let generation = self.roll.ever.get(&entry.signer()).map(|seat| seat.generation);
-            (generation, !matches!(entry.act, Some(Act::Found { .. })), entry.id)
+            let generation = self
+                .membership
+                .ever_admitted
+                .get(&entry.signer())
+                .map(|admission| admission.generation);
+            (generation, !matches!(entry.action, Some(Action::Found { .. })), entry.id)
         });
     }
 
-    pub(crate) fn invitation(&self, seed: &[u8; 16], uses: u32, expires: u64, admin: bool) -> Act {
+    pub(crate) fn invitation(
+        &self,
+        seed: &[u8; 16],
+        uses: u32,
+        expires: u64,
+        admin: bool,
+    ) -> Action {
         let (key, serial) = (Identity::of_invite(seed).id(), self.entries.len() as u32);
-        Act::Invite(Invitation { key, uses, expires, admin, serial })
+        Action::Invite(Invitation { key, uses, expires, admin, serial })
     }
 
-    pub(crate) fn removal(&self, member: MemberId) -> Act {
+    pub(crate) fn removal(&self, member: MemberId) -> Action {
         let signed = self.entries().filter(|entry| entry.signer() == member);
-        Act::Remove { member, stands: signed.map(|entry| entry.id).collect() }
+        Action::Remove { member, kept: signed.map(|entry| entry.id).collect() }
     }
 
-    pub(crate) fn new_settings(&self, settings: Settings) -> Act {
-        Act::Set { counter: self.roll.settings_counter.saturating_add(1), settings }
+    pub(crate) fn new_settings(&self, settings: Settings) -> Action {
+        Action::Set { counter: self.membership.settings_counter.saturating_add(1), settings }
     }
 
-    /// What `witness` signs to admit the applicant, or `None` if it is a member already.
-    pub(crate) fn admission(
+    /// The action that `witness` signs to admit the applicant, or `None` if the applicant is a
+    /// member already.
+    pub(crate) fn admit_action(
         &self,
         witness: MemberId,
         application: &Application,
         wall: u64,
-    ) -> Result<Option<Act>, Refusal> {
+    ) -> Result<Option<Action>, Refusal> {
         if !application.is_signed_for(self.community) {
             return Err(Refusal::Forged);
         }
@@ -226,24 +245,24 @@ impl Charter {
             Standing::Removed | Standing::Left => return Err(Refusal::Removed),
             Standing::Stranger => {}
         }
-        let terms = self.entries().find_map(|entry| match entry.act {
-            Some(Act::Invite(terms)) if terms.key == application.invite => {
-                self.roll.by_admin(entry).then_some(terms)
+        let terms = self.entries().find_map(|entry| match entry.action {
+            Some(Action::Invite(terms)) if terms.key == application.invite => {
+                self.membership.by_admin(entry).then_some(terms)
             }
             _ => None,
         });
         let terms = terms.ok_or(Refusal::Unknown)?;
-        let admitted = self.entries().filter_map(|entry| match &entry.act {
-            Some(Act::Admit(other)) if other.invite == terms.key => Some(other.member),
+        let applicants = self.entries().filter_map(|entry| match &entry.action {
+            Some(Action::Admit(other)) if other.invite == terms.key => Some(other.member),
             _ => None,
         });
         let users: std::collections::BTreeSet<_> =
-            admitted.filter(|member| self.roll.seats.contains_key(member)).collect();
+            applicants.filter(|member| self.membership.admitted.contains_key(member)).collect();
         match self.standing(witness) {
             _ if users.len() >= terms.uses as usize => Err(Refusal::Spent),
             _ if wall >= terms.expires => Err(Refusal::Expired),
             Standing::Member if terms.admin => Err(Refusal::NeedsAdmin),
-            Standing::Member | Standing::Admin => Ok(Some(Act::Admit(application.clone()))),
+            Standing::Member | Standing::Admin => Ok(Some(Action::Admit(application.clone()))),
             _ => Err(Refusal::CannotWitness),
         }
     }

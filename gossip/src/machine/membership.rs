@@ -1,4 +1,5 @@
-//! Acts on the charter, and keeps the directory in step with it.
+//! Changes the charter (invites, admissions, removals, settings), and keeps the directory in step
+//! with it.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -6,8 +7,8 @@ use std::time::Duration;
 use nines_policy::Settings;
 
 use super::Gossip;
-use crate::charter::{Act, Checked, Entry};
-use crate::saved::{Place, Saved};
+use crate::charter::{Action, Entry, VerifiedEntry};
+use crate::saved::{SaveKey, Saved};
 use crate::welcome::MAX_CONTACTS;
 use crate::wire::Note;
 use crate::{Application, Charter, Error, Event, MemberId, Refusal, Signed, Standing, Welcome};
@@ -23,18 +24,19 @@ impl Gossip {
         admin: bool,
     ) -> Result<(), Error> {
         self.require_admin()?;
-        self.enact(now, self.charter.invitation(seed, uses, expires, admin))
+        self.append_entry(now, self.charter.invitation(seed, uses, expires, admin))
     }
 
-    /// Witnesses an application. Applying again with the same key succeeds and uses nothing up.
+    /// Admits an applicant, with this member as its witness. Applying again with the same key
+    /// succeeds, and does not use the invite again.
     pub fn admit(
         &mut self,
         now: Duration,
         application: &Application,
         wall: u64,
     ) -> Result<(), Refusal> {
-        match self.charter.admission(self.me, application, wall)? {
-            Some(act) => self.enact(now, act).map_err(|_| Refusal::CannotWitness),
+        match self.charter.admit_action(self.me, application, wall)? {
+            Some(action) => self.append_entry(now, action).map_err(|_| Refusal::CannotWitness),
             None => Ok(()),
         }
     }
@@ -46,14 +48,15 @@ impl Gossip {
             _ if member == self.me => Err(Error::Myself),
             Standing::Stranger => Err(Error::Stranger),
             Standing::Removed => Ok(()),
-            _ => self.enact(now, self.charter.removal(member)),
+            _ => self.append_entry(now, self.charter.removal(member)),
         }
     }
 
-    /// Leaves for good. Keep running until the news is out: the others then answer no more.
+    /// Leaves the community for good. Keep running until the news has spread, which shows in that
+    /// the others stop answering.
     pub fn leave(&mut self, now: Duration) -> Result<(), Error> {
         if self.charter.standing(self.me).is_member() {
-            self.enact(now, Act::Leave)
+            self.append_entry(now, Action::Leave)
         } else {
             Ok(())
         }
@@ -62,7 +65,7 @@ impl Gossip {
     pub fn set_settings(&mut self, now: Duration, settings: Settings) -> Result<(), Error> {
         self.require_admin()?;
         settings.validate()?;
-        self.enact(now, self.charter.new_settings(settings))
+        self.append_entry(now, self.charter.new_settings(settings))
     }
 
     /// The [`Welcome`] for a member that has just been admitted, or that recovers.
@@ -71,7 +74,7 @@ impl Gossip {
         others.sort_by_key(|(_, peer)| (!peer.online, peer.absent_for));
         let ids = std::iter::once(self.me).chain(others.into_iter().map(|(id, _)| *id));
         let contacts = ids.take(MAX_CONTACTS).map(|id| (id, self.addresses(id).to_vec())).collect();
-        let name = self.dossier(member).map(|dossier| dossier.record.name.clone());
+        let name = self.state(member).map(|state| state.record.name.clone());
         Welcome { charter: self.charter.clone(), contacts, name }.encode()
     }
 
@@ -94,7 +97,8 @@ impl Gossip {
         Ok(())
     }
 
-    /// Takes a proof of removal. If it holds, [`Event::Removed`] follows; if not, nothing is kept.
+    /// Checks a proof that this member was removed. If it is valid, [`Event::Removed`] follows; if
+    /// not, nothing is kept.
     pub fn import_proof(&mut self, now: Duration, proof: &[u8]) -> Result<(), Error> {
         let entries = self.charter.check(Charter::decode_proof(proof)?)?;
         let mut trial = self.charter.clone();
@@ -114,8 +118,8 @@ impl Gossip {
         }
     }
 
-    fn enact(&mut self, now: Duration, act: Act) -> Result<(), Error> {
-        let entry = self.charter.sign(&self.identity, act);
+    fn append_entry(&mut self, now: Duration, action: Action) -> Result<(), Error> {
+        let entry = self.charter.sign(&self.identity, action);
         let key = entry.key();
         self.step(now, |this| {
             this.add_entries(None, vec![entry]);
@@ -134,16 +138,17 @@ impl Gossip {
         let new = self.charter.check(entries)?;
         let keys: Vec<_> = new.iter().map(|entry| entry.key()).collect();
         let learned = self.add_entries(from, new);
-        // An entry whose signer is unknown has overtaken that signer's admission.
+        // An entry was dropped, probably because it arrived before its signer's admission.
+        // Anti-entropy fetches both.
         if let Some(from) =
             from.filter(|_| keys.iter().any(|key| self.charter.entry(*key).is_none()))
         {
-            self.repair_if_few(from);
+            self.anti_entropy_within_limit(from);
         }
         Ok(learned)
     }
 
-    fn add_entries(&mut self, from: Option<MemberId>, entries: Vec<Arc<Checked>>) -> bool {
+    fn add_entries(&mut self, from: Option<MemberId>, entries: Vec<Arc<VerifiedEntry>>) -> bool {
         let added = self.charter.add(entries);
         if added.is_empty() {
             return false;
@@ -157,9 +162,9 @@ impl Gossip {
         true
     }
 
-    pub(super) fn save_entry(&mut self, entry: &Checked) {
+    pub(super) fn save_entry(&mut self, entry: &VerifiedEntry) {
         let saved = Saved::Entry(entry.signed.clone());
-        self.outputs.push_back(Place::Entry(entry.id).save(&saved, true));
+        self.outputs.push_back(SaveKey::Entry(entry.id).save(&saved, true));
     }
 
     pub(super) fn follow_charter(&mut self) {
@@ -173,7 +178,7 @@ impl Gossip {
         }
         self.mailbox.set_members(charter.members());
         if charter.standing(self.me) == Standing::Removed && !self.stopped {
-            // The last thing it passes on, in case the news came to it first.
+            // Pass the removal on before stopping, in case no other member has it yet.
             self.send_rumours();
             self.stopped = true;
             for id in self.peers.keys().copied().collect::<Vec<_>>() {
@@ -184,7 +189,8 @@ impl Gossip {
     }
 
     fn drop_peer(&mut self, id: MemberId) {
-        // Its neighbours tell it, since no rumour will.
+        // Rumours go only to members, so a removed member learns of its removal from its former
+        // neighbours.
         if self.presence.neighbours.contains(&id)
             && self.charter.standing(id) == Standing::Removed
             && let Some(proof) = self.charter.removal_of(id)
@@ -195,7 +201,7 @@ impl Gossip {
         self.set_online(id, false);
         self.presence.forget(id);
         self.peers.remove(&id);
-        self.outputs.push_back(Place::Record(id).delete());
+        self.outputs.push_back(SaveKey::Record(id).delete());
         self.emit(Event::Changed(id));
     }
 }

@@ -1,10 +1,10 @@
 //! The state machine: its state, its inputs and outputs, and the view of the directory.
 
+mod anti_entropy;
 mod membership;
 mod own;
 mod presence;
-mod repair;
-mod spread;
+mod rumours;
 mod start;
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
@@ -14,18 +14,19 @@ use std::time::Duration;
 use nines_index::{Holdings, Words};
 use rand_chacha::ChaCha8Rng;
 
-use crate::dossier::Dossier;
 use crate::keys::Key;
-use crate::parcel::Parcels;
+use crate::state::MemberState;
+use crate::transfer::Transfers;
 use crate::wire::{Note, pack, unpack};
 use crate::{Charter, Error, Event, Identity, Mailbox, MemberId, Output, Record, Standing};
 pub use start::Setup;
 
-/// For how many intervals the transport should keep an idle connection. Neighbours speak once in each.
+/// For how many intervals the transport should keep an idle connection. Neighbours exchange a
+/// message in every interval.
 pub const IDLE_INTERVALS: u32 = 3;
-/// Shorter intervals would only spin.
+/// The shortest interval between rounds. A shorter one would be a busy loop.
 const MIN_INTERVAL: Duration = Duration::from_millis(10);
-/// Longer ones would overflow the timers.
+/// The longest interval between rounds. A longer one could overflow the timers.
 const MAX_INTERVAL: Duration = Duration::from_secs(86_400);
 /// Rounds between saves of the others' records, and between retries of unanswered mail.
 const SAVE_ROUNDS: u64 = 20;
@@ -49,28 +50,31 @@ pub struct Member {
 /// What this node knows of another member.
 #[derive(Clone, Default)]
 struct Peer {
-    dossier: Option<Arc<Dossier>>,
-    /// Someone failed to reach it since it signed its record. A new record clears that.
-    doubted: bool,
+    state: Option<Arc<MemberState>>,
+    /// Someone failed to reach the member after it signed its record. A new record clears the
+    /// suspicion.
+    suspected: bool,
     online: bool,
     absent_for: Duration,
     forgotten: bool,
-    /// Failures to reach it since the last success.
+    /// This node's failures to reach the member since the last success.
     failures: u8,
-    /// This node has doubted it since it last heard from it, and will not again.
-    accused: bool,
-    /// It pinged this node since the last round, so it need not be pinged.
+    /// This node has already spread a suspicion of the member since it last heard from it. It does
+    /// so only once, or a member that only this node cannot reach would be suspected for ever.
+    suspicion_sent: bool,
+    /// The member pinged this node since the last round, so it need not be pinged.
     pinged: bool,
 }
 
 impl Peer {
     fn said_goodbye(&self) -> bool {
-        self.dossier.as_ref().is_some_and(|dossier| dossier.head.goodbye)
+        self.state.as_ref().is_some_and(|state| state.header.goodbye)
     }
 
-    /// Whether, for all that anyone says, it is running.
-    fn is_said_to_run(&self) -> bool {
-        self.dossier.is_some() && !self.doubted && !self.said_goodbye()
+    /// Whether gossip says that the member is running: it has a record, is not suspected, and has
+    /// not said goodbye.
+    fn is_reported_running(&self) -> bool {
+        self.state.is_some() && !self.suspected && !self.said_goodbye()
     }
 }
 
@@ -85,21 +89,22 @@ pub struct Gossip {
     charter: Charter,
     own: own::Own,
     peers: BTreeMap<MemberId, Peer>,
-    /// Addresses of members that there is no record of.
+    /// Addresses of the members whose records this node does not have.
     contacts: BTreeMap<MemberId, Vec<String>>,
     presence: presence::Presence,
-    spread: spread::Spread,
-    parcels: Parcels,
+    rumours: rumours::Rumours,
+    transfers: Transfers,
     mailbox: Mailbox,
     rounds: u64,
     last_round: Duration,
-    /// Repairs begun in this round.
-    repairs: u32,
+    /// Anti-entropy exchanges begun in this round with members that are not neighbours.
+    exchanges: u32,
     unsaved: BTreeSet<MemberId>,
     absences_unsaved: bool,
     /// After a goodbye or a removal nothing more is sent.
     stopped: bool,
-    drafts: BTreeMap<MemberId, Vec<Note>>,
+    /// The notes that the current call has queued. They are packed into messages when it ends.
+    outbox: BTreeMap<MemberId, Vec<Note>>,
     outputs: VecDeque<Output>,
 }
 
@@ -112,7 +117,8 @@ impl Gossip {
         &self.charter
     }
 
-    /// The directory: this member, then every other whose record is here and who is not forgotten.
+    /// The directory: this member, then every other whose record this node has and that is not
+    /// forgotten.
     pub fn members(&self) -> impl Iterator<Item = Member> + '_ {
         let others = self.peers.iter().filter_map(|(id, peer)| self.view(*id, peer));
         std::iter::once(self.own_view()).chain(others)
@@ -134,8 +140,8 @@ impl Gossip {
 
     /// Where a member was last known to listen, even if it is forgotten.
     pub fn addresses(&self, id: MemberId) -> &[String] {
-        match self.dossier(id) {
-            Some(dossier) => &dossier.record.addresses,
+        match self.state(id) {
+            Some(state) => &state.record.addresses,
             None => self.contacts.get(&id).map_or(&[], Vec::as_slice),
         }
     }
@@ -147,7 +153,8 @@ impl Gossip {
 
     /// Takes a message from a peer whose key the transport has checked.
     ///
-    /// An error is the sender's fault and harms nothing here. What was good in the message is used.
+    /// An error is the sender's fault and leaves this node's state sound. The valid parts of the
+    /// message are still used.
     pub fn handle(&mut self, now: Duration, from: MemberId, message: &[u8]) -> Result<(), Error> {
         match self.charter.standing(from) {
             _ if self.stopped => return Ok(()),
@@ -156,7 +163,8 @@ impl Gossip {
             Standing::Removed | Standing::Left => return Err(Error::Gone),
             Standing::Member | Standing::Admin => {}
         }
-        // Entries go first and together: records rest on them, and each batch rereads the charter.
+        // Charter entries go first, because a record is taken only from a known member. They go in
+        // one batch, because each batch derives the membership again.
         let (mut entries, mut notes) = (Vec::new(), Vec::new());
         for note in unpack(message)? {
             match note {
@@ -165,14 +173,15 @@ impl Gossip {
             }
         }
         self.step(now, |this| {
-            // First, so that its own new record is not taken for a rumour to be checked.
+            // Mark the sender online first, so that its own new record does not cause a probe of
+            // it.
             this.heard(from);
-            let mut exchange = spread::Exchange::new(from);
+            let mut incoming = rumours::Incoming::new(from);
             let mut outcome = Ok(());
             for note in std::iter::once(Note::Entries(entries)).chain(notes) {
-                outcome = outcome.and(this.receive(&mut exchange, note));
+                outcome = outcome.and(this.receive(&mut incoming, note));
             }
-            // And again, in case that record ended a goodbye.
+            // A sender that had said goodbye counts as online only once its new record is in.
             this.heard(from);
             outcome
         })
@@ -183,7 +192,7 @@ impl Gossip {
         if self.stopped {
             return self.now + MAX_INTERVAL;
         }
-        let timers = [self.own.due, self.presence.next_deadline(), self.spread.next_deadline()];
+        let timers = [self.own.due, self.presence.next_deadline(), self.rumours.next_deadline()];
         timers.into_iter().flatten().fold(self.last_round + self.interval, Duration::min)
     }
 
@@ -201,7 +210,7 @@ impl Gossip {
             if this.now >= this.last_round + this.interval {
                 this.round();
             }
-            if this.spread.due.is_some_and(|due| due <= this.now) {
+            if this.rumours.due.is_some_and(|due| due <= this.now) {
                 this.send_rumours();
             }
         });
@@ -211,7 +220,8 @@ impl Gossip {
         self.interval = interval.clamp(MIN_INTERVAL, MAX_INTERVAL);
     }
 
-    /// Sends a letter that replaces any earlier one to `to`. Returns its version; see [`Mailbox::post`].
+    /// Sends a letter that replaces any earlier one to `to`. Returns its version; see
+    /// [`Mailbox::post`].
     pub fn post(
         &mut self,
         now: Duration,
@@ -228,11 +238,12 @@ impl Gossip {
     }
 
     fn round(&mut self) {
-        // A long gap is this node's own sleep, in which it saw nobody absent.
+        // A long gap between rounds means that this node slept, which must not count as the others'
+        // absence.
         let watched = (self.now - self.last_round).min(2 * self.interval);
-        (self.last_round, self.rounds, self.repairs) = (self.now, self.rounds + 1, 0);
+        (self.last_round, self.rounds, self.exchanges) = (self.now, self.rounds + 1, 0);
         self.count_absences(watched);
-        self.watch();
+        self.ping_round();
         if self.rounds.is_multiple_of(MAIL_RETRY_ROUNDS) {
             self.mailbox.retry();
         }
@@ -241,29 +252,29 @@ impl Gossip {
         }
     }
 
-    fn receive(&mut self, exchange: &mut spread::Exchange, note: Note) -> Result<(), Error> {
-        let from = exchange.from;
+    fn receive(&mut self, incoming: &mut rumours::Incoming, note: Note) -> Result<(), Error> {
+        let from = incoming.from;
         match note {
-            Note::Ping => self.on_ping(exchange),
-            Note::Pong(sum) => self.on_pong(exchange, sum),
-            Note::Sums(sums) => self.on_sums(exchange, &sums)?,
+            Note::Ping => self.on_ping(incoming),
+            Note::Pong(sum) => self.on_pong(incoming, sum),
+            Note::Sums(sums) => self.on_sums(incoming, &sums)?,
             Note::Listing { bits, buckets, items } => {
-                self.on_listing(exchange, bits, &buckets, items)?
+                self.on_listing(incoming, bits, &buckets, items)?
             }
             Note::Offer(items) => self.on_offer(from, items),
-            Note::Want { entries, records } => self.on_want(exchange, entries, records),
-            Note::Entries(entries) => exchange.learned |= self.on_entries(Some(from), entries)?,
-            Note::Update(update) if !exchange.updated.insert(update.head.signer()) => {}
-            Note::Update(update) => exchange.learned |= self.on_update(from, *update)?,
-            Note::More => self.on_more(exchange),
-            Note::Piece(piece) => self.on_piece(exchange, piece)?,
-            Note::NextPiece { of, offset } => self.on_next_piece(exchange, of, offset),
+            Note::Want { entries, records } => self.on_want(incoming, entries, records),
+            Note::Entries(entries) => incoming.learned |= self.on_entries(Some(from), entries)?,
+            Note::Update(update) if !incoming.updated.insert(update.header.signer()) => {}
+            Note::Update(update) => incoming.learned |= self.on_update(from, *update)?,
+            Note::More => self.on_more(incoming),
+            Note::Piece(piece) => self.on_piece(incoming, piece)?,
+            Note::NextPiece { of, offset } => self.on_next_piece(incoming, of, offset),
             Note::Mail(mail) => self.mailbox.receive(from, mail)?,
         }
         Ok(())
     }
 
-    /// Runs one input, then turns what it drafted into outputs: saves first, then sends.
+    /// Runs one input, then turns the notes that it queued into outputs: saves first, then sends.
     fn step<T>(&mut self, now: Duration, input: impl FnOnce(&mut Self) -> T) -> T {
         self.now = self.now.max(now);
         let result = input(self);
@@ -272,7 +283,7 @@ impl Gossip {
             self.mailbox.offer(|member| self.peers.get(&member).is_some_and(|peer| peer.online));
         }
         self.outputs.extend(std::iter::from_fn(|| self.mailbox.poll()));
-        for (to, notes) in std::mem::take(&mut self.drafts) {
+        for (to, notes) in std::mem::take(&mut self.outbox) {
             self.outputs.extend(pack(&notes).into_iter().map(|bytes| Output::Send { to, bytes }));
         }
         result
@@ -280,7 +291,7 @@ impl Gossip {
 
     fn send(&mut self, to: MemberId, note: Note) {
         if !self.stopped {
-            self.drafts.entry(to).or_default().push(note);
+            self.outbox.entry(to).or_default().push(note);
         }
     }
 
@@ -288,13 +299,14 @@ impl Gossip {
         self.outputs.push_back(Output::Event(event));
     }
 
-    /// How long an answer is waited for. The floor is for a busy machine with a short interval.
-    fn patience(&self) -> Duration {
+    /// How long to wait for an answer. The lower bound allows for a busy machine with a short
+    /// interval.
+    fn timeout(&self) -> Duration {
         self.interval.clamp(Duration::from_millis(750), Duration::from_secs(8))
     }
 
-    fn dossier(&self, id: MemberId) -> Option<&Arc<Dossier>> {
-        if id == self.me { Some(&self.own.dossier) } else { self.peers.get(&id)?.dossier.as_ref() }
+    fn state(&self, id: MemberId) -> Option<&Arc<MemberState>> {
+        if id == self.me { Some(&self.own.state) } else { self.peers.get(&id)?.state.as_ref() }
     }
 
     fn member_with(&self, key: Key) -> Option<MemberId> {
@@ -303,17 +315,17 @@ impl Gossip {
     }
 
     fn view(&self, id: MemberId, peer: &Peer) -> Option<Member> {
-        let dossier = peer.dossier.as_ref().filter(|_| !peer.forgotten)?;
-        let [holdings, words] = dossier.filters();
+        let state = peer.state.as_ref().filter(|_| !peer.forgotten)?;
+        let [holdings, words] = state.filters();
         Some(Member {
             id,
-            record: dossier.record.clone(),
+            record: state.record.clone(),
             holdings: holdings.into(),
             words: words.into(),
             admin: self.charter.standing(id) == Standing::Admin,
             online: peer.online,
             absent_for: peer.absent_for,
-            counter: dossier.head.counter,
+            counter: state.header.counter,
         })
     }
 }

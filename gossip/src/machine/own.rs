@@ -1,4 +1,5 @@
-//! This member's own record: when it is signed anew, and what happens when another has its key.
+//! This member's own state: when a new version is signed, and what happens when another running
+//! node, a *twin*, has the same key.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -6,23 +7,25 @@ use std::time::Duration;
 use nines_index::{Filter, Holdings, Words};
 
 use super::{Gossip, Member, Setup};
-use crate::dossier::Dossier;
-use crate::record::{Digests, Head, Run};
-use crate::saved::{Place, Saved};
+use crate::record::{Digests, Header, Run};
+use crate::saved::{SaveKey, Saved};
+use crate::state::MemberState;
 use crate::{Error, Event, Record, Standing};
 
 /// Counters are reserved on disk this many at a time, so that an update needs no write.
 const COUNTERS_PER_SAVE: u64 = 1024;
 /// The least time between two versions. It doubles while changes keep coming.
 const MIN_GAP: Duration = Duration::from_millis(100);
-/// It stops doubling at this much for each member, so that all together sign 20 versions a second.
+/// The gap grows to at most this much for each member, so that the whole community signs at most 20
+/// versions a second.
 const MAX_GAP_PER_MEMBER: Duration = Duration::from_millis(50);
-/// How many intervals a member keeps quiet before it overtakes a twin again.
+/// How many intervals a node waits before it overtakes a twin's counter again, so that the two do
+/// not flood the community with versions.
 const TWIN_INTERVALS: u32 = 10;
 
 pub(super) struct Own {
     /// The last version signed. `record` and `filters` may be ahead of it.
-    pub(super) dossier: Arc<Dossier>,
+    pub(super) state: Arc<MemberState>,
     record: Arc<Record>,
     filters: [Filter; 2],
     /// The highest counter seen under this key, and the highest reserved on disk.
@@ -32,19 +35,20 @@ pub(super) struct Own {
     pub(super) due: Option<Duration>,
     signed_at: Duration,
     gap: Duration,
-    /// Set while a twin is about: the earliest time for the next version.
-    yields_until: Option<Duration>,
+    /// Set once a twin has been seen: the earliest time for the next version.
+    twin_pause_until: Option<Duration>,
 }
 
 impl Own {
     pub(super) fn new(setup: &Setup, run: Run, ceiling: u64) -> Self {
         let filters = [setup.holdings.filter().clone(), setup.words.filter().clone()];
         let highest = ceiling.saturating_add(1);
-        let head = head(highest, run, &setup.record, &filters);
-        let dossier = Arc::new(Dossier::sign(&setup.identity, head, &setup.record, &filters, None));
+        let header = header(highest, run, &setup.record, &filters);
+        let state =
+            Arc::new(MemberState::sign(&setup.identity, header, &setup.record, &filters, None));
         Self {
-            record: dossier.record.clone(),
-            dossier,
+            record: state.record.clone(),
+            state,
             filters,
             highest,
             ceiling,
@@ -52,20 +56,20 @@ impl Own {
             due: None,
             signed_at: Duration::ZERO,
             gap: MIN_GAP,
-            yields_until: None,
+            twin_pause_until: None,
         }
     }
 
     /// Whether a record with this counter is one that this member has yet to overtake.
     pub(super) fn is_news(&self, counter: u64) -> bool {
-        counter > self.highest || counter == self.dossier.head.counter
+        counter > self.highest || counter == self.state.header.counter
     }
 }
 
-fn head(counter: u64, run: Run, record: &Record, filters: &[Filter; 2]) -> Head {
+fn header(counter: u64, run: Run, record: &Record, filters: &[Filter; 2]) -> Header {
     let Record { quota, used, published, .. } = *record;
     let digests = Digests::of(record, filters);
-    Head { counter, run, overtook: None, goodbye: false, quota, used, published, digests }
+    Header { counter, run, overtook: None, goodbye: false, quota, used, published, digests }
 }
 
 impl Gossip {
@@ -87,11 +91,12 @@ impl Gossip {
         self.set_filter(now, 1, words.filter());
     }
 
-    /// Tells the neighbours that this member stops, and saves what is unsaved. It sends nothing more.
+    /// Tells the neighbours that this member is stopping, and saves what is unsaved. Nothing is
+    /// sent afterwards.
     pub fn goodbye(&mut self, now: Duration) {
         self.step(now, |this| {
-            // A twin that stops must not announce that the other has.
-            if this.own.yields_until.is_none_or(|until| until <= this.now) {
+            // While a twin is running, a goodbye would mark the twin offline too.
+            if this.own.twin_pause_until.is_none_or(|until| until <= this.now) {
                 this.sign_version(true);
             }
             this.send_rumours();
@@ -112,10 +117,11 @@ impl Gossip {
         self.schedule_version();
     }
 
-    /// Has a new version signed as soon as the gap allows. It also answers any doubt.
+    /// Schedules a new version for as soon as the gap allows. A new version also refutes any
+    /// suspicion of this member.
     pub(super) fn schedule_version(&mut self) {
         let earliest = (self.own.signed_at + self.own.gap).max(self.now);
-        self.own.due = Some(earliest.max(self.own.yields_until.unwrap_or_default()));
+        self.own.due = Some(earliest.max(self.own.twin_pause_until.unwrap_or_default()));
     }
 
     pub(super) fn publish(&mut self) {
@@ -130,12 +136,12 @@ impl Gossip {
     fn sign_version(&mut self, goodbye: bool) {
         let own = &mut self.own;
         own.highest = own.highest.saturating_add(1);
-        let plain = head(own.highest, own.dossier.head.run, &own.record, &own.filters);
-        let head = Head { overtook: own.overtook, goodbye, ..plain };
-        let base = own.dossier.head.digests;
+        let plain = header(own.highest, own.state.header.run, &own.record, &own.filters);
+        let header = Header { overtook: own.overtook, goodbye, ..plain };
+        let base = own.state.header.digests;
         let next =
-            Dossier::sign(&self.identity, head, &own.record, &own.filters, Some(&own.dossier));
-        (own.dossier, own.due, own.signed_at) = (Arc::new(next), None, self.now);
+            MemberState::sign(&self.identity, header, &own.record, &own.filters, Some(&own.state));
+        (own.state, own.due, own.signed_at) = (Arc::new(next), None, self.now);
         self.reserve_counters();
         self.rumour(self.me, Some(base), None);
     }
@@ -145,23 +151,24 @@ impl Gossip {
             self.own.ceiling = self.own.highest.saturating_add(COUNTERS_PER_SAVE);
             let saved =
                 Saved::Own { community: self.charter.community(), ceiling: self.own.ceiling };
-            self.outputs.push_back(Place::Own.save(&saved, true));
+            self.outputs.push_back(SaveKey::Own.save(&saved, true));
         }
     }
 
-    /// Answers a higher record under this member's key: from before a restore, or from a twin.
-    pub(super) fn overtake(&mut self, other: &Head) {
+    /// Overtakes a newer record under this member's own key, which dates from before the home was
+    /// restored or comes from a twin.
+    pub(super) fn overtake(&mut self, other: &Header) {
         self.own.highest = self.own.highest.max(other.counter);
         self.own.overtook = Some(other.run);
-        let yielding = self.own.yields_until.is_some_and(|until| self.now < until);
-        if other.overtook == Some(self.own.dossier.head.run) && !other.goodbye && !yielding {
+        let paused = self.own.twin_pause_until.is_some_and(|until| self.now < until);
+        if other.overtook == Some(self.own.state.header.run) && !other.goodbye && !paused {
             self.emit(Event::Twin);
-            // The first time it answers at once, so that the twin learns of this one too.
-            let first = self.own.yields_until.is_none();
+            // The first answer goes out at once, so that the twin detects this node too.
+            let first = self.own.twin_pause_until.is_none();
             if first {
                 self.publish();
             }
-            self.own.yields_until = Some(self.now + TWIN_INTERVALS * self.interval);
+            self.own.twin_pause_until = Some(self.now + TWIN_INTERVALS * self.interval);
             if first {
                 return;
             }
@@ -179,7 +186,7 @@ impl Gossip {
             admin: self.charter.standing(self.me) == Standing::Admin,
             online: true,
             absent_for: Duration::ZERO,
-            counter: self.own.dossier.head.counter,
+            counter: self.own.state.header.counter,
         }
     }
 }

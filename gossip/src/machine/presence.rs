@@ -1,7 +1,11 @@
 //! Finds out who is online, and picks the neighbours that this member watches and gossips with.
 //!
-//! The online members stand on two rings, in two pseudo-random orders. A member's neighbours are the
-//! four beside it. That graph is connected, shallow and stable, so its connections are kept open.
+//! The online members are placed on two rings, in two pseudo-random orders. A member's neighbours
+//! are the four next to it. That graph is connected, shallow and stable, so its connections are
+//! kept open.
+//!
+//! As in SWIM, a node that fails to reach a member spreads a suspicion, and the member refutes it
+//! by signing a new version of its record.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
@@ -14,27 +18,32 @@ use crate::wire::Note;
 use crate::{Event, MemberId};
 
 const RINGS: u64 = 2;
-/// Up to this many others, a member checks every hint itself. Beyond it only neighbours check, and
-/// the rest believe a member's own signed word, or a doubt that it fails to answer.
-const CHECKS_ALL_UP_TO: usize = 64;
+/// With up to this many other members, a node probes each one that gossip says has come or gone.
+/// With more, only the member's neighbours probe it. The rest believe its signed record, or a
+/// suspicion that it does not refute.
+const PROBES_ALL_UP_TO: usize = 64;
 /// How many members of a larger community are tried at a time while none has answered.
-const SWEEP: usize = 16;
-/// A member that should be there is pinged twice, so that neither one lost message nor a stall of
-/// this node fails it.
+const PROBE_BATCH: usize = 16;
+/// A member that is expected to be online is pinged twice, so that neither one lost message nor a
+/// stall of this node marks it offline.
 const PINGS: u8 = 2;
-/// A member that others can reach is tried this often, a few in each round, and then only by chance.
-const DISPUTE_TRIES: u8 = 4;
-const DISPUTES_PER_ROUND: usize = 4;
-/// Rounds between visits to random members. It doubles while the neighbours stay the same.
-const MIN_STRETCH: u64 = 2;
-const MAX_STRETCH: u64 = 8;
-/// After this many intervals of silence it is likely this node that was cut off.
+/// How often this node retries a member that it cannot reach although gossip says it is running.
+/// After that, only a random visit finds the member again.
+const UNREACHED_TRIES: u8 = 4;
+/// How many such members are retried in one round.
+const UNREACHED_PER_ROUND: usize = 4;
+/// Rounds between visits, which are pings of random members. The gap doubles while the neighbours
+/// stay the same.
+const MIN_VISIT_GAP: u64 = 2;
+const MAX_VISIT_GAP: u64 = 8;
+/// After this many intervals with no word from anyone, this node assumes that it is the one cut
+/// off, and suspects nobody.
 const CUT_OFF_INTERVALS: u32 = 3;
 
 struct Probe {
     deadline: Duration,
     pings_left: u8,
-    /// False while it only waits for the member to answer a doubt.
+    /// Whether the member was pinged. If not, the probe only waits for it to refute a suspicion.
     direct: bool,
 }
 
@@ -44,9 +53,9 @@ pub(super) struct Presence {
     neighbours_stale: bool,
     probes: BTreeMap<MemberId, Probe>,
     last_heard: Option<Duration>,
-    /// Members failed to answer while nobody else did either.
+    /// A probe failed while no member at all was heard from, so this node is probably cut off.
     cut_off: bool,
-    stretch: u64,
+    visit_gap: u64,
     last_visit: u64,
 }
 
@@ -72,7 +81,7 @@ impl Gossip {
         self.step(now, |this| {
             let was_online = this.is_online(member) && member != this.me;
             this.failed(member);
-            // The dial may have begun before the member came up and spoke.
+            // The dial may have begun before the member came online, so check again.
             if was_online {
                 this.probe(member);
             }
@@ -89,14 +98,15 @@ impl Gossip {
         self.presence.probes.clear();
         self.peers.values_mut().for_each(|peer| peer.failures = 0);
         self.schedule_version();
-        self.greet();
+        self.announce();
     }
 
-    /// Announces this member to all, or to some of many, and finds out which of them are there.
-    pub(super) fn greet(&mut self) {
+    /// Offers this member's record to the others and probes them: all of them, or a sample in a
+    /// large community.
+    pub(super) fn announce(&mut self) {
         let mut members = self.select(|peer| peer.failures == 0);
-        if !self.checks_all() {
-            members = members.choose_multiple(&mut self.rng, SWEEP).copied().collect();
+        if !self.probes_all() {
+            members = members.choose_multiple(&mut self.rng, PROBE_BATCH).copied().collect();
             members.extend(&self.presence.neighbours);
         }
         for member in members {
@@ -108,11 +118,12 @@ impl Gossip {
     pub(super) fn heard(&mut self, member: MemberId) {
         let Some(peer) = self.peers.get_mut(&member).filter(|_| !self.stopped) else { return };
         self.presence.probes.remove(&member);
-        // What arrives after a goodbye was sent before it. A member that returns has a new record.
+        // A message that arrives after a goodbye was sent before it. A member that really returns
+        // signs a new record.
         if peer.said_goodbye() {
             return;
         }
-        (peer.failures, peer.accused) = (0, false);
+        (peer.failures, peer.suspicion_sent) = (0, false);
         self.presence.last_heard = Some(self.now);
         self.set_online(member, true);
         if self.presence.cut_off {
@@ -121,26 +132,26 @@ impl Gossip {
     }
 
     fn failed(&mut self, member: MemberId) {
-        let silence = CUT_OFF_INTERVALS * self.interval.max(self.patience());
+        let silence = CUT_OFF_INTERVALS * self.interval.max(self.timeout());
         let connected = self.presence.last_heard.is_some_and(|heard| self.now < heard + silence);
         let Some(peer) = self.peers.get_mut(&member) else { return };
         peer.failures = peer.failures.saturating_add(1);
-        if connected && peer.is_said_to_run() && !peer.accused {
-            (peer.accused, peer.doubted) = (true, true);
+        if connected && peer.is_reported_running() && !peer.suspicion_sent {
+            (peer.suspicion_sent, peer.suspected) = (true, true);
             self.rumour(member, None, None);
         }
         self.presence.cut_off |= !connected;
         self.presence.probes.remove(&member);
         self.set_online(member, false);
-        if !self.checks_all() && self.presence.probes.is_empty() && self.is_alone() {
-            self.greet();
+        if !self.probes_all() && self.presence.probes.is_empty() && self.is_alone() {
+            self.announce();
         }
     }
 
-    /// Acts on news of a member: a new record, or a doubt.
-    pub(super) fn hint(&mut self, member: MemberId) {
+    /// Updates whether a member is online, or probes it, after a new record or a suspicion.
+    pub(super) fn update_presence(&mut self, member: MemberId) {
         let Some(peer) = self.peers.get_mut(&member) else { return };
-        let (online, runs) = (peer.online, peer.is_said_to_run());
+        let (online, runs) = (peer.online, peer.is_reported_running());
         if peer.said_goodbye() {
             self.presence.probes.remove(&member);
             return self.set_online(member, false);
@@ -150,22 +161,23 @@ impl Gossip {
         }
         if online == runs {
             self.presence.probes.retain(|id, probe| *id != member || probe.direct);
-        } else if self.checks_all() || self.presence.neighbours.contains(&member) {
+        } else if self.probes_all() || self.presence.neighbours.contains(&member) {
             self.probe(member);
         } else if runs {
             self.set_online(member, true);
         } else {
-            let deadline = self.now + self.interval + self.patience();
+            let deadline = self.now + self.interval + self.timeout();
             let wait = Probe { deadline, pings_left: 0, direct: false };
             self.presence.probes.entry(member).or_insert(wait);
         }
     }
 
-    /// In a large community, takes the directory's word for those not tried since the last start.
-    pub(super) fn believe_directory(&mut self) {
-        if !self.checks_all() {
+    /// In a large community, marks online the members that gossip says are running, unless this
+    /// node has itself failed to reach them.
+    pub(super) fn assume_reported_online(&mut self) {
+        if !self.probes_all() {
             let untried =
-                |p: &Peer| !p.online && p.failures == 0 && !p.forgotten && p.is_said_to_run();
+                |p: &Peer| !p.online && p.failures == 0 && !p.forgotten && p.is_reported_running();
             for member in self.select(untried) {
                 self.set_online(member, true);
             }
@@ -175,7 +187,7 @@ impl Gossip {
     pub(super) fn probe(&mut self, member: MemberId) {
         if !self.presence.probes.get(&member).is_some_and(|probe| probe.direct) {
             let expected = |p: &Peer| {
-                p.online || (p.is_said_to_run() && p.failures == 0) || p.dossier.is_none()
+                p.online || (p.is_reported_running() && p.failures == 0) || p.state.is_none()
             };
             self.ping(
                 member,
@@ -186,7 +198,7 @@ impl Gossip {
 
     fn ping(&mut self, member: MemberId, pings: u8) {
         let probe =
-            Probe { deadline: self.now + self.patience(), pings_left: pings - 1, direct: true };
+            Probe { deadline: self.now + self.timeout(), pings_left: pings - 1, direct: true };
         self.presence.probes.insert(member, probe);
         self.send(member, Note::Ping);
     }
@@ -206,22 +218,24 @@ impl Gossip {
         }
     }
 
-    /// One round's pings: the neighbours, the disputed, and now and then some others.
-    pub(super) fn watch(&mut self) {
+    /// Sends one round's pings: to the neighbours, to members that gossip says are running although
+    /// this node cannot reach them, and now and then to random ones.
+    pub(super) fn ping_round(&mut self) {
         let mut members = Vec::new();
         for id in &self.presence.neighbours {
             if self.peers.get_mut(id).is_some_and(|peer| !std::mem::take(&mut peer.pinged)) {
                 members.push(*id);
             }
         }
-        let disputed =
-            self.select(|p| !p.online && p.is_said_to_run() && p.failures < DISPUTE_TRIES);
-        members.extend(disputed.choose_multiple(&mut self.rng, DISPUTES_PER_ROUND));
-        let stretch = self.presence.stretch.max(MIN_STRETCH);
-        if self.rounds >= self.presence.last_visit + stretch {
-            (self.presence.last_visit, self.presence.stretch) =
-                (self.rounds, MAX_STRETCH.min(2 * stretch));
-            // A stranger mends what the rings miss, and an absentee is how a split network heals.
+        let unreached =
+            self.select(|p| !p.online && p.is_reported_running() && p.failures < UNREACHED_TRIES);
+        members.extend(unreached.choose_multiple(&mut self.rng, UNREACHED_PER_ROUND));
+        let visit_gap = self.presence.visit_gap.max(MIN_VISIT_GAP);
+        if self.rounds >= self.presence.last_visit + visit_gap {
+            (self.presence.last_visit, self.presence.visit_gap) =
+                (self.rounds, MAX_VISIT_GAP.min(2 * visit_gap));
+            // A random online member supplies what the neighbours missed. A random offline one is
+            // how a split network heals.
             members.extend(self.select(|peer| peer.online).choose(&mut self.rng));
             let alone = self.is_alone();
             let also_forgotten = alone || self.rng.random_ratio(1, 4);
@@ -270,26 +284,27 @@ impl Gossip {
         self.emit(if online { Event::Online(member) } else { Event::Offline(member) });
     }
 
-    /// Picks the neighbours again if anyone came or went, and compares notes with the new ones.
+    /// Picks the neighbours again if anyone came or went. New ones are pinged, which starts
+    /// anti-entropy if they disagree with this node.
     pub(super) fn choose_neighbours(&mut self) {
         if std::mem::take(&mut self.presence.neighbours_stale) {
-            let chosen = self.beside();
+            let chosen = self.ring_neighbours();
             let old = std::mem::replace(&mut self.presence.neighbours, chosen.clone());
             chosen.difference(&old).for_each(|member| self.probe(*member));
             if chosen != old {
-                self.presence.stretch = MIN_STRETCH;
+                self.presence.visit_gap = MIN_VISIT_GAP;
             }
         }
     }
 
     /// Starts from the state of a community in which nothing has happened for a long time.
     pub(super) fn settle_presence(&mut self) {
-        self.presence.neighbours = self.beside();
-        (self.presence.stretch, self.presence.last_heard) = (MAX_STRETCH, Some(self.now));
-        self.rounds = self.rng.random_range(0..MAX_STRETCH);
+        self.presence.neighbours = self.ring_neighbours();
+        (self.presence.visit_gap, self.presence.last_heard) = (MAX_VISIT_GAP, Some(self.now));
+        self.rounds = self.rng.random_range(0..MAX_VISIT_GAP);
     }
 
-    fn beside(&self) -> BTreeSet<MemberId> {
+    fn ring_neighbours(&self) -> BTreeSet<MemberId> {
         let online = self.select(|peer| peer.online);
         let on_ring = |ring| {
             let mine = self.me.rank(ring);
@@ -299,19 +314,18 @@ impl Gossip {
         (0..RINGS).flat_map(on_ring).flatten().copied().collect()
     }
 
-    fn checks_all(&self) -> bool {
-        self.peers.len() <= CHECKS_ALL_UP_TO
+    fn probes_all(&self) -> bool {
+        self.peers.len() <= PROBES_ALL_UP_TO
     }
 
     fn is_alone(&self) -> bool {
         !self.peers.values().any(|peer| peer.online)
     }
 
-    /// The members that pass a test and that there is a way to reach.
+    /// The members that pass `test`, among those that are online or have a known address.
     fn select(&self, test: impl Fn(&Peer) -> bool) -> Vec<MemberId> {
-        let known = |id, peer: &Peer| {
-            peer.online || peer.dossier.is_some() || self.contacts.contains_key(id)
-        };
+        let known =
+            |id, peer: &Peer| peer.online || peer.state.is_some() || self.contacts.contains_key(id);
         self.peers
             .iter()
             .filter(|(id, peer)| test(peer) && known(*id, peer))

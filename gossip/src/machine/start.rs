@@ -1,4 +1,5 @@
-//! The ways a state machine comes to be, and the saves that let it come back.
+//! Creates the state machine by founding, joining or restoring, and saves the directory for the
+//! next restore.
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::Arc;
@@ -10,15 +11,15 @@ use rand_chacha::ChaCha8Rng;
 
 use super::own::Own;
 use super::{Gossip, Peer};
-use crate::charter::Act;
-use crate::dossier::Dossier;
-use crate::saved::{Place, Saved};
+use crate::charter::Action;
+use crate::saved::{SaveKey, Saved};
+use crate::state::MemberState;
 use crate::{
     Application, Charter, Error, Identity, Mailbox, MemberId, Record, SYNCHRO_PEERS, Standing,
     Welcome,
 };
 
-/// What a member starts with. Its time starts at zero.
+/// What a member starts with. The `now` of later calls counts from this start.
 #[derive(Clone, Debug)]
 pub struct Setup {
     pub identity: Identity,
@@ -50,12 +51,12 @@ impl Gossip {
         }
         let mut this = Self::new(setup, charter.clone(), 0)?;
         charter.entries().for_each(|entry| this.save_entry(entry));
-        this.outputs.push_back(Place::Contacts.save(&Saved::Contacts(contacts.clone()), true));
+        this.outputs.push_back(SaveKey::Contacts.save(&Saved::Contacts(contacts.clone()), true));
         this.contacts = contacts.into_iter().collect();
         this.step(Duration::ZERO, |this| {
             this.follow_charter();
             this.reserve_counters();
-            this.greet();
+            this.announce();
         });
         Ok(this)
     }
@@ -84,12 +85,12 @@ impl Gossip {
         this.step(Duration::ZERO, |this| {
             this.follow_charter();
             for saved in rest {
-                // Whatever is damaged comes again from the others.
-                this.take_back(saved).ok();
+                // A damaged value is skipped: gossip fetches it again.
+                this.load(saved).ok();
             }
             this.count_absences(Duration::ZERO);
             this.reserve_counters();
-            this.greet();
+            this.announce();
         });
         Ok(this)
     }
@@ -103,23 +104,21 @@ impl Gossip {
         let invitation = charter.invitation(&seed, others.len() as u32, 0, false);
         let applications =
             others.iter().map(|s| Application::new(&s.identity, charter.community(), &seed));
-        let acts = applications.map(Act::Admit).chain([invitation]);
-        charter.add(acts.map(|act| charter.sign(&founder.identity, act)).collect());
+        let actions = applications.map(Action::Admit).chain([invitation]);
+        charter.add(actions.map(|action| charter.sign(&founder.identity, action)).collect());
 
         let all = setups.into_iter().map(|setup| Self::new(setup, charter.clone(), 0));
         let mut all = all.collect::<Result<Vec<_>, _>>()?;
-        let online = |m: &Self| Peer {
-            dossier: Some(m.own.dossier.clone()),
-            online: true,
-            ..Peer::default()
-        };
+        let online =
+            |m: &Self| Peer { state: Some(m.own.state.clone()), online: true, ..Peer::default() };
         let peers: BTreeMap<_, _> = all.iter().map(|member| (member.me, online(member))).collect();
         for member in &mut all {
             member.peers = peers.clone();
             member.peers.remove(&member.me);
             member.mailbox.set_members(peers.keys().copied());
             member.settle_presence();
-            // Spreads the rounds over the interval, as members that started at different times have.
+            // Stagger the rounds over the interval, as if the members had started at different
+            // times.
             member.last_round = member.interval.mul_f64(member.rng.random());
         }
         Ok(all)
@@ -140,28 +139,28 @@ impl Gossip {
             peers: BTreeMap::new(),
             contacts: BTreeMap::new(),
             presence: Default::default(),
-            spread: Default::default(),
-            parcels: Default::default(),
+            rumours: Default::default(),
+            transfers: Default::default(),
             rounds: 0,
             last_round: Duration::ZERO,
-            repairs: 0,
+            exchanges: 0,
             unsaved: BTreeSet::new(),
             absences_unsaved: false,
             stopped: false,
-            drafts: BTreeMap::new(),
+            outbox: BTreeMap::new(),
             outputs: VecDeque::new(),
         };
         this.set_interval(setup.interval);
         Ok(this)
     }
 
-    fn take_back(&mut self, saved: Saved) -> Result<(), Error> {
+    fn load(&mut self, saved: Saved) -> Result<(), Error> {
         match saved {
             Saved::Own { .. } | Saved::Entry(_) => {}
             Saved::Record(update) => {
-                if let Some(peer) = self.peers.get_mut(&update.head.signer()) {
-                    peer.doubted = update.doubted;
-                    peer.dossier = Dossier::assemble(*update, None)?.map(Arc::new);
+                if let Some(peer) = self.peers.get_mut(&update.header.signer()) {
+                    peer.suspected = update.suspected;
+                    peer.state = MemberState::apply(*update, None)?.map(Arc::new);
                 }
             }
             Saved::Absences(absences) => {
@@ -170,16 +169,16 @@ impl Gossip {
                 }
             }
             Saved::Contacts(contacts) => self.contacts = contacts.into_iter().collect(),
-            Saved::Mail { content, settled } => self.mailbox.restore(content, settled)?,
+            Saved::Mail { content, acknowledged } => self.mailbox.restore(content, acknowledged)?,
         }
         Ok(())
     }
 
     pub(super) fn save_record(&mut self, member: MemberId) {
         self.unsaved.remove(&member);
-        if let Some(Peer { dossier: Some(dossier), doubted, .. }) = self.peers.get(&member) {
-            let saved = Saved::Record(Box::new(dossier.update_since(None, *doubted)));
-            self.outputs.push_back(Place::Record(member).save(&saved, false));
+        if let Some(Peer { state: Some(state), suspected, .. }) = self.peers.get(&member) {
+            let saved = Saved::Record(Box::new(state.update_since(None, *suspected)));
+            self.outputs.push_back(SaveKey::Record(member).save(&saved, false));
         }
     }
 
@@ -190,7 +189,7 @@ impl Gossip {
         if std::mem::take(&mut self.absences_unsaved) {
             let absences = self.peers.iter().map(|(id, peer)| (*id, peer.absent_for));
             let saved = Saved::Absences(absences.filter(|(_, time)| !time.is_zero()).collect());
-            self.outputs.push_back(Place::Absences.save(&saved, false));
+            self.outputs.push_back(SaveKey::Absences.save(&saved, false));
         }
     }
 }

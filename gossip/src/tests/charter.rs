@@ -5,7 +5,7 @@ use rand::SeedableRng;
 use rand::seq::SliceRandom;
 
 use super::*;
-use crate::charter::{Act, Entry};
+use crate::charter::{Action, Entry};
 use crate::encoding::encode;
 use crate::wire::{Note, pack};
 
@@ -61,19 +61,19 @@ fn only_admins_invite_remove_and_set() {
     assert_eq!(founder.remove(NOW, founder.id()), Err(Error::Myself));
 
     let mut charter = founder.charter().clone();
-    let acts = [
+    let actions = [
         charter.removal(founder.id()),
         charter.new_settings(settings),
         charter.invitation(&[2; 16], 1, 100, false),
-        Act::Admit(application(2, &founder, 2)),
+        Action::Admit(application(2, &founder, 2)),
     ];
-    charter.add(acts.map(|act| charter.sign(&identity(1), act)).into());
+    charter.add(actions.map(|action| charter.sign(&identity(1), action)).into());
     assert_eq!(standings(&charter, [0, 2]), [Standing::Admin, Standing::Stranger]);
     assert_eq!(charter.settings(), Settings::default());
 }
 
 #[test]
-fn a_removed_admins_earlier_acts_stand_and_its_later_ones_are_void() {
+fn a_removed_admins_earlier_entries_stay_valid_and_its_later_ones_are_void() {
     let mut founder = Gossip::found(setup(0)).unwrap();
     let mut admin = join(&mut founder, 1, true);
     let early = join(&mut admin, 2, false);
@@ -154,7 +154,7 @@ fn a_community_without_my_signature_cannot_pass_for_mine() {
     assert_eq!(Gossip::join(setup(1), welcome.clone()).err(), Some(Error::Stranger));
 
     let mut charter = welcome.charter.clone();
-    charter.add(vec![charter.sign(&identity(2), Act::Admit(application(1, &mine, 1)))]);
+    charter.add(vec![charter.sign(&identity(2), Action::Admit(application(1, &mine, 1)))]);
     let forged = Welcome { charter, ..welcome }.encode();
     assert_eq!(Welcome::decode(&forged).err(), Some(Error::Signature("application")));
 }

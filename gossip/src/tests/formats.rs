@@ -1,4 +1,4 @@
-//! Frozen samples of every message and saved value, and that no other bytes do harm.
+//! Frozen samples of every message and saved value, and tests that damaged bytes do no harm.
 
 use std::collections::BTreeMap;
 
@@ -7,7 +7,7 @@ use proptest::test_runner::{RngSeed, TestRunner};
 
 use super::*;
 use crate::encoding::{BUDGET_BYTES, encode};
-use crate::parcel::Parcels;
+use crate::transfer::Transfers;
 use crate::wire::{Note, pack, unpack};
 
 /// A name and its bytes in hex on each line. A line may be added, but never changed.
@@ -62,7 +62,7 @@ fn samples() -> BTreeMap<String, Vec<u8>> {
 
     let mut samples = BTreeMap::new();
     let key = member.id().key();
-    let piece = Parcels::default().send(NOW, member.id(), key, b"piece".to_vec()).unwrap();
+    let piece = Transfers::default().send(NOW, member.id(), key, b"piece".to_vec()).unwrap();
     let mut notes = vec![Note::More, Note::Piece(piece), Note::NextPiece { of: key, offset: 300 }];
     for output in outputs {
         match output {

@@ -1,33 +1,34 @@
-//! Spreads news at once: pushes or offers it to the neighbours, and fetches what they offer.
+//! Rumour mongering: pushes or offers each change to the neighbours at once, and fetches what they
+//! offer.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
 use super::Gossip;
-use crate::dossier::{Dossier, Update};
 use crate::encoding::{BUDGET_BYTES, decode, encode};
 use crate::keys::Key;
-use crate::parcel::{Piece, Progress};
 use crate::record::{Digests, Version};
+use crate::state::{MemberState, Update};
+use crate::transfer::{Piece, Progress};
 use crate::wire::{Item, Note};
 use crate::{Error, Event, MemberId};
 
 /// How long news is gathered before it is passed on, so that much of it shares one message.
-const GATHER: Duration = Duration::from_millis(20);
+const BATCH_DELAY: Duration = Duration::from_millis(20);
 /// Larger news is offered, not pushed, so that each member receives it once and not three times.
 const MAX_PUSH_BYTES: usize = 1024;
 /// The most items in one offer or want. They fit in a message.
 pub(super) const MAX_ITEMS: usize = 4000;
-/// How many times the usual patience a piece may take: a slow line needs it.
-const PIECE_PATIENCE: u32 = 8;
+/// How many times the usual timeout a piece of a large update may take, to allow for a slow line.
+const PIECE_TIMEOUTS: u32 = 8;
 
 /// News that waits to be passed on.
 #[derive(Default)]
 struct Rumour {
-    /// What the neighbours are likely to have. Without it the news is offered, not pushed.
+    /// The version that the neighbours probably have. Without it the news is offered, not pushed.
     base: Option<Digests>,
-    /// Those who have it already.
+    /// The members that are known to have the news already.
     known_to: BTreeSet<MemberId>,
 }
 
@@ -39,38 +40,42 @@ struct Wanted {
 }
 
 #[derive(Default)]
-pub(super) struct Spread {
+pub(super) struct Rumours {
     records: BTreeMap<MemberId, Rumour>,
     entries: BTreeMap<Key, Option<MemberId>>,
     pub(super) due: Option<Duration>,
     wanted: BTreeMap<MemberId, Wanted>,
-    /// The last round in which an unanswered want was made up for.
+    /// The last round in which the neighbours were pinged because a `Want` went unanswered.
     retried: Option<u64>,
-    /// The sum of all items. Every change of an item starts a rumour, which clears it.
+    /// The cached sum of all items. Every change of an item starts a rumour, which clears the
+    /// cache.
     pub(super) sum: Option<[u8; 8]>,
 }
 
-impl Spread {
+impl Rumours {
     pub(super) fn next_deadline(&self) -> Option<Duration> {
         self.wanted.values().map(|wanted| wanted.deadline).chain(self.due).min()
     }
 }
 
-/// The handling of one message. It keeps a small message from causing much work or a large answer.
-pub(super) struct Exchange {
+/// What one incoming message has caused so far. It keeps a small message from causing much work or
+/// a large answer.
+pub(super) struct Incoming {
     pub(super) from: MemberId,
+    /// Whether the message brought anything new.
     pub(super) learned: bool,
-    /// Whose records it updated. Each update may copy a large filter.
+    /// The members whose state the message updated. Each may be updated once, since that can copy a
+    /// large filter.
     pub(super) updated: BTreeSet<MemberId>,
     answered: BTreeSet<&'static str>,
 }
 
-impl Exchange {
+impl Incoming {
     pub(super) fn new(from: MemberId) -> Self {
         Self { from, learned: false, updated: BTreeSet::new(), answered: BTreeSet::new() }
     }
 
-    /// True the first time that it is asked about a kind of request.
+    /// Whether this is the message's first request of this kind. Only the first is answered.
     pub(super) fn first(&mut self, kind: &'static str) -> bool {
         self.answered.insert(kind)
     }
@@ -84,23 +89,23 @@ impl Gossip {
         from: Option<MemberId>,
     ) {
         let rumour =
-            self.spread.records.entry(member).or_insert(Rumour { base, ..Rumour::default() });
+            self.rumours.records.entry(member).or_insert(Rumour { base, ..Rumour::default() });
         rumour.known_to = from.into_iter().collect();
-        self.spread.due.get_or_insert(self.now + GATHER);
-        self.spread.sum = None;
+        self.rumours.due.get_or_insert(self.now + BATCH_DELAY);
+        self.rumours.sum = None;
     }
 
     pub(super) fn rumour_entry(&mut self, key: Key, from: Option<MemberId>) {
-        self.spread.entries.insert(key, from);
-        self.spread.due.get_or_insert(self.now + GATHER);
-        self.spread.sum = None;
+        self.rumours.entries.insert(key, from);
+        self.rumours.due.get_or_insert(self.now + BATCH_DELAY);
+        self.rumours.sum = None;
     }
 
     pub(super) fn send_rumours(&mut self) {
-        self.spread.due = None;
+        self.rumours.due = None;
         self.choose_neighbours();
-        let entries = std::mem::take(&mut self.spread.entries);
-        let records = std::mem::take(&mut self.spread.records);
+        let entries = std::mem::take(&mut self.rumours.entries);
+        let records = std::mem::take(&mut self.rumours.records);
         let news = records.into_iter().filter_map(|(member, rumour)| {
             let item = self.item(member)?;
             let update = rumour.base.and_then(|base| self.update(member, Some(base)));
@@ -138,16 +143,16 @@ impl Gossip {
     }
 
     fn item(&self, member: MemberId) -> Option<Item> {
-        let version = self.dossier(member)?.version();
-        Some(Item::Record { key: member.key(), version, doubted: self.is_doubted(member) })
+        let version = self.state(member)?.version();
+        Some(Item::Record { key: member.key(), version, suspected: self.is_suspected(member) })
     }
 
     fn update(&self, member: MemberId, base: Option<Digests>) -> Option<Box<Update>> {
-        Some(Box::new(self.dossier(member)?.update_since(base, self.is_doubted(member))))
+        Some(Box::new(self.state(member)?.update_since(base, self.is_suspected(member))))
     }
 
-    fn is_doubted(&self, member: MemberId) -> bool {
-        self.peers.get(&member).is_some_and(|peer| peer.doubted)
+    fn is_suspected(&self, member: MemberId) -> bool {
+        self.peers.get(&member).is_some_and(|peer| peer.suspected)
     }
 
     pub(super) fn on_offer(&mut self, from: MemberId, items: Vec<Item>) {
@@ -157,28 +162,30 @@ impl Gossip {
                 _ if entries.len() + records.len() >= MAX_ITEMS => break,
                 Item::Entry(key) if self.charter.entry(key).is_none() => entries.push(key),
                 Item::Entry(_) => {}
-                Item::Record { key, version, doubted } => match self.member_with(key) {
-                    Some(member) if self.is_news(from, member, version, doubted) => {
+                Item::Record { key, version, suspected } => match self.member_with(key) {
+                    Some(member) if self.is_news(from, member, version, suspected) => {
                         records.extend(self.want(from, member, version));
                     }
                     Some(_) => {}
-                    // Its admission is on its way. The record can follow once that is here.
+                    // The member is unknown here. Its admission is probably among the entries that
+                    // are asked for, and the answer has entries before records.
                     None => records.push((key, None)),
                 },
             }
         }
         if entries.is_empty() && records.iter().any(|(key, _)| self.member_with(*key).is_none()) {
             records.retain(|(key, _)| self.member_with(*key).is_some());
-            self.repair_if_few(from);
+            self.anti_entropy_within_limit(from);
         }
         self.ask(from, entries, records);
     }
 
-    /// Adds to the want that is being drafted, since only one in a message is answered.
+    /// Asks for entries and records. They join any `Want` that is already queued for `to`, since
+    /// only the first in a message is answered.
     fn ask(&mut self, to: MemberId, entries: Vec<Key>, records: Vec<(Key, Option<Digests>)>) {
-        let mut drafts = self.drafts.get_mut(&to).into_iter().flatten();
+        let mut outbox = self.outbox.get_mut(&to).into_iter().flatten();
         if let Some(Note::Want { entries: all_entries, records: all_records }) =
-            drafts.find(|note| matches!(note, Note::Want { .. }))
+            outbox.find(|note| matches!(note, Note::Want { .. }))
         {
             let room = MAX_ITEMS.saturating_sub(all_entries.len() + all_records.len());
             all_records.extend(records.into_iter().take(room.saturating_sub(entries.len())));
@@ -188,27 +195,28 @@ impl Gossip {
         }
     }
 
-    /// Whether a version is newer than the one here. If it is the same one, takes in any doubt.
+    /// Whether a version is newer than the one that this node has. If it is the same one, any
+    /// suspicion that comes with it is recorded.
     fn is_news(
         &mut self,
         from: MemberId,
         member: MemberId,
         version: Version,
-        doubted: bool,
+        suspected: bool,
     ) -> bool {
-        let known = self.dossier(member).map(|dossier| dossier.version());
+        let known = self.state(member).map(|state| state.version());
         if known != Some(version) {
             return known < Some(version)
                 && (member != self.me || self.own.is_news(version.counter));
         }
-        if doubted == self.is_doubted(member) {
-            self.spread.records.entry(member).and_modify(|rumour| rumour.known_to.extend([from]));
-        } else if doubted && member == self.me {
+        if suspected == self.is_suspected(member) {
+            self.rumours.records.entry(member).and_modify(|rumour| rumour.known_to.extend([from]));
+        } else if suspected && member == self.me {
             self.schedule_version();
-        } else if doubted {
-            self.peers.entry(member).and_modify(|peer| peer.doubted = true);
+        } else if suspected {
+            self.peers.entry(member).and_modify(|peer| peer.suspected = true);
             self.rumour(member, None, Some(from));
-            self.hint(member);
+            self.update_presence(member);
         }
         false
     }
@@ -219,43 +227,46 @@ impl Gossip {
         member: MemberId,
         version: Version,
     ) -> Option<(Key, Option<Digests>)> {
-        let asked = self.spread.wanted.get(&member).is_some_and(|wanted| wanted.version == version);
-        if asked || self.parcels.is_receiving(member.key()) {
+        let asked =
+            self.rumours.wanted.get(&member).is_some_and(|wanted| wanted.version == version);
+        if asked || self.transfers.is_receiving(member.key()) {
             return None;
         }
-        self.spread
+        self.rumours
             .wanted
-            .insert(member, Wanted { version, from, deadline: self.now + self.patience() });
-        Some((member.key(), self.dossier(member).map(|dossier| dossier.head.digests)))
+            .insert(member, Wanted { version, from, deadline: self.now + self.timeout() });
+        Some((member.key(), self.state(member).map(|state| state.header.digests)))
     }
 
     pub(super) fn expire_wants(&mut self) {
-        self.parcels.expire(self.now, PIECE_PATIENCE * self.patience());
-        let before = self.spread.wanted.len();
-        self.spread.wanted.retain(|_, wanted| self.now < wanted.deadline);
-        // Offers from the other neighbours were ignored meanwhile.
-        if self.spread.wanted.len() < before && self.spread.retried != Some(self.rounds) {
-            self.spread.retried = Some(self.rounds);
+        self.transfers.expire(self.now, PIECE_TIMEOUTS * self.timeout());
+        let before = self.rumours.wanted.len();
+        self.rumours.wanted.retain(|_, wanted| self.now < wanted.deadline);
+        // While the `Want` was open, other neighbours' offers of the same version were ignored. A
+        // ping starts anti-entropy with them, which fetches it.
+        if self.rumours.wanted.len() < before && self.rumours.retried != Some(self.rounds) {
+            self.rumours.retried = Some(self.rounds);
             self.presence.neighbours.clone().into_iter().for_each(|member| self.probe(member));
         }
     }
 
     pub(super) fn on_want(
         &mut self,
-        exchange: &mut Exchange,
+        incoming: &mut Incoming,
         mut entries: Vec<Key>,
         records: Vec<(Key, Option<Digests>)>,
     ) {
-        if !exchange.first("want") {
+        if !incoming.first("want") {
             return;
         }
-        let to = exchange.from;
+        let to = incoming.from;
         entries.sort();
         entries.dedup();
         let mut entries: Vec<_> =
             entries.iter().filter_map(|k| self.charter.entry(*k).cloned()).collect();
         self.charter.sort_by_cause(&mut entries);
-        // The answer stays one message, so that `More` arrives with what it follows.
+        // The answer must be one message, because `More` counts only in a message that brought
+        // something new.
         let mut spent = 64;
         let mut fits = |size: usize| {
             let first = spent == 64;
@@ -276,12 +287,13 @@ impl Gossip {
                 continue;
             };
             if update.size() > BUDGET_BYTES {
-                if self.parcels.can_send(to)
-                    && let Some(piece) = self.parcels.send(self.now, to, key, encode(&update))
+                if self.transfers.can_send(to)
+                    && let Some(piece) = self.transfers.send(self.now, to, key, encode(&update))
                 {
                     self.send(to, Note::Piece(piece));
                 }
-                // The receiver asks again when the parcel is complete, or when its patience ends.
+                // The receiver asks again when the transfer is complete, or when its `Want` times
+                // out.
                 return;
             }
             more = !fits(update.size());
@@ -294,89 +306,90 @@ impl Gossip {
         }
     }
 
-    /// Goes on only while it brings something, so that what is refused is not fetched for ever.
-    pub(super) fn on_more(&mut self, exchange: &mut Exchange) {
-        if exchange.learned && exchange.first("more") {
-            self.spread.wanted.retain(|_, wanted| wanted.from != exchange.from);
-            self.repair(exchange.from);
+    /// Asks for the rest of an answer, but only if this part brought something new. Otherwise an
+    /// item that this node refuses would be fetched for ever.
+    pub(super) fn on_more(&mut self, incoming: &mut Incoming) {
+        if incoming.learned && incoming.first("more") {
+            self.rumours.wanted.retain(|_, wanted| wanted.from != incoming.from);
+            self.anti_entropy(incoming.from);
         }
     }
 
     /// Returns whether the update was taken.
     pub(super) fn on_update(&mut self, from: MemberId, update: Update) -> Result<bool, Error> {
-        let (member, doubted) = (update.head.signer(), update.doubted);
-        let version = Version { counter: update.head.peek()?.counter, tag: update.head.tag() };
+        let (member, suspected) = (update.header.signer(), update.suspected);
+        let version = Version { counter: update.header.peek()?.counter, tag: update.header.tag() };
         if member != self.me && !self.peers.contains_key(&member) {
-            self.repair_if_few(from);
+            self.anti_entropy_within_limit(from);
             return Ok(false);
         }
-        let asked = self.spread.wanted.get(&member).is_some_and(|wanted| wanted.from == from);
+        let asked = self.rumours.wanted.get(&member).is_some_and(|wanted| wanted.from == from);
         if asked {
-            self.spread.wanted.remove(&member);
+            self.rumours.wanted.remove(&member);
         }
-        if !self.is_news(from, member, version, doubted) {
+        if !self.is_news(from, member, version, suspected) {
             return Ok(false);
         }
         if member == self.me {
-            self.overtake(&update.head.open()?);
+            self.overtake(&update.header.open()?);
             return Ok(true);
         }
-        let old = self.dossier(member).cloned();
-        let Some(new) = Dossier::assemble(update, old.as_deref())? else {
+        let old = self.state(member).cloned();
+        let Some(new) = MemberState::apply(update, old.as_deref())? else {
             let want = self.want(from, member, version);
             self.ask(from, Vec::new(), want.into_iter().collect());
             return Ok(false);
         };
         // What had to be asked for is probably known to the neighbours, or too large to push.
-        let base = old.as_ref().filter(|_| !asked).map(|old| old.head.digests);
+        let base = old.as_ref().filter(|_| !asked).map(|old| old.header.digests);
         self.rumour(member, base, Some(from));
-        self.install(from, member, new, doubted);
+        self.install(from, member, new, suspected);
         Ok(true)
     }
 
-    fn install(&mut self, from: MemberId, member: MemberId, new: Dossier, doubted: bool) {
+    fn install(&mut self, from: MemberId, member: MemberId, new: MemberState, suspected: bool) {
         let Some(peer) = self.peers.get_mut(&member) else { return };
         let new = Arc::new(new);
-        let old = peer.dossier.replace(new.clone());
-        peer.doubted = doubted;
-        self.spread.wanted.retain(|id, wanted| *id != member || wanted.version > new.version());
+        let old = peer.state.replace(new.clone());
+        peer.suspected = suspected;
+        self.rumours.wanted.retain(|id, wanted| *id != member || wanted.version > new.version());
         self.unsaved.insert(member);
         if old.as_ref().is_none_or(|old| old.record.addresses != new.record.addresses) {
             self.save_record(member);
         }
-        if old.is_some_and(|old| old.head.run != new.head.run) {
+        if old.is_some_and(|old| old.header.run != new.header.run) {
             self.mailbox.appeared(member);
         }
         self.emit(Event::Changed(member));
         if from == member {
             self.heard(member);
         }
-        self.hint(member);
+        self.update_presence(member);
     }
 
-    pub(super) fn on_piece(&mut self, exchange: &mut Exchange, piece: Piece) -> Result<(), Error> {
-        let from = exchange.from;
+    pub(super) fn on_piece(&mut self, incoming: &mut Incoming, piece: Piece) -> Result<(), Error> {
+        let from = incoming.from;
         let Some(member) = self.member_with(piece.of) else { return Ok(()) };
-        let deadline = self.now + PIECE_PATIENCE * self.patience();
-        match self.parcels.receive(self.now, from, piece)? {
+        let deadline = self.now + PIECE_TIMEOUTS * self.timeout();
+        match self.transfers.receive(self.now, from, piece)? {
             Progress::Ignored => {}
             Progress::Ask(offset) => {
-                self.spread.wanted.entry(member).and_modify(|wanted| wanted.deadline = deadline);
+                self.rumours.wanted.entry(member).and_modify(|wanted| wanted.deadline = deadline);
                 self.send(from, Note::NextPiece { of: member.key(), offset });
             }
             Progress::Complete(bytes) => {
-                exchange.learned |= self.on_update(from, decode("update", &bytes)?)?;
-                self.on_more(exchange);
+                incoming.learned |= self.on_update(from, decode("update", &bytes)?)?;
+                self.on_more(incoming);
             }
         }
         Ok(())
     }
 
-    pub(super) fn on_next_piece(&mut self, exchange: &mut Exchange, of: Key, offset: u32) {
-        if exchange.first("piece")
-            && let Some(piece) = self.parcels.piece(self.now, exchange.from, of, offset)
+    pub(super) fn on_next_piece(&mut self, incoming: &mut Incoming, of: Key, offset: u32) {
+        if incoming.first("piece")
+            && let Some(piece) = self.transfers.piece(self.now, incoming.from, of, offset)
         {
-            self.send(exchange.from, Note::Piece(piece));
+            self.send(incoming.from, Note::Piece(piece));
         }
     }
 }

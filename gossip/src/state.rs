@@ -1,4 +1,5 @@
-//! One version of a member's record with its filters, and the updates that lead from one to the next.
+//! A member's state, which is one version of its record with its filters, and the updates that lead
+//! from one version to the next.
 
 use std::sync::Arc;
 
@@ -7,21 +8,23 @@ use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
 
 use crate::error::within;
-use crate::record::{Digest, Digests, Head, MAX_HEAD_BYTES, Version, about_digest};
+use crate::record::{Digest, Digests, Header, MAX_HEADER_BYTES, Version, body_digest};
 use crate::{Error, Identity, Record, Signed};
 
-/// How many differences are remembered for a member that is behind. Beyond that it gets the filter.
+/// How many filter differences are kept. A member that is further behind gets the whole filter.
 const HISTORY_STEPS: usize = 32;
 
-/// A head, and those of its parts that the receiver is thought to lack.
+/// The delta of one member's state: the signed header, and the parts that the receiver is thought
+/// to lack.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Update {
-    pub(crate) head: Signed<Head>,
-    pub(crate) doubted: bool,
-    about: Option<ByteBuf>,
+    pub(crate) header: Signed<Header>,
+    pub(crate) suspected: bool,
+    body: Option<ByteBuf>,
     filters: [Change; 2],
 }
 
+/// How one filter travels in an update.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 enum Change {
     Same,
@@ -30,30 +33,31 @@ enum Change {
 }
 
 impl Update {
-    /// Its length when encoded, at most.
+    /// An upper bound on the update's encoded length.
     pub(crate) fn size(&self) -> usize {
         let filters = self.filters.iter().map(|change| match change {
             Change::Same => 0,
             Change::Diff { diff: bytes, .. } | Change::Whole(bytes) => bytes.len(),
         });
-        let about = self.about.as_ref().map_or(0, |about| about.len());
-        self.head.bytes().len() + about + filters.sum::<usize>() + 150
+        let body = self.body.as_ref().map_or(0, |body| body.len());
+        self.header.bytes().len() + body + filters.sum::<usize>() + 150
     }
 }
 
 /// A filter, and the differences that led to it, oldest first, each with the digest it applies to.
 #[derive(Clone, Debug, Default)]
-struct Tracked {
+struct VersionedFilter {
     filter: Filter,
     history: Vec<(Digest, Arc<Diff>)>,
 }
 
-impl Tracked {
+impl VersionedFilter {
     fn followed_by(&self, filter: Filter, diff: Option<Diff>) -> Self {
         let Some(diff) = diff else { return Self { filter, history: Vec::new() } };
         let mut history = self.history.clone();
         history.push((self.filter.digest(), Arc::new(diff)));
-        // A flip takes four bytes here, so the history is never larger than the filter.
+        // A flipped bit takes four bytes in the history, so this keeps it no larger than the
+        // filter.
         let flips =
             |steps: &[(Digest, Arc<Diff>)]| steps.iter().map(|s| s.1.flips()).sum::<usize>();
         while history.len() > HISTORY_STEPS || flips(&history) > filter.size() / 4 {
@@ -74,6 +78,7 @@ impl Tracked {
         Change::Diff { base, diff: diff.encode().into() }
     }
 
+    /// Whether `change` can turn this filter into the one with the digest `goal`.
     fn can_reach(&self, goal: Digest, change: &Change) -> bool {
         let here = self.filter.digest();
         here == goal
@@ -95,22 +100,23 @@ impl Tracked {
     }
 }
 
-/// A verified record with all its parts. Whoever has one can pass it on.
+/// One verified version of a member's record and filters. It keeps the signed bytes, so that any
+/// member can pass it on.
 #[derive(Debug)]
-pub(crate) struct Dossier {
-    signed: Signed<Head>,
-    pub(crate) head: Head,
-    /// As received, with any fields that this release does not know.
-    about: Vec<u8>,
+pub(crate) struct MemberState {
+    signed: Signed<Header>,
+    pub(crate) header: Header,
+    /// The record's body as it was received, with any fields that this release does not know.
+    body: Vec<u8>,
     pub(crate) record: Arc<Record>,
-    filters: [Tracked; 2],
+    filters: [VersionedFilter; 2],
 }
 
-impl Dossier {
-    /// This member's own next version. `head` names `record` and `filters`.
+impl MemberState {
+    /// Signs this member's next version. `header` must have the digests of `record` and `filters`.
     pub(crate) fn sign(
         identity: &Identity,
-        head: Head,
+        header: Header,
         record: &Record,
         filters: &[Filter; 2],
         previous: Option<&Self>,
@@ -124,47 +130,48 @@ impl Dossier {
                 old.followed_by(new.clone(), old.filter.diff(new))
             }
         });
-        let signed = Signed::sign(identity, &head);
-        Self { signed, head, about: record.about(), record: Arc::new(record.clone()), filters }
+        let signed = Signed::sign(identity, &header);
+        Self { signed, header, body: record.body(), record: Arc::new(record.clone()), filters }
     }
 
-    /// Applies an update to what is known. `None` means that it builds on something that is not.
-    pub(crate) fn assemble(update: Update, known: Option<&Self>) -> Result<Option<Self>, Error> {
-        within("size of a record's head", update.head.bytes().len(), MAX_HEAD_BYTES)?;
-        let goal = update.head.peek()?.digests;
-        let kept = known.filter(|known| known.head.digests.about == goal.about);
-        let about = kept.map(|known| known.about.clone()).or(update.about.map(ByteBuf::into_vec));
+    /// Applies an update to the `known` state. Gives `None` if the update is relative to a version
+    /// that this node does not have.
+    pub(crate) fn apply(update: Update, known: Option<&Self>) -> Result<Option<Self>, Error> {
+        within("size of a record's head", update.header.bytes().len(), MAX_HEADER_BYTES)?;
+        let goal = update.header.peek()?.digests;
+        let kept = known.filter(|known| known.header.digests.body == goal.body);
+        let body = kept.map(|known| known.body.clone()).or(update.body.map(ByteBuf::into_vec));
         let old = known.map(|known| known.filters.clone()).unwrap_or_default();
         let reachable = (0..2).all(|at| old[at].can_reach(goal.filters[at], &update.filters[at]));
-        let Some(about) = about.filter(|_| reachable) else { return Ok(None) };
+        let Some(body) = body.filter(|_| reachable) else { return Ok(None) };
 
-        let head = update.head.open()?;
-        if kept.is_none() && about_digest(&about) != goal.about {
+        let header = update.header.open()?;
+        if kept.is_none() && body_digest(&body) != goal.body {
             return Err(Error::Signature("record"));
         }
-        let record = Arc::new(Record::from_parts(&head, &about)?);
+        let record = Arc::new(Record::from_parts(&header, &body)?);
         let [holdings, words] =
             [0, 1].map(|at| old[at].reach(goal.filters[at], &update.filters[at]));
-        Ok(Some(Self { signed: update.head, head, about, record, filters: [holdings?, words?] }))
+        Ok(Some(Self { signed: update.header, header, body, record, filters: [holdings?, words?] }))
     }
 
-    /// The update for someone who has `base`, or nothing at all.
-    pub(crate) fn update_since(&self, base: Option<Digests>, doubted: bool) -> Update {
-        let has_about = base.is_some_and(|base| base.about == self.head.digests.about);
+    /// The update for a member that has the version with the digests `base`, or no version.
+    pub(crate) fn update_since(&self, base: Option<Digests>, suspected: bool) -> Update {
+        let has_body = base.is_some_and(|base| base.body == self.header.digests.body);
         let filters = base.map_or_else(|| [Filter::default().digest(); 2], |base| base.filters);
         Update {
-            head: self.signed.clone(),
-            doubted,
-            about: (!has_about).then(|| self.about.clone().into()),
+            header: self.signed.clone(),
+            suspected,
+            body: (!has_body).then(|| self.body.clone().into()),
             filters: [0, 1].map(|at| self.filters[at].change_since(filters[at])),
         }
     }
 
     pub(crate) fn version(&self) -> Version {
-        Version { counter: self.head.counter, tag: self.signed.tag() }
+        Version { counter: self.header.counter, tag: self.signed.tag() }
     }
 
     pub(crate) fn filters(&self) -> [Filter; 2] {
-        self.filters.each_ref().map(|tracked| tracked.filter.clone())
+        self.filters.each_ref().map(|versioned| versioned.filter.clone())
     }
 }

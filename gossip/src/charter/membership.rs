@@ -1,0 +1,209 @@
+//! Derives the membership and the settings from a set of charter entries. The order in which the
+//! entries arrived plays no part.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use nines_policy::Settings;
+
+use super::entry::{Action, EntryId, Invitation, VerifiedEntry};
+use crate::MemberId;
+
+pub(super) type Entries = BTreeMap<EntryId, Arc<VerifiedEntry>>;
+
+/// How one member was admitted.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Admission {
+    /// The distance from the founder: one more than that of the inviter and of the witness, so
+    /// nobody can admit a member that is senior to itself.
+    pub(super) generation: u32,
+    serial: u32,
+    pub(super) admin: bool,
+    entry: EntryId,
+    invitation: Option<EntryId>,
+}
+
+pub(super) type Admissions = BTreeMap<MemberId, Admission>;
+
+#[derive(Clone, Debug, Default)]
+pub(super) struct Membership {
+    /// Everyone who was ever admitted, even by a void entry. The charter keeps entries from these
+    /// signers only.
+    pub(super) ever_admitted: Admissions,
+    /// The members admitted by valid entries, including those that were since removed or have left.
+    pub(super) admitted: Admissions,
+    /// The removals that take effect, by the member that they remove.
+    pub(super) removals: BTreeMap<MemberId, Vec<Arc<VerifiedEntry>>>,
+    pub(super) departures: BTreeMap<MemberId, EntryId>,
+    pub(super) settings: Settings,
+    pub(super) settings_counter: u64,
+}
+
+impl Membership {
+    pub(super) fn read(entries: &Entries) -> Self {
+        let ever_admitted = admissions(entries.values());
+        let removals = resolve_removals(entries, &ever_admitted);
+        let mut membership = Self { ever_admitted, removals, ..Self::default() };
+        membership.admitted =
+            admissions(entries.values().filter(|entry| membership.is_valid(entry)));
+        for entry in entries.values() {
+            match &entry.action {
+                Some(Action::Leave) => {
+                    membership.departures.insert(entry.signer(), entry.id);
+                }
+                Some(Action::Set { counter, settings })
+                    if *counter >= membership.settings_counter
+                        && membership.by_admin(entry)
+                        && settings.validate().is_ok() =>
+                {
+                    (membership.settings_counter, membership.settings) = (*counter, *settings);
+                }
+                _ => {}
+            }
+        }
+        membership
+    }
+
+    fn is_valid(&self, entry: &VerifiedEntry) -> bool {
+        !voided(&self.removals, entry)
+    }
+
+    /// Whether an entry is valid and was signed by an admin.
+    pub(super) fn by_admin(&self, entry: &VerifiedEntry) -> bool {
+        self.is_valid(entry)
+            && self.admitted.get(&entry.signer()).is_some_and(|admission| admission.admin)
+    }
+}
+
+/// Finds whom `entries` admit: the founder, and then one generation after another.
+pub(super) fn admissions<'a>(entries: impl Iterator<Item = &'a Arc<VerifiedEntry>>) -> Admissions {
+    let mut admitted = Admissions::new();
+    let mut invitations: BTreeMap<MemberId, Vec<(&VerifiedEntry, &Invitation)>> = BTreeMap::new();
+    let mut waiting = Vec::new();
+    for entry in entries {
+        match &entry.action {
+            Some(Action::Found { .. }) => {
+                let admission = Admission {
+                    generation: 0,
+                    serial: 0,
+                    admin: true,
+                    entry: entry.id,
+                    invitation: None,
+                };
+                admitted.entry(entry.signer()).or_insert(admission);
+            }
+            Some(Action::Invite(terms)) => {
+                invitations.entry(terms.key).or_default().push((entry, terms))
+            }
+            Some(Action::Admit(application)) => waiting.push((entry, application)),
+            _ => {}
+        }
+    }
+    for generation in 1.. {
+        let mut next = Admissions::new();
+        for (entry, application) in &waiting {
+            let Some(witness) = admitted.get(&entry.signer()) else { continue };
+            let mut known = invitations.get(&application.invite).into_iter().flatten();
+            let valid = known.find(|(invitation, terms)| {
+                admitted.get(&invitation.signer()).is_some_and(|issuer| issuer.admin)
+                    && (witness.admin || !terms.admin)
+            });
+            if let Some((invitation, terms)) = valid {
+                next.entry(application.member).or_insert(Admission {
+                    generation,
+                    serial: terms.serial,
+                    admin: terms.admin,
+                    entry: entry.id,
+                    invitation: Some(invitation.id),
+                });
+            }
+        }
+        next.retain(|member, _| !admitted.contains_key(member));
+        if next.is_empty() {
+            break;
+        }
+        waiting.retain(|(_, application)| !next.contains_key(&application.member));
+        admitted.extend(next);
+    }
+    admitted
+}
+
+/// The entries that a member's admission depends on, back to the founding.
+pub(super) fn chain<'a>(
+    entries: &'a Entries,
+    admitted: &Admissions,
+    of: MemberId,
+) -> Vec<&'a Arc<VerifiedEntry>> {
+    let mut seen = BTreeSet::new();
+    let mut chain = Vec::new();
+    let mut members = vec![of];
+    while let Some(member) = members.pop() {
+        let Some(admission) = admitted.get(&member) else { continue };
+        let ids = [Some(admission.entry), admission.invitation].into_iter().flatten();
+        for entry in ids.filter(|id| seen.insert(*id)).filter_map(|id| entries.get(&id)) {
+            chain.push(entry);
+            members.push(entry.signer());
+        }
+    }
+    chain
+}
+
+type Removals = BTreeMap<MemberId, Vec<Arc<VerifiedEntry>>>;
+
+/// Decides which removals take effect. A removal does if no undecided removal would void it. When
+/// each would be voided by another, as when two admins remove each other, the most senior admin's
+/// wins.
+fn resolve_removals(entries: &Entries, ever_admitted: &Admissions) -> Removals {
+    let mut open = Vec::new();
+    for entry in entries.values() {
+        if let Some(Action::Remove { member, .. }) = &entry.action
+            && let Some(admission) =
+                ever_admitted.get(&entry.signer()).filter(|admission| admission.admin)
+            && *member != entry.signer()
+        {
+            let mut basis = chain(entries, ever_admitted, entry.signer());
+            basis.push(entry);
+            let seniority = (admission.generation, admission.serial, entry.signer());
+            open.push(Candidate { seniority, member: *member, entry, basis });
+        }
+    }
+    open.sort_by_key(|candidate| candidate.seniority);
+    let mut decided = Removals::new();
+    while !open.is_empty() {
+        let mut threats = Removals::new();
+        open.iter().for_each(|candidate| candidate.add_to(&mut threats));
+        let (mut safe, mut rest): (Vec<_>, Vec<_>) =
+            open.into_iter().partition(|candidate| !candidate.is_voided_by(&threats));
+        if safe.is_empty() {
+            safe.push(rest.remove(0));
+        }
+        safe.iter().for_each(|candidate| candidate.add_to(&mut decided));
+        rest.retain(|candidate| !candidate.is_voided_by(&decided));
+        open = rest;
+    }
+    decided
+}
+
+struct Candidate<'a> {
+    seniority: (u32, u32, MemberId),
+    member: MemberId,
+    entry: &'a Arc<VerifiedEntry>,
+    /// The removal itself, and the entries that make its signer an admin.
+    basis: Vec<&'a Arc<VerifiedEntry>>,
+}
+
+impl Candidate<'_> {
+    fn add_to(&self, removals: &mut Removals) {
+        removals.entry(self.member).or_default().push(self.entry.clone());
+    }
+
+    fn is_voided_by(&self, removals: &Removals) -> bool {
+        self.basis.iter().any(|entry| voided(removals, entry))
+    }
+}
+
+fn voided(removals: &Removals, entry: &VerifiedEntry) -> bool {
+    removals.get(&entry.signer()).into_iter().flatten().any(|removal| {
+        matches!(&removal.action, Some(Action::Remove { kept, .. }) if !kept.contains(&entry.id))
+    })
+}
