@@ -1,4 +1,4 @@
-//! The Reed-Solomon code: the rows at any points, from the rows at ten others.
+//! The Reed-Solomon code: computes the rows at any points from the rows at ten others.
 
 use std::array;
 

@@ -73,7 +73,8 @@ impl Basis {
 
     /// What to multiply each of the ten rows by, so that they add up to the row at `point`.
     pub(crate) fn coefficients(&self, point: Point) -> [Symbol; DATA_ROWS] {
-        // Each needs the product of all the distances but its own: those before, then those after.
+        // Each coefficient needs the product of all the distances but its own: first those before
+        // it, then those after.
         let distances = self.points.map(|own| own + point.into());
         let mut coefficients = self.weights;
         let (mut before, mut after) = (Symbol::ONE, Symbol::ONE);

@@ -1,8 +1,9 @@
 //! Rebuilds a stripe from rows of which some are wrong, and finds out which.
 //!
-//! The tree tells only whether a whole guess is right, so this is a search over sets of ten rows.
-//! Hashing a guess is dear. So the first pass reduces each row to one symbol, and hashes only the
-//! sets that an eleventh row agrees with. The second is for when exactly ten rows are good.
+//! The tree tells only whether a whole rebuilt stripe is right, so this is a search over sets of
+//! ten rows. Hashing a stripe is expensive. So the first pass reduces each row to one symbol, its
+//! *sketch*, and hashes only the sets that an eleventh row agrees with. The second pass hashes
+//! every set, for when exactly ten rows are good.
 
 use std::io;
 use std::ops::ControlFlow;
@@ -13,16 +14,16 @@ use crate::kernel::Kernel;
 use crate::layout::LEAF_LEN;
 use crate::{DATA_ROWS, Decoder, Encoder, Error, Point, Result, Tree};
 
-/// Sets tried in each pass: all that twenty rows have, at worst some seconds of work.
+/// Sets tried in each pass: every set of ten among twenty rows, at worst some seconds of work.
 const MAX_SETS: usize = 184_756;
-/// Distinct rows that take part in the search, one for each bit of a [`Members`].
-const MAX_ROWS: usize = Members::BITS as usize;
+/// Distinct rows that take part in the search, one for each bit of a [`RowMask`].
+const MAX_ROWS: usize = RowMask::BITS as usize;
 
 type Row<'a> = (Point, &'a [u8]);
 /// Ten positions in the list of rows.
 type Set = [usize; DATA_ROWS];
 /// Any positions in the list of rows, as bits.
-type Members = u128;
+type RowMask = u128;
 
 /// Rebuilds stripe `index` into `stripe`, padding included, and returns the positions in `rows` of
 /// those that are wrong. Points may repeat, and a row of the wrong length is just a wrong row.
@@ -47,11 +48,11 @@ pub fn rebuild_despite_liars(
         }
     }
     let mut search = Search { tree, index, rows: &distinct, stripe };
-    if !search.with_a_witness()? && !search.by_hashing()? {
+    if !search.by_sketches()? && !search.by_hashing()? {
         return Err(Error::TooFewGoodRows);
     }
 
-    // The tree does not cover the padding, so a lie could have hidden there.
+    // The tree does not cover the padding, so wrong bytes there would have passed the check.
     stripe[tree.layout().stripe_len(index)..].fill(0);
     let mut right = vec![0; block_len];
     let mut is_wrong = |(point, bytes): Row| {
@@ -69,25 +70,25 @@ struct Search<'a> {
 }
 
 impl Search<'_> {
-    fn with_a_witness(&mut self) -> io::Result<bool> {
+    fn by_sketches(&mut self) -> io::Result<bool> {
         let rows = self.rows;
         let sketches = sketches(rows);
         // Rows that agree on a wrong stripe, zeros for example, are hashed once and not per set.
-        let mut refuted: Vec<Members> = Vec::new();
+        let mut refuted: Vec<RowMask> = Vec::new();
         any_set(rows, |set, points| {
-            let own = members(set.iter().copied());
+            let own = mask(set.iter().copied());
             if refuted.iter().any(|group| group & own == own) {
                 return Ok(false);
             }
             let basis = Basis::new(points);
-            let witnesses = members((0..rows.len()).filter(|&i| {
+            let agreeing = mask((0..rows.len()).filter(|&i| {
                 !points.contains(&rows[i].0)
                     && dot(basis.coefficients(rows[i].0), set.map(|j| sketches[j])) == sketches[i]
             }));
-            if witnesses == 0 {
+            if agreeing == 0 {
                 return Ok(false);
             }
-            refuted.push(own | witnesses);
+            refuted.push(own | agreeing);
             self.rebuilds(set, points)
         })
     }
@@ -96,7 +97,8 @@ impl Search<'_> {
         any_set(self.rows, |set, points| self.rebuilds(set, points))
     }
 
-    /// Whether these rows give the stripe. Its first leaf refutes most sets at a fifth of the cost.
+    /// Whether these rows give the stripe. The first leaf is checked first, which rules out most
+    /// sets at a fifth of the cost.
     fn rebuilds(&mut self, set: &Set, points: &[Point; DATA_ROWS]) -> io::Result<bool> {
         let blocks = set.map(|i| self.rows[i].1);
         let block_len = blocks[0].len();
@@ -112,12 +114,13 @@ impl Search<'_> {
     }
 }
 
-fn members(positions: impl Iterator<Item = usize>) -> Members {
+fn mask(positions: impl Iterator<Item = usize>) -> RowMask {
     positions.fold(0, |bits, position| bits | (1 << position))
 }
 
-/// The same random combination of each row's symbols. It is linear, so the sketches of good rows
-/// lie on one polynomial too. The rows seed it, so no holder can aim a lie at what it misses.
+/// The sketch of each row: the same random linear combination of its symbols, so the sketches of
+/// good rows lie on one polynomial too. The rows themselves seed the combination, so a holder
+/// cannot craft a wrong row that has the right sketch.
 fn sketches(rows: &[Row]) -> Vec<Symbol> {
     let mut seed = blake3::Hasher::new_derive_key("nines 1 row sketch");
     for (_, bytes) in rows {

@@ -4,7 +4,8 @@ use serde::{Deserialize, Serialize};
 
 use crate::DATA_ROWS;
 
-/// Where a row evaluates the blob. Rows at the same point are the same row.
+/// The point at which a row evaluates the blob's polynomials. Rows at the same point are the same
+/// row.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct Point(pub u16);
 

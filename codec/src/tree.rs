@@ -62,7 +62,7 @@ impl Leaves {
         }
     }
 
-    /// There are at least two leaves.
+    /// The root hash. The caller has checked that there are at least two leaves.
     fn root(&mut self) -> BlobId {
         self.merge_down_to(2);
         let root = hazmat::merge_subtrees_root(&self.subtrees[0], &self.subtrees[1], Mode::Hash);
@@ -149,7 +149,8 @@ impl Hasher {
 impl Write for Hasher {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         self.grow(bytes.len())?;
-        // While the first leaf may be the whole blob, it is not known how to hash it.
+        // BLAKE3 hashes a leaf differently if it is the root, so the first leaf waits until it is
+        // known whether more follows.
         if self.size <= LEAF_LEN as u64 {
             self.partial.extend_from_slice(bytes);
             return Ok(bytes.len());
@@ -186,8 +187,8 @@ pub struct Tree {
 impl Tree {
     /// Reads exactly [`Layout::tree_len`] bytes, and checks them against the id.
     ///
-    /// Only the last stripe proves the size. Under a false one this may succeed, but no wrong byte
-    /// will verify, and neither will the last stripe.
+    /// Only the last stripe proves the size. With a false size this call may succeed, but no wrong
+    /// byte will verify, and neither will the last stripe.
     pub fn read_from(blob: BlobRef, mut reader: impl Read) -> Result<Self> {
         if blob.size > MAX_BLOB_LEN {
             return Err(Error::TooLarge(blob.size));

@@ -20,14 +20,16 @@ const MAX_VOCABULARY_BYTES: usize = 480 << 10;
 const TERM_OVERHEAD_BYTES: usize = 5;
 /// The longest [`Card::indexed_text`]. Four mebibytes of Chinese come to about this much.
 const MAX_INDEXED_BYTES: u64 = 16 << 20;
-/// A word in a file's name or tags says more about it than one in its text.
+/// How many times a word in a file's name or tags is counted, since it says more about the file
+/// than one in its text.
 const LABEL_COUNT: u32 = 3;
 
 /// A file's name, size and tags, and how often it has each term.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Card(Fields);
 
-/// Kept apart so that no card can be decoded without being checked.
+/// A card's fields. They are a private type, so that no `Card` can be deserialized without being
+/// checked.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 struct Fields {
     #[serde(with = "serde_bytes")]
@@ -46,7 +48,7 @@ impl Card {
     /// The card of a file with this `text`, which may be empty. `path` is its place in a published
     /// folder, with `/` between the parts, and is empty for what was published itself.
     ///
-    /// Only a bad path is an error. What passes any other limit is left out.
+    /// Only a bad path is an error. Whatever exceeds another limit is left out.
     pub fn new(
         path: &[u8],
         name: &str,
@@ -58,17 +60,17 @@ impl Card {
         check_place(path, &name)?;
         let tags: Vec<String> =
             tags.iter().take(MAX_TAGS).map(|tag| clip(tag, MAX_TAG_BYTES).to_owned()).collect();
-        let mut tally = Tally::default();
-        tags.iter().chain([&name]).for_each(|label| tally.add(label, LABEL_COUNT));
+        let mut counter = TermCounter::default();
+        tags.iter().chain([&name]).for_each(|label| counter.add(label, LABEL_COUNT));
         let folders = path.iter().rposition(|&byte| byte == b'/').unwrap_or(0);
-        tally.add(&String::from_utf8_lossy(&path[..folders]), 1);
-        tally.add(text, 1);
+        counter.add(&String::from_utf8_lossy(&path[..folders]), 1);
+        counter.add(text, 1);
         Ok(Self(Fields {
             path: path.to_vec(),
             name,
             size,
             tags,
-            terms: tally.counts.into_iter().collect(),
+            terms: counter.counts.into_iter().collect(),
         }))
     }
 
@@ -128,13 +130,13 @@ impl Card {
 
 /// Counts terms until a card is full.
 #[derive(Default)]
-struct Tally {
+struct TermCounter {
     counts: BTreeMap<String, u32>,
     vocabulary_bytes: usize,
     indexed_bytes: u64,
 }
 
-impl Tally {
+impl TermCounter {
     fn add(&mut self, text: &str, times: u32) {
         terms(text, Use::Index, |term| {
             let indexed = self.indexed_bytes + indexed_bytes(term, times);

@@ -51,7 +51,8 @@ impl Filter {
         Self { bits, digest }
     }
 
-    /// An honest filter is under half full, so five eighths leaves room for chance and no more.
+    /// Refuses a filter with more than five eighths of its bits set. An honest one is under half
+    /// full, and the margin allows for chance.
     fn validated(bits: Vec<u8>) -> Result<Self, FilterError> {
         if ones(&bits) > bits.len() * 5 {
             return Err(FilterError::Overfull);
@@ -59,7 +60,7 @@ impl Filter {
         Ok(Self::new(bits.into()))
     }
 
-    /// Names the contents: equal digests mean equal filters.
+    /// A hash of the bits: equal digests mean equal filters.
     pub fn digest(&self) -> [u8; 16] {
         self.digest
     }
@@ -92,7 +93,8 @@ impl Filter {
         };
         match *layout {
             PLAIN if body.len() == size => Self::validated(body.to_vec()),
-            // A larger filter is never sparse, so a few bytes cannot stand for much memory.
+            // Only the smallest filter may be sparse, so that a short message cannot make this node
+            // allocate a large one.
             SPARSE if size == MIN_FILTER_BYTES && body.len() <= size => {
                 Self::flipped(vec![0; size], &read_gaps(body)?)
             }
@@ -123,9 +125,9 @@ impl Filter {
 
     /// A filter of `keys`, each of which sets `K` bits and is given `bits_per_key` of room.
     ///
-    /// It keeps this filter's size while that is at most four times what is needed, so that a count
-    /// that hovers around a step does not send the whole filter again and again. Keys that the
-    /// largest filter has no room for are left out.
+    /// The result has this filter's size while that is at most four times what is needed. Otherwise
+    /// a count that hovers around a power of two would resize the filter, and so send it whole,
+    /// again and again. Keys that the largest filter has no room for are left out.
     pub(crate) fn rebuilt<const K: usize>(
         &self,
         bits_per_key: usize,
@@ -138,7 +140,8 @@ impl Filter {
         let needed = (count * bits_per_key).div_ceil(8).clamp(MIN_FILTER_BYTES, MAX_FILTER_BYTES);
         let keep = (needed..=needed * 4).contains(&self.size());
         let size = if keep { self.size() } else { needed.next_power_of_two() };
-        // The crate takes no number of hashes, but derives it from the items it expects.
+        // `bloomfilter` cannot be told the number of hashes, but derives it from the items it
+        // expects.
         let items = (size as f64 * 8.0 * std::f64::consts::LN_2 / K as f64) as usize;
         let mut bloom = Bloom::new_with_seed(size, items, SEED).expect("the size is not zero");
         for key in keys.take(size * 8 / bits_per_key) {
@@ -148,7 +151,7 @@ impl Filter {
         Self::new(with_header[with_header.len() - size..].into())
     }
 
-    /// The bits from `64 * index` on.
+    /// The 64 bits that start at bit `64 * index`.
     pub(crate) fn word(&self, index: usize) -> u64 {
         u64::from_le_bytes(self.bits.as_chunks().0[index])
     }
@@ -241,7 +244,7 @@ impl Diff {
 pub(crate) struct Hashed<const K: usize>(pub(crate) [u32; K]);
 
 impl<const K: usize> Hashed<K> {
-    /// Repeats the crate's own hashing, which it does not expose apart from a filter.
+    /// Repeats the hashing of the `bloomfilter` crate, which exposes it only through a filter.
     pub(crate) fn new(key: &[u8]) -> Self {
         let (halves, _) = SEED.as_chunks::<16>();
         let [a, b] = [0, 1].map(|half| SipHasher13::new_with_key(&halves[half]).hash(key));

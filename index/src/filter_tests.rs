@@ -1,4 +1,4 @@
-//! What the filters promise: no false negatives, few phantoms, small differences, safe parsing.
+//! What the filters promise: no false negatives, few false positives, small differences, safe parsing.
 
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;

@@ -2,7 +2,8 @@
 
 use crate::filter::{Filter, Hashed};
 
-/// With ten bits a word, a full filter errs under once in a hundred. That costs one needless question.
+/// With ten bits a word, a full filter has under 1% of false positives. Each costs one needless
+/// question.
 const BITS_SET_PER_WORD: usize = 6;
 const ROOM_PER_WORD_BITS: usize = 10;
 
@@ -39,7 +40,7 @@ impl Words {
         self.0.with(terms.map(|term| WordProbe::new(term).0)).map(Self)
     }
 
-    /// Stands for a member whose terms are not known: it has every term. It is never sent.
+    /// A filter that matches every term, for a member whose terms are not known. It is never sent.
     pub fn all() -> Self {
         Self(Filter::full())
     }

@@ -1,12 +1,14 @@
-//! The holdings filter: which blobs a member hoards, and which it holds a fragment of, how wide.
+//! The holdings filter: which blobs a member hoards, and which it holds a fragment of and at what
+//! width.
 
 use crate::filter::{Filter, Hashed};
 
-/// A term is two keys of ten bits each. The crate derives all of a key's bits from two hashes, which
-/// in a small filter puts a floor under the error. With two keys that floor is squared.
+/// A term is two keys of ten bits each. `bloomfilter` derives all of a key's bits from two hashes,
+/// which in a small filter puts a floor under the rate of false positives. With two keys that floor
+/// is squared.
 const BITS_SET_PER_KEY: usize = 10;
-/// With 32 bits a term, a full filter errs 2.5 times in ten million. A blob is looked up under two
-/// terms, so even 10,000 members with full filters invent only 0.005 holders of it.
+/// With 32 bits a term, a full filter has 2.5 false positives in ten million. A blob is looked up
+/// under two terms, so even 10,000 members with full filters give it only 0.005 false holders.
 const ROOM_PER_KEY_BITS: usize = 16;
 const MAX_WIDTH: u8 = 10;
 
@@ -88,7 +90,8 @@ impl BlobProbe {
         Self { file: term(Kind::File), frag: term(Kind::Frag), wide }
     }
 
-    /// Bits of which a member that claims the blob has all of the first or all of the second.
+    /// The bit positions of the first key of the `File` term and of the `Frag` term. A member that
+    /// claims the blob has all the bits of one of them.
     pub(crate) fn first_keys(&self) -> [[u32; BITS_SET_PER_KEY]; 2] {
         [self.file[0].0, self.frag[0].0]
     }
@@ -100,7 +103,8 @@ type Term = [Hashed<BITS_SET_PER_KEY>; 2];
 enum Kind {
     File,
     Frag,
-    /// Stands beside `Frag`, so that a member without the blob is ruled out by two tests, not eleven.
+    /// A fragment's width. It is set in addition to `Frag`, so that a member without the blob is
+    /// ruled out by two tests, not eleven.
     Wide(u8),
 }
 

@@ -17,12 +17,13 @@
 //! [`Search::answered`] or [`Search::failed`], until none is outstanding. It may also stop waiting
 //! at any time, and take [`Search::results`] as they are.
 //!
-//! A member replies with [`Question::answer`], which reads its cards through a [`Shelf`]. On an
+//! A member replies with [`Question::answer`], which reads its cards through a [`CardStore`]. On an
 //! `fts5vocab` table of type `instance`, a term's postings are
 //! `SELECT doc, count(*) FROM vocabulary WHERE term = ?1 GROUP BY doc`, joined with the lengths.
 //! So no query ever reaches `MATCH`, and none needs escaping.
 
 mod card;
+mod deprecated;
 #[cfg(feature = "extract")]
 mod extract;
 mod filter;
@@ -34,11 +35,12 @@ mod terms;
 mod wire;
 
 pub use card::Card;
+pub use deprecated::Shelf;
 #[cfg(feature = "extract")]
 pub use extract::{ExtractError, Format, MAX_TEXT_BYTES, SNIFF_BYTES};
 pub use filter::{Diff, Filter, FilterError, MAX_FILTER_BYTES};
 pub use filter_words::{WordProbe, Words};
 pub use holdings::{BlobProbe, Claim, Holdings};
 pub use holdings_census::Census;
-pub use search::{Answer, File, Mode, Posting, QueryError, Question, Search, Shelf};
+pub use search::{Answer, CardStore, File, Mode, Posting, QueryError, Question, Search};
 pub use wire::{WireError, at_most};

@@ -100,7 +100,8 @@ fn word(run: &[char], purpose: Use, stemmer: &Stemmer, emit: &mut impl FnMut(&st
     }
 }
 
-/// Going through the capitals makes `ß` equal `ss`, and a final sigma equal any other.
+/// Folds letter case. Mapping through upper case makes `ß` equal `ss`, and a final sigma equal any
+/// other.
 fn fold(letters: &[char]) -> String {
     let lower = letters.iter().flat_map(|c| c.to_lowercase());
     let mut bytes = 0;

@@ -135,7 +135,8 @@ fn reduce<L: Lanes>(lanes: L, shared: L::Vector) -> L::Vector {
     lanes.mul(lanes.factor(REDUCTION), lanes.operand(shared))
 }
 
-/// With one output each operand is used once, so it never leaves its register.
+/// One step of the loop for a single output. Each operand is used once, so it never leaves its
+/// register.
 #[inline(always)]
 fn step<L: Lanes, const N: usize>(lanes: L, inputs: &Inputs, output: &mut Output, at: usize) {
     let len = N * L::WIDTH;
@@ -159,8 +160,8 @@ fn step<L: Lanes, const N: usize>(lanes: L, inputs: &Inputs, output: &mut Output
     }
 }
 
-/// Planes lie a power of two apart and evict each other from the cache, so each is read once, into
-/// a tile that all the outputs share.
+/// Reads a stretch of every input into a tile that all the outputs share. Planes lie a power of two
+/// apart and evict each other from the cache, so each is read only once.
 #[inline(always)]
 fn load_tile<L: Lanes>(lanes: L, inputs: &Inputs, at: usize, tile: &mut Tile<L>) {
     let len = TILE_VECTORS * L::WIDTH;
@@ -212,7 +213,8 @@ fn accumulate<L: Lanes>(
     sums
 }
 
-/// The loop walks up to forty planes at once, more than a processor follows by itself.
+/// Prefetches by hand, since the loop reads and writes up to forty planes at once: more streams
+/// than a processor's own prefetcher follows.
 #[inline(always)]
 fn prefetch<L: Lanes>(lanes: L, plane: &[u8], at: usize, len: usize) {
     for line in 0..len / CACHE_LINE_LEN {

@@ -31,7 +31,8 @@ pub fn kernel() -> &'static str {
     }
 }
 
-/// Each variant holds the proof that the processor has its instructions.
+/// A kernel that this processor can run. A variant's value exists only if its instructions were
+/// detected.
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum Kernel {
     #[cfg(target_arch = "x86_64")]
@@ -48,7 +49,8 @@ pub(crate) enum Kernel {
 impl Kernel {
     pub(crate) fn best() -> Self {
         static BEST: OnceLock<Kernel> = OnceLock::new();
-        // Wrong rows would be found only when they are needed, so a kernel must prove itself first.
+        // A faulty kernel would write rows that are found to be wrong only when they are needed. So
+        // a kernel is used only if it matches the scalar one on a sample.
         *BEST.get_or_init(|| {
             let expected = Self::Scalar.sample();
             Self::supported().find(|kernel| kernel.sample() == expected).unwrap_or(Self::Scalar)

@@ -7,7 +7,8 @@ use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
 
 use super::SNIFF_BYTES;
 
-/// How much the detector of legacy encodings reads. It is slow, and sure long before this.
+/// How much the detector of legacy encodings reads. It is slow, and has decided long before this
+/// many bytes.
 const DETECT_BYTES: usize = 64 << 10;
 
 /// Whether a file that begins with `start` is text in some encoding.
@@ -48,7 +49,8 @@ fn is_utf8(bytes: &[u8]) -> bool {
 
 /// The kind of UTF-16 that `start` is, if it is that with no byte-order mark.
 ///
-/// It is if it cannot pass for UTF-8, and nearly all of it is everyday characters in one byte order.
+/// Text is taken as UTF-16 if it cannot pass for UTF-8, and nearly all of it is everyday characters
+/// in one byte order.
 fn unmarked_utf16(start: &[u8]) -> Option<&'static Encoding> {
     let everyday = |read: fn([u8; 2]) -> u16| {
         let units = start.as_chunks::<2>().0.iter().map(|&pair| read(pair));
@@ -84,7 +86,8 @@ fn unmarked_utf16(start: &[u8]) -> Option<&'static Encoding> {
 fn guess(bytes: &[u8]) -> &'static Encoding {
     let sample = &bytes[..bytes.len().min(Encoding::ascii_valid_up_to(bytes) + DETECT_BYTES)];
     let mut detector = EncodingDetector::new(Iso2022JpDetection::Deny);
-    // Never the last of it, since the bytes may have been cut inside a character.
+    // The sample is never marked as the end of the text, since it may have been cut inside a
+    // character.
     detector.feed(sample, false);
     detector.guess(None, Utf8Detection::Deny)
 }

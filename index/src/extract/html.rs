@@ -12,7 +12,7 @@ const INLINE: [&[u8]; 14] = [
 ];
 
 /// Whether a file begins as a web page does.
-pub(super) fn announces_itself(start: &[u8]) -> bool {
+pub(super) fn looks_like_html(start: &[u8]) -> bool {
     let start = start.strip_prefix(b"\xef\xbb\xbf").unwrap_or(start).trim_ascii_start();
     let begins =
         |mark: &[u8]| start.get(..mark.len()).is_some_and(|it| it.eq_ignore_ascii_case(mark));

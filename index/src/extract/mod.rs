@@ -54,7 +54,7 @@ impl Format {
             .then_some(Self::Office)
         } else if !decode::is_text(start) {
             None
-        } else if matches!(&*extension, "html" | "htm" | "xhtml") || html::announces_itself(start) {
+        } else if matches!(&*extension, "html" | "htm" | "xhtml") || html::looks_like_html(start) {
             Some(Self::Html)
         } else {
             Some(Self::Text)

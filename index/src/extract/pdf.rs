@@ -28,7 +28,8 @@ pub(super) fn read(bytes: &[u8], text: &mut Text) -> Result<(), ExtractError> {
     outcome
 }
 
-/// The parser panics on much that it does not expect.
+/// Runs `parse` and turns a panic into an error, since the PDF parser panics on much that it does
+/// not expect.
 fn guarded<T, E: ToString>(parse: impl FnOnce() -> Result<T, E>) -> Result<T, ExtractError> {
     let outcome = catch_unwind(AssertUnwindSafe(parse));
     outcome.map_err(|_| ExtractError::new("the PDF parser gave up"))?.map_err(ExtractError::new)

@@ -5,16 +5,16 @@ use serde::{Deserialize, Serialize};
 use super::question::MAX_TERMS;
 use crate::wire::at_most;
 
-/// How soon more uses of a term stop counting. This and `B` are the textbook values.
+/// BM25's k1: how soon more uses of a term stop counting. This and `B` are the textbook values.
 const K1: f64 = 1.2;
 /// How far a card's length discounts its counts.
 const B: f64 = 0.75;
 
-/// What BM25 needs to know of a set of cards.
+/// The collection statistics that BM25 needs of a set of cards.
 ///
-/// Copies of a card swell every figure alike, so sums over members give the right proportions.
+/// Copies of a card inflate every figure alike, so sums over members keep the right proportions.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(super) struct Census {
+pub(super) struct Statistics {
     pub(super) cards: u64,
     /// The sum of their lengths.
     pub(super) length: u64,
@@ -23,13 +23,13 @@ pub(super) struct Census {
     pub(super) having: Vec<u64>,
 }
 
-/// Scores cards for one query, by one census.
+/// Scores cards for one query, by one set of statistics.
 pub(super) struct Scorer {
     weights: Vec<f64>,
     mean_length: f64,
 }
 
-impl Census {
+impl Statistics {
     pub(super) fn empty(terms: usize) -> Self {
         Self { cards: 0, length: 0, having: vec![0; terms] }
     }

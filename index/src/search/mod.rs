@@ -7,21 +7,21 @@ mod tests;
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
-pub use question::{Answer, File, Posting, Question, Shelf};
+pub use question::{Answer, CardStore, File, Posting, Question};
 
 use crate::terms::{Use, terms};
 use crate::{WordProbe, Words};
-use bm25::Census;
+use bm25::Statistics;
 use question::{Asked, Hit, MAX_HITS, MAX_TERMS, Reply, Wanted};
 
 /// Questions under way at once. A group of this size is searched in one round trip.
 const PARALLEL: usize = 16;
 /// A ranked search ends after this many answers in a row that changed none of its results.
-const PATIENCE: usize = 16;
-/// Once its list is full, a ranked search asks no more than one member in this many…
+const MAX_UNCHANGED_ANSWERS: usize = 16;
+/// Once its list of results is full, a ranked search asks no more than one member in this many.
 const ASKED_ONE_IN: usize = 4;
-/// …unless that is fewer than this, which costs too little to save on.
-const ALWAYS_AFFORDABLE: usize = 32;
+/// A ranked search may always ask this many members, since that costs too little to save on.
+const MIN_MEMBER_BUDGET: usize = 32;
 /// The most answers that one member's listing may take.
 const MAX_PAGES: usize = 250;
 /// The memory for hits: about a quarter of a million files.
@@ -38,7 +38,7 @@ pub enum QueryError {
     TooLong,
 }
 
-/// Which files a search is after.
+/// Which files a search looks for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Mode {
     /// This many of the files that match best.
@@ -49,28 +49,28 @@ pub enum Mode {
 
 /// A search in progress. It does no I/O: its caller carries the questions and the answers.
 ///
-/// Members are known by their place in the list given to [`Search::new`].
+/// Members are identified by their index in the list given to [`Search::new`].
 #[derive(Debug)]
 pub struct Search {
     terms: Vec<String>,
     mode: Mode,
-    /// Who is yet to be asked, the most promising first.
-    queue: VecDeque<Errand>,
-    waiting: BTreeMap<usize, Errand>,
+    /// The requests that are yet to be sent, the most promising member first.
+    queue: VecDeque<Request>,
+    waiting: BTreeMap<usize, Request>,
     asked: usize,
-    affordable: usize,
+    member_budget: usize,
     /// Answers since the last one that changed the results.
-    fruitless: usize,
-    heard: Census,
+    unchanged_answers: usize,
+    totals: Statistics,
     hits: Vec<Hit>,
-    /// Each file's place among the hits, by its item and path.
+    /// Each file's index in `hits`, by its item and path.
     places: BTreeMap<(Vec<u8>, Vec<u8>), usize>,
     kept_bytes: usize,
     complete: bool,
 }
 
 #[derive(Clone, Copy, Debug)]
-struct Errand {
+struct Request {
     member: usize,
     wanted: Wanted,
     page: usize,
@@ -82,21 +82,22 @@ impl Search {
     pub fn new(query: &str, mode: Mode, members: &[&Words]) -> Result<Self, QueryError> {
         let terms = query_terms(query)?;
         let wanted = match mode {
-            // A member ranks on less knowledge than the asker will have, so it sends some spare.
+            // A member ranks with less complete statistics than the asker will have, so it is asked
+            // for more hits than are needed.
             Mode::Best(limit) => {
                 Wanted::Best(limit.saturating_mul(2).clamp(20, MAX_HITS.into()) as u16)
             }
             Mode::All => Wanted::AllFrom(0),
         };
-        let errand = |member| Errand { member, wanted, page: 0 };
+        let request = |member| Request { member, wanted, page: 0 };
         Ok(Self {
             mode,
-            queue: by_promise(&terms, mode, members).into_iter().map(errand).collect(),
+            queue: rank_members(&terms, mode, members).into_iter().map(request).collect(),
             waiting: BTreeMap::new(),
             asked: 0,
-            affordable: (members.len() / ASKED_ONE_IN).max(ALWAYS_AFFORDABLE),
-            fruitless: 0,
-            heard: Census::empty(terms.len()),
+            member_budget: (members.len() / ASKED_ONE_IN).max(MIN_MEMBER_BUDGET),
+            unchanged_answers: 0,
+            totals: Statistics::empty(terms.len()),
             hits: Vec::new(),
             places: BTreeMap::new(),
             kept_bytes: 0,
@@ -110,42 +111,42 @@ impl Search {
     pub fn ask(&mut self) -> Vec<(usize, Question)> {
         let mut questions = Vec::new();
         while self.waiting.len() < PARALLEL && !self.has_enough() {
-            let Some(errand) = self.queue.pop_front() else { break };
-            self.asked += usize::from(errand.page == 0);
-            self.waiting.insert(errand.member, errand);
+            let Some(request) = self.queue.pop_front() else { break };
+            self.asked += usize::from(request.page == 0);
+            self.waiting.insert(request.member, request);
             let asked = Asked {
                 terms: self.terms.clone(),
-                wanted: errand.wanted,
-                heard: self.heard.clone(),
+                wanted: request.wanted,
+                totals: self.totals.clone(),
             };
-            questions.push((errand.member, Question(asked)));
+            questions.push((request.member, Question(asked)));
         }
         questions
     }
 
     /// Takes in a member's answer. One that does not fit the question counts as a failure.
     pub fn answered(&mut self, member: usize, Answer(reply): Answer) {
-        let Some(errand) = self.waiting.remove(&member) else { return };
-        let Reply { census, hits, next } = reply;
-        if census.having.len() != self.terms.len() {
+        let Some(request) = self.waiting.remove(&member) else { return };
+        let Reply { statistics, hits, next } = reply;
+        if statistics.having.len() != self.terms.len() {
             self.complete = false;
             return;
         }
-        if errand.page == 0 {
-            self.heard.add(&census);
+        if request.page == 0 {
+            self.totals.add(&statistics);
         }
         let known = self.hits.len();
         hits.into_iter().for_each(|hit| self.keep(hit));
         match (self.mode, next) {
             (Mode::Best(_), _) if self.ranked().iter().any(|&(place, _)| place >= known) => {
-                self.fruitless = 0
+                self.unchanged_answers = 0
             }
-            (Mode::Best(_), _) => self.fruitless += 1,
-            (Mode::All, Some(card)) if errand.page + 1 < MAX_PAGES => {
-                self.queue.push_back(Errand {
+            (Mode::Best(_), _) => self.unchanged_answers += 1,
+            (Mode::All, Some(card)) if request.page + 1 < MAX_PAGES => {
+                self.queue.push_back(Request {
                     member,
                     wanted: Wanted::AllFrom(card),
-                    page: errand.page + 1,
+                    page: request.page + 1,
                 });
             }
             (Mode::All, next) => self.complete &= next.is_none(),
@@ -155,7 +156,7 @@ impl Search {
     /// Gives up on a member that cannot be reached, or is too slow. Another takes its turn.
     pub fn failed(&mut self, member: usize) {
         if self.waiting.remove(&member).is_some() {
-            self.affordable += 1;
+            self.member_budget += 1;
             self.complete = false;
         }
     }
@@ -176,7 +177,8 @@ impl Search {
     }
 
     fn has_enough(&self) -> bool {
-        let spent = self.fruitless >= PATIENCE || self.asked >= self.affordable;
+        let spent =
+            self.unchanged_answers >= MAX_UNCHANGED_ANSWERS || self.asked >= self.member_budget;
         self.kept_bytes > MAX_KEPT_BYTES
             || matches!(self.mode, Mode::Best(limit) if spent && self.hits.len() >= limit)
     }
@@ -205,9 +207,10 @@ impl Search {
         }
     }
 
-    /// The places and scores of the results. Ties go by identity, and not by who answered first.
+    /// The results, as indices in `hits` with their scores. Ties are broken by item and path, so
+    /// the order does not depend on who answered first.
     fn ranked(&self) -> Vec<(usize, f64)> {
-        let scorer = self.heard.scorer();
+        let scorer = self.totals.scorer();
         let scored = |&place: &usize| {
             (place, scorer.score(&self.hits[place].counts, self.hits[place].length))
         };
@@ -236,20 +239,20 @@ fn query_terms(query: &str) -> Result<Vec<String>, QueryError> {
 }
 
 /// The members worth asking, by the sum of the inverse peer frequencies of the terms they have.
-fn by_promise(terms: &[String], mode: Mode, members: &[&Words]) -> Vec<usize> {
-    let mut promise = vec![(0, 0.0); members.len()];
+fn rank_members(terms: &[String], mode: Mode, members: &[&Words]) -> Vec<usize> {
+    let mut scores = vec![(0, 0.0); members.len()];
     for probe in terms.iter().map(|term| WordProbe::new(term)) {
         let having: Vec<usize> =
             (0..members.len()).filter(|&member| members[member].contains(&probe)).collect();
         let weight = (members.len() as f64 / having.len() as f64).ln_1p();
         for member in having {
-            promise[member].0 += 1;
-            promise[member].1 += weight;
+            scores[member].0 += 1;
+            scores[member].1 += weight;
         }
     }
     let needed = if mode == Mode::All { terms.len() } else { 1 };
     let mut order: Vec<usize> =
-        (0..members.len()).filter(|&member| promise[member].0 >= needed).collect();
-    order.sort_by(|&a, &b| promise[b].1.total_cmp(&promise[a].1));
+        (0..members.len()).filter(|&member| scores[member].0 >= needed).collect();
+    order.sort_by(|&a, &b| scores[b].1.total_cmp(&scores[a].1));
     order
 }

@@ -4,20 +4,21 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-use super::bm25::Census;
+use super::bm25::Statistics;
 use crate::card::check_place;
 use crate::terms::is_term;
 use crate::wire::{self, WireError, at_most, check};
 
-/// The distinct terms of one query: a long paragraph.
+/// The most distinct terms in one query: about a long paragraph.
 pub(super) const MAX_TERMS: usize = 128;
-/// The hits in one answer: about 100 kB as a rule. A listing goes on in further answers.
+/// The most hits in one answer, as a rule about 100 kB. A longer listing continues in further
+/// answers.
 pub(super) const MAX_HITS: u16 = 1000;
-/// Room for a hash, and whatever else a link needs.
+/// The longest [`File::item`]: room for a hash, and whatever else a link needs.
 const MAX_ITEM_BYTES: usize = 128;
 
 /// One member's cards, as the answering side reads them.
-pub trait Shelf {
+pub trait CardStore {
     /// Why they could not be read.
     type Error;
 
@@ -34,7 +35,7 @@ pub trait Shelf {
 /// One card's use of one term.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Posting {
-    /// The shelf's own number for the card, such as its row id.
+    /// The store's own number for the card, such as its row id.
     pub card: u64,
     /// How often the card has the term.
     pub count: u32,
@@ -65,8 +66,9 @@ pub struct Question(pub(super) Asked);
 pub(super) struct Asked {
     pub(super) terms: Vec<String>,
     pub(super) wanted: Wanted,
-    /// What the asker has heard so far, so that a member with few cards can still choose well.
-    pub(super) heard: Census,
+    /// The statistics summed over the answers so far, so that a member with few cards still knows
+    /// which terms are rare.
+    pub(super) totals: Statistics,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -83,10 +85,10 @@ pub struct Answer(pub(super) Reply);
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(super) struct Reply {
-    pub(super) census: Census,
+    pub(super) statistics: Statistics,
     #[serde(deserialize_with = "at_most::<_, _, { MAX_HITS as usize }>")]
     pub(super) hits: Vec<Hit>,
-    /// Where a listing goes on.
+    /// The card number at which a listing continues, if it is not complete.
     pub(super) next: Option<u64>,
 }
 
@@ -114,27 +116,27 @@ impl Question {
         check((1..=MAX_TERMS).contains(&asked.terms.len()), "terms")?;
         check(asked.terms.iter().all(|term| is_term(term)), "terms")?;
         check(asked.terms.is_sorted_by(|a, b| a < b), "terms")?;
-        check(asked.heard.having.len() == asked.terms.len(), "counts")?;
+        check(asked.totals.having.len() == asked.terms.len(), "counts")?;
         check(!matches!(asked.wanted, Wanted::Best(hits) if hits > MAX_HITS), "limit")?;
         Ok(Self(asked))
     }
 
-    /// Answers from a member's own cards. The shelf should not change during the call.
-    pub fn answer<S: Shelf>(&self, shelf: &S) -> Result<Answer, S::Error> {
-        let Asked { terms, wanted, heard } = &self.0;
+    /// Answers from a member's own cards. The store should not change during the call.
+    pub fn answer<S: CardStore>(&self, store: &S) -> Result<Answer, S::Error> {
+        let Asked { terms, wanted, totals } = &self.0;
         let mut postings =
-            terms.iter().map(|term| shelf.postings(term)).collect::<Result<Vec<_>, _>>()?;
+            terms.iter().map(|term| store.postings(term)).collect::<Result<Vec<_>, _>>()?;
         postings.iter_mut().for_each(|list| list.sort_unstable_by_key(|posting| posting.card));
-        let (cards, length) = shelf.totals()?;
-        let census = Census {
+        let (cards, length) = store.totals()?;
+        let statistics = Statistics {
             cards,
             length,
             having: postings.iter().map(|list| list.len() as u64).collect(),
         };
         let (chosen, next) = match *wanted {
             Wanted::Best(hits) => {
-                let mut known = heard.clone();
-                known.add(&census);
+                let mut known = totals.clone();
+                known.add(&statistics);
                 (best(&postings, &known, hits.into()), None)
             }
             Wanted::AllFrom(first) => {
@@ -149,10 +151,10 @@ impl Question {
             let uses = postings.iter().map(|list| find(list, card));
             let length = uses.clone().flatten().next().map_or(0, |posting| posting.length);
             let counts = uses.map(|posting| posting.map_or(0, |posting| posting.count)).collect();
-            Ok(Hit { file: shelf.file(card)?, length, counts })
+            Ok(Hit { file: store.file(card)?, length, counts })
         };
         let hits = chosen.into_iter().map(hit).collect::<Result<_, _>>()?;
-        Ok(Answer(Reply { census, hits, next }))
+        Ok(Answer(Reply { statistics, hits, next }))
     }
 }
 
@@ -161,8 +163,8 @@ fn find(postings: &[Posting], card: u64) -> Option<&Posting> {
 }
 
 /// The numbers of the `hits` best cards.
-fn best(postings: &[Vec<Posting>], census: &Census, hits: usize) -> Vec<u64> {
-    let scorer = census.scorer();
+fn best(postings: &[Vec<Posting>], statistics: &Statistics, hits: usize) -> Vec<u64> {
+    let scorer = statistics.scorer();
     let mut scores = BTreeMap::<u64, f64>::new();
     for (term, list) in postings.iter().enumerate() {
         for &Posting { card, count, length } in list {
@@ -189,7 +191,7 @@ impl Answer {
         for Hit { file, counts, .. } in &reply.hits {
             check_place(&file.path, &file.name)?;
             check(file.item.len() <= MAX_ITEM_BYTES, "item")?;
-            check(counts.len() == reply.census.having.len(), "counts")?;
+            check(counts.len() == reply.statistics.having.len(), "counts")?;
         }
         Ok(Self(reply))
     }

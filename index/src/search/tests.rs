@@ -7,7 +7,7 @@ use crate::{Card, WireError};
 
 struct Member(Vec<Card>);
 
-impl Shelf for Member {
+impl CardStore for Member {
     type Error = Infallible;
 
     fn totals(&self) -> Result<(u64, u64), Infallible> {
@@ -94,7 +94,7 @@ fn the_member_with_the_rare_word_is_asked_first_and_the_search_stops_early() {
     members.push(member([(999, "ornithopter")]));
     assert_eq!(start("wing ornithopter", Mode::Best(1), &members).ask()[0].0, 399);
     let search = run("wing ornithopter", Mode::Best(1), &members, |_| false);
-    assert_eq!((found(&search), search.asked()), (vec![999], PARALLEL + PATIENCE));
+    assert_eq!((found(&search), search.asked()), (vec![999], PARALLEL + MAX_UNCHANGED_ANSWERS));
 }
 
 #[test]
@@ -114,7 +114,7 @@ fn a_listing_without_end_is_cut_off() {
     while !search.ask().is_empty() {
         search.answered(
             0,
-            Answer(Reply { census: Census::empty(1), hits: Vec::new(), next: Some(0) }),
+            Answer(Reply { statistics: Statistics::empty(1), hits: Vec::new(), next: Some(0) }),
         );
         pages += 1;
     }
@@ -159,7 +159,9 @@ fn messages_past_their_limits_are_refused() {
     let answer = |path: &[u8], counts: usize, hits: usize| {
         let file = File { item: Vec::new(), path: path.into(), name: String::new(), size: 0 };
         let hits = vec![Hit { file, length: 1, counts: vec![1; counts] }; hits];
-        Answer::decode(&Answer(Reply { census: Census::empty(1), hits, next: None }).encode())
+        Answer::decode(
+            &Answer(Reply { statistics: Statistics::empty(1), hits, next: None }).encode(),
+        )
     };
     assert!(answer(b"a", 1, 1000).is_ok() && answer(b"a", 1, 1001).is_err());
     assert_eq!(answer(b"../a", 1, 1), Err(WireError::Invalid("path")));
