@@ -178,7 +178,7 @@ impl Node {
         start!("replicator", [], |worker| replicator.run(worker));
         start!("small indexer", [finder], |worker| finder.index_items(true, worker));
         start!("large indexer", [finder], |worker| finder.index_items(false, worker));
-        start!("card distributor", [], |worker| finder.tend_decks(worker));
+        start!("card distributor", [], |worker| finder.distribute_cards(worker));
         start!("reconciler", [changes], |worker| reconciler.run(changes, worker));
         start!("mender", [mender], |worker| mender.run(worker));
         start!("in-place watcher", [], |worker| mender.watch_in_place(worker));

@@ -37,7 +37,7 @@ const HEADROOM: u64 = 1 << 20;
 /// Which bytes of a connection go first.
 #[derive(Clone, Copy)]
 enum Priority {
-    /// Pushes and decks.
+    /// Pushes and card sets.
     Background,
     /// Rows and trees that were asked for.
     Fetch,

@@ -33,8 +33,8 @@ const MAX_STREAMS: u32 = 64;
 pub(crate) const STREAM_WINDOW: u32 = 2 << 20;
 /// The same on all its pushes together, which may be left unread for long. A sender needs 8 MiB.
 pub(crate) const PUSH_WINDOW: u32 = 10 << 20;
-/// The same on a whole connection. Pushes, a sheet of 800 KiB for each of 12 decks, and the eighth
-/// whose credit quinn holds back never fill it, so messages and fetches always have room.
+/// The same on a whole connection. Pushes, a page of 800 KiB for each of 12 card sets, and the
+/// eighth whose credit quinn holds back never fill it, so messages and fetches always have room.
 pub(super) const CONNECTION_WINDOW: u32 = 24 << 20;
 /// The same for a peer that has dialled, until it turns out to be a member.
 const GUEST_WINDOW: u32 = 128 << 10;

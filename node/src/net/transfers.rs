@@ -27,7 +27,7 @@ const HEARTBEAT_GAP: Duration = Duration::from_secs(5);
 /// The longest wait for a turn, whatever the member says. At the lowest limit, a node reads all that
 /// its senders may have sent ahead in less.
 const MAX_WAIT: Duration = Duration::from_secs(2 * 3600);
-/// Streams that fetch from one member at a time. With its pushes and decks, that leaves a quarter of
+/// Streams that fetch from one member at a time. With its pushes and cards, that leaves a quarter of
 /// a connection's streams for other requests.
 const MAX_FETCHES: usize = 24;
 

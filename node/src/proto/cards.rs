@@ -10,11 +10,11 @@ use super::wire;
 
 /// Members that are told of a new deck directly, and keepers that they are told of. In a larger
 /// community the rest hear by gossip.
-pub(crate) const MAX_TIPPED: usize = 64;
+pub(crate) const MAX_HINTED: usize = 64;
 
 /// Names a deck by the contract of the item's root. New terms, such as new tags, make a new deck.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub(crate) struct DeckId {
+pub(crate) struct CardSetId {
     pub(crate) root: BlobId,
     pub(crate) publisher: MemberId,
     pub(crate) sequence: u64,
@@ -23,7 +23,7 @@ pub(crate) struct DeckId {
 /// Tests a words filter for the marks of one deck.
 pub(crate) struct DeckProbe([WordProbe; 3]);
 
-impl DeckId {
+impl CardSetId {
     pub(crate) fn of(contract: &Contract) -> Self {
         Self { root: contract.blob.id, publisher: contract.publisher, sequence: contract.sequence }
     }

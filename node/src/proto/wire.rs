@@ -14,7 +14,7 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Deserializer, Serialize};
 
 use crate::error::Refusal;
-use crate::proto::cards::{DeckId, MAX_TIPPED};
+use crate::proto::cards::{CardSetId, MAX_HINTED};
 use crate::proto::contract::{Contract, Receipt, readable};
 
 /// The version of these messages that this release speaks.
@@ -75,13 +75,13 @@ pub(crate) enum Request {
         #[serde(with = "serde_bytes")]
         question: Vec<u8>,
     },
-    /// Offers the deck of cards of a contract's item. Answered with an `Option<u32>`: the sheet that
+    /// Offers the card set of a contract's item. Answered with an `Option<u32>`: the page that
     /// the member wants next. The sender gives its length and its bytes, and is answered so again.
-    Deal { contract: Contract },
-    /// These members have a deck that their filters may not show yet. Answered with `()`.
-    Dealt {
-        deck: DeckId,
-        #[serde(deserialize_with = "at_most::<_, _, MAX_TIPPED>")]
+    OfferCards { contract: Contract },
+    /// These members have a card set that their filters may not show yet. Answered with `()`.
+    HintKeepers {
+        set: CardSetId,
+        #[serde(deserialize_with = "at_most::<_, _, MAX_HINTED>")]
         keepers: Vec<MemberId>,
     },
 }

@@ -15,7 +15,7 @@ use super::Finder;
 use super::keepers::{self, Source};
 use crate::directory::View;
 use crate::error::Result;
-use crate::proto::cards::DeckId;
+use crate::proto::cards::CardSetId;
 use crate::runtime::{self, Instant, Worker, blocking, next_pass};
 
 /// Decks being dealt at a time.
@@ -24,7 +24,7 @@ const AT_ONCE: usize = 8;
 const FILTER_LAG: Duration = Duration::from_secs(20);
 
 /// For each deck, what came of the latest offers. One who deals it holds its lock.
-pub(super) type Deals = Arc<Mutex<BTreeMap<DeckId, Arc<tokio::sync::Mutex<Offers>>>>>;
+pub(super) type Deals = Arc<Mutex<BTreeMap<CardSetId, Arc<tokio::sync::Mutex<Offers>>>>>;
 
 /// Whether each member took the deck, and until when that stands.
 type Offers = BTreeMap<MemberId, (bool, Instant)>;
@@ -40,7 +40,7 @@ enum Tenure {
 }
 
 impl Finder {
-    pub(crate) async fn tend_decks(self, worker: Worker) {
+    pub(crate) async fn distribute_cards(self, worker: Worker) {
         let (storage, roster) = (&self.storage, &self.roster);
         // What this member holds is in its record, so the roster also fires when a fragment goes.
         let (mut news, mut signed, mut indexed, mut pushed) = (
@@ -78,7 +78,7 @@ impl Finder {
     }
 
     /// Drops the decks that are over, and lists those that this member should deal.
-    fn round(&self) -> Result<Vec<DeckId>> {
+    fn round(&self) -> Result<Vec<CardSetId>> {
         let (decks, mut over, mut due) = (self.index.decks(), Vec::new(), Vec::new());
         let view = std::cell::LazyCell::new(|| self.locator.view());
         self.deals.lock().retain(|_, offers| {
@@ -109,11 +109,11 @@ impl Finder {
     }
 
     /// Whether the publisher still wants the item found. It does not block.
-    pub(super) fn is_in_force(&self, deck: DeckId) -> bool {
+    pub(super) fn is_in_force(&self, deck: CardSetId) -> bool {
         self.storage.ledger.entry(deck.root, deck.publisher).is_some_and(|entry| entry.is_root)
     }
 
-    fn tenure(&self, deck: DeckId) -> Result<Tenure> {
+    fn tenure(&self, deck: CardSetId) -> Result<Tenure> {
         let (storage, is_own) = (&self.storage, deck.publisher == self.roster.me());
         let in_force = self.is_in_force(deck);
         // The ledger forgets a contract with its fragment, but never a withdrawal.
@@ -130,7 +130,7 @@ impl Finder {
     fn sources(
         &self,
         view: &View,
-        deck: DeckId,
+        deck: CardSetId,
         offers: &Offers,
     ) -> (Vec<Source>, nines_policy::Nines) {
         let (placement, probe, now) = (view.placement(deck.root), deck.probe(), Instant::now());
@@ -154,7 +154,7 @@ impl Finder {
     }
 
     /// One member deals a deck: its publisher if that can, and otherwise the first keeper online.
-    fn has_turn(&self, view: &View, deck: DeckId, sources: &[Source]) -> bool {
+    fn has_turn(&self, view: &View, deck: CardSetId, sources: &[Source]) -> bool {
         let publisher = view.index(deck.publisher).filter(|&publisher| {
             let peer = &view.peers[publisher];
             publisher == view.me || peer.is_online() && deck.probe().is_in(&peer.words)
@@ -164,7 +164,7 @@ impl Finder {
     }
 
     /// Deals a deck, and then drops it if it is leaving.
-    async fn see_to(self, deck: DeckId) {
+    async fn see_to(self, deck: CardSetId) {
         self.deal(deck).await;
         let left = blocking(move || match self.tenure(deck)? {
             Tenure::Stays => Ok(()),
@@ -176,7 +176,7 @@ impl Finder {
     }
 
     /// Offers a deck until enough holders keep it, or none is left to ask. Gives its keepers.
-    async fn deal(&self, deck: DeckId) -> Vec<MemberId> {
+    async fn deal(&self, deck: CardSetId) -> Vec<MemberId> {
         let offers = self.deals.lock().entry(deck).or_default().clone();
         let (mut offers, mut asked) = (offers.lock().await, Vec::new());
         loop {
@@ -205,7 +205,7 @@ impl Finder {
     }
 
     /// A deck's keepers, and those to offer it to.
-    fn plan(&self, deck: DeckId, offers: &Offers) -> (Vec<MemberId>, Vec<MemberId>) {
+    fn plan(&self, deck: CardSetId, offers: &Offers) -> (Vec<MemberId>, Vec<MemberId>) {
         let view = self.locator.view();
         let (mut sources, target) = self.sources(&view, deck, offers);
         let stays = self.tenure(deck).is_ok_and(|tenure| tenure == Tenure::Stays);
@@ -236,7 +236,7 @@ impl Finder {
         let finder = self.clone();
         let due = blocking(move || {
             let complete = finder.index.decks().into_iter().filter(|(deck, _)| deck.complete);
-            let leaves = |deck: &DeckId| matches!(finder.tenure(*deck), Ok(Tenure::Leaves));
+            let leaves = |deck: &CardSetId| matches!(finder.tenure(*deck), Ok(Tenure::Leaves));
             complete.map(|(deck, _)| deck.id).filter(leaves).collect::<Vec<_>>()
         });
         stream::iter(due.await)

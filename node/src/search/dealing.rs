@@ -9,7 +9,7 @@ use super::index::Deck;
 use super::{Finder, indexer};
 use crate::error::{Error, Fault, Refusal, Result};
 use crate::net::stream::Stream;
-use crate::proto::cards::DeckId;
+use crate::proto::cards::CardSetId;
 use crate::proto::contract::Contract;
 use crate::proto::link::Form;
 use crate::proto::wire::Request;
@@ -22,10 +22,11 @@ const DISK_RESERVE: u64 = 32 << 20;
 
 impl Finder {
     /// Gives a member the sheets that it lacks of a deck.
-    pub(super) async fn offer(&self, member: MemberId, deck: DeckId) -> Result<()> {
+    pub(super) async fn offer(&self, member: MemberId, deck: CardSetId) -> Result<()> {
         let (index, blame) = (self.index.clone(), self.locator.blame(member));
         let deck = index.deck(deck).ok_or(Error::Cancelled)?;
-        let request = Request::Deal { contract: blocking(move || index.contract(&deck)).await? };
+        let request =
+            Request::OfferCards { contract: blocking(move || index.contract(&deck)).await? };
         let (mut wanted, mut stream): (Option<u32>, _) =
             self.net.open(member, &request).await.map_err(&blame)?;
         stream.run_in_background();
@@ -47,7 +48,7 @@ impl Finder {
 
     /// Takes the deck of an item that has rows here.
     pub(crate) async fn take(&self, contract: Contract, stream: &mut Stream) -> Result<(), Fault> {
-        let (finder, offered, id) = (self.clone(), contract.clone(), DeckId::of(&contract));
+        let (finder, offered, id) = (self.clone(), contract.clone(), CardSetId::of(&contract));
         let form = blocking(move || finder.screen(offered)).await?;
         let mut deck = self.index.deck(id);
         while deck.is_none_or(|deck| !deck.complete) {
@@ -66,7 +67,7 @@ impl Finder {
     }
 
     fn screen(&self, contract: Contract) -> Result<Form, Refusal> {
-        let (storage, roster, id) = (&self.storage, &self.roster, DeckId::of(&contract));
+        let (storage, roster, id) = (&self.storage, &self.roster, CardSetId::of(&contract));
         let valid = id.publisher != roster.me() && roster.was_admitted(id.publisher);
         let (form, _) = indexer::public(&contract).filter(|_| valid).ok_or(Refusal::Invalid)?;
         if storage
@@ -87,7 +88,7 @@ impl Finder {
         number: u32,
         sheet: Vec<u8>,
     ) -> Result<Deck, Refusal> {
-        let id = DeckId::of(contract);
+        let id = CardSetId::of(contract);
         let sheet = Sheet::open(sheet, id).filter(|sheet| sheet.number == number);
         let sheet = sheet.ok_or(Refusal::Invalid)?;
         self.is_in_force(id).then_some(()).ok_or(Refusal::Missing)?;

@@ -5,7 +5,7 @@ use nines_gossip::{Identity, Purpose, Signed};
 use nines_index::Card;
 use serde::{Deserialize, Serialize};
 
-use crate::proto::cards::DeckId;
+use crate::proto::cards::CardSetId;
 use crate::proto::wire;
 
 /// A sheet is closed at this many bytes or cards: one transaction of some tens of milliseconds.
@@ -65,7 +65,7 @@ impl Draft {
     pub(super) fn sign(
         self,
         me: &Identity,
-        DeckId { root, sequence, .. }: DeckId,
+        CardSetId { root, sequence, .. }: CardSetId,
         number: u32,
         last: bool,
     ) -> std::io::Result<Sheet> {
@@ -77,10 +77,10 @@ impl Draft {
 
 impl Sheet {
     /// Reads a sheet, if the deck's publisher signed it for that deck and it keeps every limit.
-    pub(super) fn open(signed: Vec<u8>, deck: DeckId) -> Option<Self> {
+    pub(super) fn open(signed: Vec<u8>, deck: CardSetId) -> Option<Self> {
         let statement: Signed<Statement> = wire::decode(&signed)?;
         let Statement { root, sequence, number, last, cards } = statement.open().ok()?;
-        (DeckId { root, publisher: statement.signer(), sequence } == deck).then_some(())?;
+        (CardSetId { root, publisher: statement.signer(), sequence } == deck).then_some(())?;
         let encoded = zstd::bulk::decompress(&cards, MAX_CARDS_LEN).ok()?;
         let (mut rest, mut cards) = (&encoded[..], Vec::new());
         while !rest.is_empty() && cards.len() < MAX_CARDS {
@@ -114,13 +114,13 @@ mod tests {
         Card::new(b"docs/a.md", "a.md", 300, &[], "wings").unwrap()
     }
 
-    fn publisher() -> (Identity, DeckId) {
+    fn publisher() -> (Identity, CardSetId) {
         let me = Identity::from_seed(&[1; 32]);
-        let deck = DeckId { root: BlobId::from_bytes([2; 32]), publisher: me.id(), sequence: 3 };
+        let deck = CardSetId { root: BlobId::from_bytes([2; 32]), publisher: me.id(), sequence: 3 };
         (me, deck)
     }
 
-    fn signed(me: &Identity, deck: DeckId, cards: usize) -> Vec<u8> {
+    fn signed(me: &Identity, deck: CardSetId, cards: usize) -> Vec<u8> {
         let mut draft = Draft::default();
         (0..cards).for_each(|_| draft.push(card()));
         draft.sign(me, deck, 4, true).unwrap().signed
@@ -145,8 +145,8 @@ mod tests {
         for bytes in [
             changed,
             signed(&other, deck, 1),
-            signed(&me, DeckId { sequence: 2, ..deck }, 1),
-            signed(&me, DeckId { root: BlobId::from_bytes([5; 32]), ..deck }, 1),
+            signed(&me, CardSetId { sequence: 2, ..deck }, 1),
+            signed(&me, CardSetId { root: BlobId::from_bytes([5; 32]), ..deck }, 1),
         ] {
             assert!(Sheet::open(bytes, deck).is_none());
         }

@@ -16,7 +16,7 @@ use serde::{Deserialize, Serialize};
 use super::deck::Sheet;
 use crate::error::{Error, Result};
 use crate::home::{Home, durable};
-use crate::proto::cards::DeckId;
+use crate::proto::cards::CardSetId;
 use crate::proto::contract::Contract;
 use crate::proto::link::{Form, Link};
 use crate::proto::wire;
@@ -49,7 +49,7 @@ struct Inner {
     store: Store,
     /// Every change, to the database or to what follows here, is made under this lock.
     writer: Mutex<Connection>,
-    decks: Mutex<BTreeMap<DeckId, Deck>>,
+    decks: Mutex<BTreeMap<CardSetId, Deck>>,
     words: Mutex<Words>,
     saved_words: Mutex<Words>,
     /// The filter and the file may still have traces of decks that are gone.
@@ -61,7 +61,7 @@ struct Inner {
 /// What is here of one deck.
 #[derive(Clone, Copy, Serialize, Deserialize)]
 pub(super) struct Deck {
-    pub(super) id: DeckId,
+    pub(super) id: CardSetId,
     form: Form,
     number: i64,
     pub(super) sheets: u32,
@@ -119,7 +119,7 @@ impl Index {
         &self.0.changed
     }
 
-    pub(super) fn deck(&self, id: DeckId) -> Option<Deck> {
+    pub(super) fn deck(&self, id: CardSetId) -> Option<Deck> {
         self.0.decks.lock().get(&id).copied()
     }
 
@@ -127,15 +127,16 @@ impl Index {
     pub(super) fn decks(&self) -> Vec<(Deck, bool)> {
         let decks = self.0.decks.lock();
         let replaced = |deck: &Deck| {
-            let mut later = decks.range(deck.id..=DeckId { sequence: u64::MAX, ..deck.id }).skip(1);
+            let mut later =
+                decks.range(deck.id..=CardSetId { sequence: u64::MAX, ..deck.id }).skip(1);
             later.any(|(_, later)| later.complete || !deck.complete)
         };
         decks.values().map(|deck| (*deck, replaced(deck))).collect()
     }
 
     /// Whether a later deck of the same item is here, whole.
-    pub(super) fn is_outdated(&self, id: DeckId) -> bool {
-        let later = id..=DeckId { sequence: u64::MAX, ..id };
+    pub(super) fn is_outdated(&self, id: CardSetId) -> bool {
+        let later = id..=CardSetId { sequence: u64::MAX, ..id };
         self.0.decks.lock().range(later).any(|(&other, deck)| other != id && deck.complete)
     }
 
@@ -160,7 +161,7 @@ impl Index {
         sheet: &Sheet,
         quota: Option<u64>,
     ) -> Result<Option<Deck>> {
-        let (mut db, id) = (self.0.writer.lock(), DeckId::of(contract));
+        let (mut db, id) = (self.0.writer.lock(), CardSetId::of(contract));
         let empty =
             Deck { id, form, number: 0, sheets: 0, complete: false, cards: 0, length: 0, cost: 0 };
         let mut deck = self.deck(id).unwrap_or(empty);
@@ -192,7 +193,7 @@ impl Index {
     }
 
     /// Drops decks, and gives their room back.
-    pub(super) fn remove(&self, ids: &[DeckId]) -> Result<()> {
+    pub(super) fn remove(&self, ids: &[CardSetId]) -> Result<()> {
         let mut db = self.0.writer.lock();
         let decks: Vec<_> = ids.iter().filter_map(|&id| self.deck(id)).collect();
         let removed = db.transaction().and_then(|db| {
@@ -250,7 +251,7 @@ impl Index {
     pub(super) fn answer(
         &self,
         question: &Question,
-        in_force: impl Fn(DeckId) -> bool,
+        in_force: impl Fn(CardSetId) -> bool,
     ) -> Result<Answer> {
         let decks = self.decks().into_iter().filter(|(deck, gone)| !gone && in_force(deck.id));
         let decks = decks.map(|(deck, _)| (deck.number, deck)).collect();

@@ -13,7 +13,7 @@ use super::{Finder, document};
 use crate::catalog::Item;
 use crate::error::{Error, Result};
 use crate::fetch::reader::Blobs;
-use crate::proto::cards::DeckId;
+use crate::proto::cards::CardSetId;
 use crate::proto::contract::{About, Contract, Kind, Label};
 use crate::proto::link::Form;
 use crate::runtime::{self, Bridge, Instant, Worker, blocking, next_pass};
@@ -32,7 +32,7 @@ pub(super) enum Reading {
     /// It has passed files of this many bytes.
     At(u64),
     /// It gave up on this deck at that time, and tries again a round later.
-    Failed(DeckId, Instant),
+    Failed(CardSetId, Instant),
 }
 
 /// The form and the description of a contract's item, if it is public.
@@ -83,25 +83,25 @@ impl Finder {
         let _ = self.published.send(root);
     }
 
-    fn give_up(&self, deck: DeckId, error: &Error, worker: &Worker) {
+    fn give_up(&self, deck: CardSetId, error: &Error, worker: &Worker) {
         self.reading.lock().insert(deck.root, Reading::Failed(deck, Instant::now()));
         worker.failed(format_args!("search does not find all of {} yet: {error}", deck.root));
     }
 
     /// The deck that an item of this member's should have, if it is public.
-    fn own_deck(&self, item: &Item) -> Option<DeckId> {
+    fn own_deck(&self, item: &Item) -> Option<CardSetId> {
         let entry = self.storage.ledger.entry(item.root.id, self.roster.me())?;
         let is_public = matches!(item.about.kind, Kind::Published(Form::File | Form::Folder));
         let deck =
-            DeckId { root: item.root.id, publisher: entry.publisher, sequence: entry.sequence };
+            CardSetId { root: item.root.id, publisher: entry.publisher, sequence: entry.sequence };
         (item.own && is_public && entry.is_root).then_some(deck)
     }
 
-    fn is_complete(&self, deck: DeckId) -> bool {
+    fn is_complete(&self, deck: CardSetId) -> bool {
         self.index.deck(deck).is_some_and(|deck| deck.complete)
     }
 
-    fn failed_at(&self, deck: DeckId) -> Option<Instant> {
+    fn failed_at(&self, deck: CardSetId) -> Option<Instant> {
         match self.reading.lock().get(&deck.root) {
             Some(&Reading::Failed(failed, time)) if failed == deck => Some(time),
             _ => None,
@@ -113,7 +113,7 @@ impl Finder {
         items: impl IntoIterator<Item = Item>,
         small: bool,
         round: Duration,
-    ) -> Vec<DeckId> {
+    ) -> Vec<CardSetId> {
         let is_small = |about: &About| about.size <= SMALL_LEN && about.files <= SMALL_FILES;
         let items = items.into_iter().filter(|item| is_small(&item.about) == small);
         let rested = |deck| self.failed_at(deck).is_none_or(|time| time.elapsed() >= round);
@@ -121,15 +121,15 @@ impl Finder {
         decks.filter(|&deck| !self.is_complete(deck) && rested(deck)).collect()
     }
 
-    async fn index_in_background(&self, deck: DeckId) -> Result<()> {
+    async fn index_in_background(&self, deck: CardSetId) -> Result<()> {
         let (finder, blobs) = (self.clone(), Blobs::new(&self.fetcher));
         runtime::background("indexer", move || finder.index_item(deck, &blobs)).await?
     }
 
     /// Makes the cards that the deck still lacks: the item's own, and then one for each file in it.
-    fn index_item(&self, id: DeckId, blobs: &Blobs) -> Result<()> {
+    fn index_item(&self, id: CardSetId, blobs: &Blobs) -> Result<()> {
         let contract = self.storage.ledger.contract(id.root, id.publisher)?;
-        let contract = contract.filter(|contract| DeckId::of(contract) == id);
+        let contract = contract.filter(|contract| CardSetId::of(contract) == id);
         let contract = contract.as_ref().ok_or(Error::Cancelled)?;
         let (form, about) = public(contract).ok_or(io::Error::from(io::ErrorKind::InvalidData))?;
         let (sheets, cards) = self.index.deck(id).map_or((0, 0), |deck| (deck.sheets, deck.cards));
@@ -164,7 +164,7 @@ impl Finder {
         &self,
         root: BlobId,
         progress: impl Fn(u64) -> Result<()>,
-    ) -> Result<Option<DeckId>> {
+    ) -> Result<Option<CardSetId>> {
         let mut changed = self.index.changed().subscribe();
         loop {
             let Some(item) = self.catalog.item(root) else { return Ok(None) };
@@ -235,7 +235,7 @@ impl Scribe<'_> {
     }
 
     fn close(&mut self, last: bool) -> Result<()> {
-        let (Finder { index, storage, .. }, id) = (self.finder, DeckId::of(self.contract));
+        let (Finder { index, storage, .. }, id) = (self.finder, CardSetId::of(self.contract));
         let sheet = std::mem::take(&mut self.draft).sign(&storage.me, id, self.sheets, last)?;
         self.sheets += 1;
         // The index may have started afresh meanwhile.

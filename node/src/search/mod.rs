@@ -29,7 +29,7 @@ use crate::fetch::Fetcher;
 use crate::fetch::priority::FetchPriority;
 use crate::home::config::Config;
 use crate::net::Net;
-use crate::proto::cards::DeckId;
+use crate::proto::cards::CardSetId;
 use crate::roster::Roster;
 use crate::runtime::{Instant, Signal};
 use crate::storage::Storage;
@@ -61,7 +61,7 @@ pub(crate) struct Finder {
     published: broadcast::Sender<BlobId>,
     deals: dealer::Deals,
     /// The deck that each member was last said to have taken, which its filter may not show yet.
-    tips: Arc<Mutex<BTreeMap<MemberId, (DeckId, Instant)>>>,
+    tips: Arc<Mutex<BTreeMap<MemberId, (CardSetId, Instant)>>>,
     taking: Arc<Semaphore>,
     answering: Arc<Semaphore>,
 }

@@ -14,7 +14,7 @@ use crate::api::response::{Found, Hit};
 use crate::directory::View;
 use crate::error::{Error, Fault, Refusal, Result};
 use crate::net::stream::Stream;
-use crate::proto::cards::{DeckId, MAX_TIPPED};
+use crate::proto::cards::{CardSetId, MAX_HINTED};
 use crate::proto::link::{self, Form, Link};
 use crate::proto::wire::{self, Request};
 use crate::runtime::{self, Instant, blocking};
@@ -134,21 +134,22 @@ impl Finder {
     }
 
     /// Tells members who has just taken a deck. Gossip may hold a new filter back for a second.
-    pub(super) async fn tip_off(&self, deck: DeckId, mut keepers: Vec<MemberId>) {
+    pub(super) async fn tip_off(&self, deck: CardSetId, mut keepers: Vec<MemberId>) {
         let (roster, net) = (&self.roster, &self.net);
         keepers.insert(0, roster.me());
-        keepers.truncate(MAX_TIPPED);
-        self.take_tip(deck, &keepers);
+        keepers.truncate(MAX_HINTED);
+        self.take_hint(deck, &keepers);
         let others = roster.peers().into_iter().filter(|p| p.is_online() && p.id != roster.me());
         let tell = |peer: crate::roster::Peer| {
-            let (net, request) = (net.clone(), Request::Dealt { deck, keepers: keepers.clone() });
+            let (net, request) =
+                (net.clone(), Request::HintKeepers { set: deck, keepers: keepers.clone() });
             runtime::spawn(async move { net.ask::<()>(peer.id, &request).await })
         };
-        let _ = runtime::timeout(TIP_TIME, join_all(others.take(MAX_TIPPED).map(tell))).await;
+        let _ = runtime::timeout(TIP_TIME, join_all(others.take(MAX_HINTED).map(tell))).await;
     }
 
     /// Has searches ask these members, whatever the words, until their filters show the deck.
-    pub(crate) fn take_tip(&self, deck: DeckId, keepers: &[MemberId]) {
+    pub(crate) fn take_hint(&self, deck: CardSetId, keepers: &[MemberId]) {
         for &keeper in keepers {
             if self.roster.is_member(keeper) {
                 self.tips.lock().insert(keeper, (deck, Instant::now()));

@@ -38,8 +38,8 @@ const DISK_READERS: (usize, usize) = (8, 4);
 pub(crate) const ARRIVALS: (usize, usize) = (32, 20);
 /// Bytes that those pushes may have sent ahead, which one member's connection must have room for.
 const SENT_AHEAD: (usize, usize) = (ARRIVALS.0 * STREAM_WINDOW as usize, PUSH_WINDOW as usize);
-/// Decks coming in at a time, each with a sheet in memory. A sender deals 8 at most.
-const DEALS: (usize, usize) = (32, 12);
+/// Card sets coming in at a time, each with a page in memory. A member sends 8 at most.
+const CARD_TRANSFERS: (usize, usize) = (32, 12);
 /// Searches being answered at a time. An answer stays in memory until it is read.
 const SEARCHES: (usize, usize) = (12, 3);
 
@@ -57,7 +57,7 @@ pub(crate) struct MemberServer {
     readers: Pool,
     arrivals: Pool,
     sent_ahead: Pool,
-    deals: Pool,
+    card_transfers: Pool,
     searches: Pool,
 }
 
@@ -83,7 +83,7 @@ impl MemberServer {
             readers: pool(DISK_READERS),
             arrivals: pool(ARRIVALS),
             sent_ahead: pool(SENT_AHEAD),
-            deals: pool(DEALS),
+            card_transfers: pool(CARD_TRANSFERS),
             searches: pool(SEARCHES),
         }
     }
@@ -168,12 +168,12 @@ impl MemberServer {
                 let _permit = self.searches.take(from, 1).await;
                 self.finder.answer(&question, stream).await
             }
-            Request::Deal { contract } => {
-                let _permit = self.deals.try_take(from, 1).ok_or(Refusal::Busy)?;
+            Request::OfferCards { contract } => {
+                let _permit = self.card_transfers.try_take(from, 1).ok_or(Refusal::Busy)?;
                 self.finder.take(contract, stream).await
             }
-            Request::Dealt { deck, keepers } => {
-                self.finder.take_tip(deck, &keepers);
+            Request::HintKeepers { set, keepers } => {
+                self.finder.take_hint(set, &keepers);
                 stream.grant(&()).await
             }
             Request::Suspect { blob, stripe } => {

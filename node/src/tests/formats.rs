@@ -166,7 +166,7 @@ fn requests_and_answers_are_frozen() {
     let entry = crate::storage::ledger::LedgerEntry::of(&contract()).unwrap();
     let digest = crate::upkeep::reconcile::digest(&[entry]);
     let (member, address) = (secret().identity().id(), "[::1]:9990".parse().unwrap());
-    let deck = wire::decode(&wire::encode(&(blob, member, 300u64))).unwrap();
+    let set = wire::decode(&wire::encode(&(blob, member, 300u64))).unwrap();
     let refusals = [Unknown, Invalid, Missing, Busy, Full, Hoards, Failed].map(Err::<(), _>);
     freeze(&[
         sample("request-ping", Request::Ping),
@@ -184,8 +184,8 @@ fn requests_and_answers_are_frozen() {
         sample("request-clock", Request::Clock),
         sample("answer-going", granted(holding(Kept::Going))),
         sample("request-search", Request::Search { question: b"index's".into() }),
-        sample("request-deal", Request::Deal { contract: contract() }),
-        sample("request-dealt", Request::Dealt { deck, keepers: vec![member] }),
+        sample("request-deal", Request::OfferCards { contract: contract() }),
+        sample("request-dealt", Request::HintKeepers { set, keepers: vec![member] }),
         sample("answer-done", granted(())),
         sample("answer-refusals", refusals),
         sample("answer-holding", granted(holding(Kept::Fragment))),
