@@ -1,4 +1,5 @@
-//! Gets a file's text. A format whose parser may spin or swell is read in a process of its own.
+//! Extracts a file's text. A format whose parser may loop for ever or exhaust the memory is read in
+//! a child process, with limits.
 
 use std::io::{self, Read, Write};
 use std::ops::Range;
@@ -13,10 +14,12 @@ use crate::error::{Error, Result};
 
 /// The hidden command that runs [`read_document`].
 const COMMAND: &str = "read-document";
-/// What one document may take: enough for a long book, and no more memory than a node has.
+/// The CPU time and memory for one document: enough for a long book, and no more memory than a node
+/// itself uses.
 const MAX_CPU_SECONDS: u64 = 30;
 const MAX_MEMORY_BYTES: u64 = 192 << 20;
-/// On a busy machine those seconds come slowly, since the indexer yields to everything else.
+/// The limit by the clock. It is far above that on CPU time, since the indexer runs at low priority
+/// and the machine may be busy.
 const MAX_TIME: Duration = Duration::from_secs(300);
 
 /// Writes a range of a file's bytes.
@@ -29,22 +32,22 @@ pub(super) fn text(name: &str, size: u64, start: &[u8], rest: Bytes) -> Result<S
     let Some((format, len)) = Format::of(name, start).and_then(wanted) else {
         return Ok(String::new());
     };
-    let pour = |to: &mut dyn Write| {
+    let write_to = |to: &mut dyn Write| {
         to.write_all(start)?;
         if len > start.len() as u64 { rest(start.len() as u64..len, to) } else { Ok(()) }
     };
     if format.is_risky() {
-        return in_child(format, len, pour);
+        return in_child(format, len, write_to);
     }
     let mut bytes = Vec::with_capacity(len as usize);
-    pour(&mut bytes)?;
+    write_to(&mut bytes)?;
     Ok(format.text(&bytes).unwrap_or_default())
 }
 
 fn in_child(
     format: Format,
     len: u64,
-    pour: impl Fn(&mut dyn Write) -> Result<()>,
+    write_to: impl Fn(&mut dyn Write) -> Result<()>,
 ) -> Result<String> {
     // On Linux this is the running program even after an upgrade has replaced its file.
     let program =
@@ -57,23 +60,24 @@ fn in_child(
         .stdout(Stdio::piped())
         .stderr(Stdio::null())
         .spawn()?;
-    let (poured, mut text) = (child.stdin.take().map(|mut input| pour(&mut input)), Vec::new());
+    let (written, mut text) =
+        (child.stdin.take().map(|mut input| write_to(&mut input)), Vec::new());
     let output = child.stdout.take();
     let read = output.map(|output| output.take(MAX_TEXT_BYTES as u64).read_to_end(&mut text));
     let status = child.wait()?;
     if !status.success() {
         tracing::debug!("a document is found only by its name: its reader ended with {status}");
     }
-    match poured {
+    match written {
         Some(Err(Error::Io(error))) if error.kind() == io::ErrorKind::BrokenPipe => {}
-        poured => poured.unwrap_or(Ok(()))?,
+        written => written.unwrap_or(Ok(()))?,
     }
     read.transpose()?;
     Ok(String::from_utf8_lossy(&text).into())
 }
 
-/// Limits this process, reads a PDF or an office file of `len` bytes from standard input, and writes
-/// its text to standard output. The program must call it for `read-document LEN [--pdf]`.
+/// Limits this process, reads a PDF or an office file of `len` bytes from standard input, and
+/// writes its text to standard output. The program must call it for `read-document LEN [--pdf]`.
 pub fn read_document(len: usize, pdf: bool) -> Result<()> {
     for (resource, most) in
         [(Resource::Core, 0), (Resource::Cpu, MAX_CPU_SECONDS), (Resource::Data, MAX_MEMORY_BYTES)]
@@ -82,6 +86,7 @@ pub fn read_document(len: usize, pdf: bool) -> Result<()> {
         // Not every system can limit memory. The limits on time hold even there.
         let _ = setrlimit(resource, Rlimit { current: most, maximum: most });
     }
+    #[expect(clippy::disallowed_methods, reason = "this is a process of its own, and no node")]
     std::thread::spawn(|| {
         std::thread::sleep(MAX_TIME);
         std::process::exit(1);

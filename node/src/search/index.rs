@@ -1,7 +1,7 @@
-//! The index: the decks that this member keeps, in an FTS5 database of their own.
+//! The index: the card sets that this member keeps, in an FTS5 database of their own.
 //!
-//! Nothing in it is precious. If it is lost, publishers read their files again, and other keepers
-//! see from the words filter that this member lacks their decks.
+//! The database can always be rebuilt. If it is lost, this member reads its own files again, and
+//! the other keepers see from its words filter that it lacks their sets.
 
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
@@ -13,7 +13,7 @@ use parking_lot::Mutex;
 use rusqlite::{Connection, OpenFlags, OptionalExtension, Transaction};
 use serde::{Deserialize, Serialize};
 
-use super::deck::Sheet;
+use super::pages::CardPage;
 use crate::error::{Error, Result};
 use crate::home::{Home, durable};
 use crate::proto::cards::CardSetId;
@@ -26,7 +26,8 @@ use crate::storage::store::Store;
 
 const VERSION: u32 = 1;
 
-/// Numbers are never used twice, so a listing can go on from a card's number.
+/// The table `decks` has the card sets, and `sheets` their pages: the names are part of the format.
+/// Numbers are never used twice, so a listing can continue from a card's number.
 const SCHEMA: &str = "
     CREATE TABLE IF NOT EXISTS decks (number INTEGER PRIMARY KEY AUTOINCREMENT, deck, contract);
     CREATE TABLE IF NOT EXISTS sheets (deck, number, signed, PRIMARY KEY (deck, number));
@@ -47,28 +48,28 @@ pub(crate) struct Index(Arc<Inner>);
 struct Inner {
     path: PathBuf,
     store: Store,
-    /// Every change, to the database or to what follows here, is made under this lock.
+    /// Every change, to the database or to the fields below, is made under this lock.
     writer: Mutex<Connection>,
-    decks: Mutex<BTreeMap<CardSetId, Deck>>,
+    sets: Mutex<BTreeMap<CardSetId, CardSet>>,
     words: Mutex<Words>,
     saved_words: Mutex<Words>,
-    /// The filter and the file may still have traces of decks that are gone.
+    /// The words filter and the database file may still have terms of card sets that were removed.
     untidy: AtomicBool,
     damaged: AtomicBool,
     changed: Signal,
 }
 
-/// What is here of one deck.
+/// What this member has of one card set.
 #[derive(Clone, Copy, Serialize, Deserialize)]
-pub(super) struct Deck {
+pub(super) struct CardSet {
     pub(super) id: CardSetId,
     form: Form,
     number: i64,
-    pub(super) sheets: u32,
+    pub(super) pages: u32,
     pub(super) complete: bool,
     pub(super) cards: u64,
     length: u64,
-    /// What it takes of the quota.
+    /// The bytes that the set takes of the quota.
     cost: u64,
 }
 
@@ -78,29 +79,30 @@ impl Index {
         let path = home.join("search.db");
         let load = || {
             let db = connect(&path)?;
-            let decks: Vec<Deck> = db::decoded(&db, "SELECT deck FROM decks", [])?;
+            let sets: Vec<CardSet> = db::decoded(&db, "SELECT deck FROM decks", [])?;
             let saved =
                 db.query_row("SELECT filter FROM words", [], |row| row.get(0)).optional()?;
             let filter = saved.and_then(|saved: Vec<u8>| Filter::decode(&saved).ok());
-            Ok((db, decks, Words::from(filter.unwrap_or_default())))
+            Ok((db, sets, Words::from(filter.unwrap_or_default())))
         };
         let loaded = match load() {
             Err(error) if db::is_damage(&error) => delete(&path).and_then(|()| load()),
             loaded => loaded,
         };
-        // On a full disk it cannot be opened. The node must run all the same, and starts it afresh later.
-        let (damaged, (db, decks, words)) = match loaded {
+        // On a full disk the database cannot be opened. The node must still run, so it starts with
+        // an empty one in memory, which `tidy` replaces later.
+        let (damaged, (db, sets, words)) = match loaded {
             Err(Error::Database(_)) => {
                 (true, (Connection::open_in_memory()?, Vec::new(), Words::default()))
             }
             loaded => (false, loaded?),
         };
-        store.charge_cards(decks.iter().map(|deck| deck.cost).sum(), u64::MAX);
+        store.charge_cards(sets.iter().map(|set| set.cost).sum(), u64::MAX);
         Ok(Self(Arc::new(Inner {
             path,
             store,
             writer: Mutex::new(db),
-            decks: Mutex::new(decks.into_iter().map(|deck| (deck.id, deck)).collect()),
+            sets: Mutex::new(sets.into_iter().map(|set| (set.id, set)).collect()),
             saved_words: Mutex::new(words.clone()),
             words: Mutex::new(words),
             untidy: true.into(),
@@ -109,95 +111,103 @@ impl Index {
         })))
     }
 
-    /// The filter of the terms here, and of the marks of the complete decks.
+    /// The words filter: the terms of all cards, and the markers of the complete card sets.
     pub(crate) fn words(&self) -> Words {
         self.0.words.lock().clone()
     }
 
-    /// Fires when a deck is complete or gone.
+    /// Signals when a card set is complete or removed, or the database is found damaged.
     pub(super) fn changed(&self) -> &Signal {
         &self.0.changed
     }
 
-    pub(super) fn deck(&self, id: CardSetId) -> Option<Deck> {
-        self.0.decks.lock().get(&id).copied()
+    pub(super) fn set(&self, id: CardSetId) -> Option<CardSet> {
+        self.0.sets.lock().get(&id).copied()
     }
 
-    /// Every deck, with whether a later one of the same item has taken its place.
-    pub(super) fn decks(&self) -> Vec<(Deck, bool)> {
-        let decks = self.0.decks.lock();
-        let replaced = |deck: &Deck| {
-            let mut later =
-                decks.range(deck.id..=CardSetId { sequence: u64::MAX, ..deck.id }).skip(1);
-            later.any(|(_, later)| later.complete || !deck.complete)
+    /// Every card set, with whether a later set of the same item has replaced it.
+    pub(super) fn sets(&self) -> Vec<(CardSet, bool)> {
+        let sets = self.0.sets.lock();
+        let replaced = |set: &CardSet| {
+            let mut later = sets.range(set.id..=CardSetId { sequence: u64::MAX, ..set.id }).skip(1);
+            later.any(|(_, later)| later.complete || !set.complete)
         };
-        decks.values().map(|deck| (*deck, replaced(deck))).collect()
+        sets.values().map(|set| (*set, replaced(set))).collect()
     }
 
-    /// Whether a later deck of the same item is here, whole.
+    /// Whether this member has the whole of a later card set of the same item.
     pub(super) fn is_outdated(&self, id: CardSetId) -> bool {
         let later = id..=CardSetId { sequence: u64::MAX, ..id };
-        self.0.decks.lock().range(later).any(|(&other, deck)| other != id && deck.complete)
+        self.0.sets.lock().range(later).any(|(&other, set)| other != id && set.complete)
     }
 
-    pub(super) fn contract(&self, deck: &Deck) -> Result<Contract> {
+    pub(super) fn contract(&self, set: &CardSet) -> Result<Contract> {
         let query = "SELECT contract FROM decks WHERE number = ?";
-        self.read(|db| db::decoded(db, query, [deck.number]))?.pop().ok_or(Error::Cancelled)
+        self.read(|db| db::decoded(db, query, [set.number]))?.pop().ok_or(Error::Cancelled)
     }
 
-    /// A sheet as its publisher signed it.
-    pub(super) fn sheet(&self, deck: &Deck, number: u32) -> Result<Vec<u8>> {
+    /// A page as its publisher signed it.
+    pub(super) fn page(&self, set: &CardSet, number: u32) -> Result<Vec<u8>> {
         let query = "SELECT signed FROM sheets WHERE deck = ? AND number = ?";
-        self.read(|db| db.query_row(query, (deck.number, number), |row| row.get(0)).optional())?
+        self.read(|db| db.query_row(query, (set.number, number), |row| row.get(0)).optional())?
             .ok_or(Error::Cancelled)
     }
 
-    /// Adds a sheet if it is the deck's next, and gives the deck as it then is. With a `quota` the
-    /// sheet is charged to the store, and `None` means that there is no room.
+    /// Adds a page if it is the card set's next, and returns the set as it then is. With a `quota`
+    /// the page is charged to the store, and `None` means that there is no room.
     pub(super) fn add(
         &self,
         contract: &Contract,
         form: Form,
-        sheet: &Sheet,
+        page: &CardPage,
         quota: Option<u64>,
-    ) -> Result<Option<Deck>> {
+    ) -> Result<Option<CardSet>> {
         let (mut db, id) = (self.0.writer.lock(), CardSetId::of(contract));
-        let empty =
-            Deck { id, form, number: 0, sheets: 0, complete: false, cards: 0, length: 0, cost: 0 };
-        let mut deck = self.deck(id).unwrap_or(empty);
-        if deck.complete || deck.sheets != sheet.number {
-            return Ok(Some(deck));
+        let empty = CardSet {
+            id,
+            form,
+            number: 0,
+            pages: 0,
+            complete: false,
+            cards: 0,
+            length: 0,
+            cost: 0,
+        };
+        let mut set = self.set(id).unwrap_or(empty);
+        if set.complete || set.pages != page.number {
+            return Ok(Some(set));
         }
-        let cost = quota.map_or(0, |_| sheet.cost());
+        let cost = quota.map_or(0, |_| page.cost());
         if quota.is_some_and(|quota| !self.0.store.charge_cards(cost, quota)) {
             return Ok(None);
         }
-        deck.cost += cost;
-        let inserted = db.transaction().and_then(|db| insert(db, &mut deck, contract, sheet));
+        set.cost += cost;
+        let inserted = db.transaction().and_then(|db| insert(db, &mut set, contract, page));
         self.checked(inserted).inspect_err(|_| self.0.store.refund_cards(cost))?;
 
-        let marks = deck.complete.then(|| id.marks());
-        let terms = sheet.cards.iter().flat_map(|card| card.terms().map(|(term, _)| term));
-        let marks = marks.iter().flatten().map(String::as_str);
-        let words = match self.words().with(&mut terms.chain(marks)) {
+        let markers = set.complete.then(|| id.markers());
+        let terms = page.cards.iter().flat_map(|card| card.terms().map(|(term, _)| term));
+        let markers = markers.iter().flatten().map(String::as_str);
+        let words = match self.words().with(&mut terms.chain(markers)) {
             Some(words) => Ok(words),
             None => self.checked(all_words(&db, &self.words())),
         };
-        // Whoever sees the deck complete may count on the filter.
+        // The filter is updated first, since callers gossip it as soon as they see that the set is
+        // complete.
         let words = words.map(|words| *self.0.words.lock() = words);
-        self.0.decks.lock().insert(id, deck);
-        if deck.complete {
+        self.0.sets.lock().insert(id, set);
+        if set.complete {
             self.0.changed.notify();
         }
-        words.inspect_err(|_| self.0.untidy.store(true, Relaxed)).map(|()| Some(deck))
+        words.inspect_err(|_| self.0.untidy.store(true, Relaxed)).map(|()| Some(set))
     }
 
-    /// Drops decks, and gives their room back.
+    /// Removes card sets, and gives their space back to the store.
     pub(super) fn remove(&self, ids: &[CardSetId]) -> Result<()> {
         let mut db = self.0.writer.lock();
-        let decks: Vec<_> = ids.iter().filter_map(|&id| self.deck(id)).collect();
+        let sets: Vec<_> = ids.iter().filter_map(|&id| self.set(id)).collect();
         let removed = db.transaction().and_then(|db| {
-            for Deck { number, .. } in &decks {
+            for CardSet { number, .. } in &sets {
                 for delete in [
                     "DELETE FROM texts WHERE rowid IN (SELECT number FROM cards WHERE deck = ?)",
                     "DELETE FROM cards WHERE deck = ?",
@@ -209,25 +219,26 @@ impl Index {
             }
             db.commit()
         });
-        self.checked(removed).map(|()| self.forget(&decks))
+        self.checked(removed).map(|()| self.forget(&sets))
     }
 
-    fn forget(&self, decks: &[Deck]) {
-        for deck in decks {
-            self.0.decks.lock().remove(&deck.id);
-            self.0.store.refund_cards(deck.cost);
+    fn forget(&self, sets: &[CardSet]) {
+        for set in sets {
+            self.0.sets.lock().remove(&set.id);
+            self.0.store.refund_cards(set.cost);
             self.0.untidy.store(true, Relaxed);
             self.0.changed.notify();
         }
     }
 
-    /// Starts afresh after damage, clears the traces of decks that are gone, and saves the filter.
+    /// Replaces a damaged database with an empty one, clears the terms of removed card sets, and
+    /// saves the words filter.
     pub(super) fn tidy(&self) -> Result<()> {
         let mut db = self.0.writer.lock();
         if self.0.damaged.load(Relaxed) {
             *db = Connection::open_in_memory()?;
-            let decks: Vec<_> = self.0.decks.lock().values().copied().collect();
-            self.forget(&decks);
+            let sets: Vec<_> = self.0.sets.lock().values().copied().collect();
+            self.forget(&sets);
             *db = delete(&self.0.path).and_then(|()| connect(&self.0.path))?;
             self.0.damaged.store(false, Relaxed);
         }
@@ -247,15 +258,15 @@ impl Index {
         Ok(())
     }
 
-    /// Answers a question from the decks that are `in_force`.
+    /// Answers a question from the card sets that are `in_force`.
     pub(super) fn answer(
         &self,
         question: &Question,
         in_force: impl Fn(CardSetId) -> bool,
     ) -> Result<Answer> {
-        let decks = self.decks().into_iter().filter(|(deck, gone)| !gone && in_force(deck.id));
-        let decks = decks.map(|(deck, _)| (deck.number, deck)).collect();
-        self.read(|db| question.answer(&Cards { db, decks }))
+        let sets = self.sets().into_iter().filter(|(set, gone)| !gone && in_force(set.id));
+        let sets = sets.map(|(set, _)| (set.number, set)).collect();
+        self.read(|db| question.answer(&Cards { db, sets }))
     }
 
     /// Reads one state of the database, on a connection of its own that waits for no writer.
@@ -297,44 +308,45 @@ fn delete(path: &Path) -> Result<()> {
 
 fn insert(
     db: Transaction,
-    deck: &mut Deck,
+    set: &mut CardSet,
     contract: &Contract,
-    sheet: &Sheet,
+    page: &CardPage,
 ) -> rusqlite::Result<()> {
-    if deck.sheets == 0 {
+    if set.pages == 0 {
         let mut insert = db.prepare_cached("INSERT INTO decks (contract) VALUES (?)")?;
-        deck.number = insert.insert([wire::encode(contract)])?;
+        set.number = insert.insert([wire::encode(contract)])?;
     }
-    let row = (deck.number, sheet.number, &sheet.signed);
+    let row = (set.number, page.number, &page.signed);
     db.prepare_cached("INSERT INTO sheets VALUES (?, ?, ?)")?.execute(row)?;
     let mut cards = db.prepare_cached("INSERT INTO cards VALUES (NULL, ?, ?, ?, ?, ?)")?;
     let mut numbers = Vec::new();
-    for card in &sheet.cards {
-        let row = (deck.number, card.length(), card.path(), card.name(), card.size() as i64);
+    for card in &page.cards {
+        let row = (set.number, card.length(), card.path(), card.name(), card.size() as i64);
         numbers.push(cards.insert(row)?);
-        (deck.cards, deck.length) = (deck.cards + 1, deck.length + u64::from(card.length()));
+        (set.cards, set.length) = (set.cards + 1, set.length + u64::from(card.length()));
     }
-    // FTS5 writes out all that it has gathered whenever another statement comes between.
+    // The texts are inserted in a loop of their own, because FTS5 flushes its buffer whenever
+    // another statement comes between.
     let mut texts = db.prepare_cached("INSERT INTO texts (rowid, text) VALUES (?, ?)")?;
-    for (number, card) in numbers.iter().zip(&sheet.cards) {
+    for (number, card) in numbers.iter().zip(&page.cards) {
         texts.execute((number, card.indexed_text()))?;
     }
     drop((cards, texts));
-    (deck.sheets, deck.complete) = (deck.sheets + 1, sheet.last);
-    let row = (wire::encode(deck), deck.number);
+    (set.pages, set.complete) = (set.pages + 1, page.last);
+    let row = (wire::encode(set), set.number);
     db.prepare_cached("UPDATE decks SET deck = ? WHERE number = ?")?.execute(row)?;
     db.commit()
 }
 
 /// The filter of all that is in the database, of the size of the `old` one if that suits.
 fn all_words(db: &Connection, old: &Words) -> rusqlite::Result<Words> {
-    let decks: Vec<Deck> = db::decoded(db, "SELECT deck FROM decks", [])?;
-    let marks = decks.iter().filter(|deck| deck.complete).flat_map(|deck| deck.id.marks());
+    let sets: Vec<CardSet> = db::decoded(db, "SELECT deck FROM decks", [])?;
+    let markers = sets.iter().filter(|set| set.complete).flat_map(|set| set.id.markers());
     let count: usize = db.query_row("SELECT count(*) FROM terms", [], |row| row.get(0))?;
     let (mut terms, mut outcome) = (db.prepare("SELECT term FROM terms")?, Ok(()));
     let terms = terms.query_map([], |row| row.get::<_, String>(0))?;
     let terms = terms.map_while(|term| term.map_err(|error| outcome = Err(error)).ok());
-    let words = old.refilled(count + 3 * decks.len(), &mut marks.chain(terms));
+    let words = old.refilled(count + 3 * sets.len(), &mut markers.chain(terms));
     outcome.map(|()| words)
 }
 
@@ -353,21 +365,21 @@ fn shrink(db: &Connection) -> rusqlite::Result<()> {
     }
 }
 
-/// The cards of some decks, as a question reads them.
+/// The cards of some card sets, as a question reads them.
 struct Cards<'a> {
     db: &'a Connection,
-    decks: BTreeMap<i64, Deck>,
+    sets: BTreeMap<i64, CardSet>,
 }
 
-impl nines_index::Shelf for Cards<'_> {
+impl nines_index::CardStore for Cards<'_> {
     type Error = rusqlite::Error;
 
     fn totals(&self) -> rusqlite::Result<(u64, u64)> {
-        let sum = |part: fn(&Deck) -> u64| self.decks.values().map(part).sum();
-        Ok((sum(|deck| deck.cards), sum(|deck| deck.length)))
+        let sum = |part: fn(&CardSet) -> u64| self.sets.values().map(part).sum();
+        Ok((sum(|set| set.cards), sum(|set| set.length)))
     }
 
-    /// A card's uses come together, so they are counted as they pass, and never sorted.
+    /// FTS5 lists one card's uses of a term together, so they can be counted without sorting.
     fn postings(&self, term: &str) -> rusqlite::Result<Vec<Posting>> {
         let mut uses = self.db.prepare_cached("SELECT doc FROM uses WHERE term = ?")?;
         let mut counts = Vec::<(u64, u32)>::new();
@@ -381,8 +393,8 @@ impl nines_index::Shelf for Cards<'_> {
             self.db.prepare_cached("SELECT deck, length FROM cards WHERE number = ?")?;
         let mut postings = Vec::new();
         for (card, count) in counts {
-            let (deck, length) = cards.query_row([card], |row| Ok((row.get(0)?, row.get(1)?)))?;
-            postings.extend(self.decks.get(&deck).map(|_| Posting { card, count, length }));
+            let (set, length) = cards.query_row([card], |row| Ok((row.get(0)?, row.get(1)?)))?;
+            postings.extend(self.sets.get(&set).map(|_| Posting { card, count, length }));
         }
         Ok(postings)
     }
@@ -390,9 +402,9 @@ impl nines_index::Shelf for Cards<'_> {
     fn file(&self, card: u64) -> rusqlite::Result<File> {
         let query = "SELECT deck, path, name, size FROM cards WHERE number = ?";
         self.db.prepare_cached(query)?.query_row([card], |row| {
-            let deck = self.decks.get(&row.get(0)?).ok_or(rusqlite::Error::QueryReturnedNoRows)?;
+            let set = self.sets.get(&row.get(0)?).ok_or(rusqlite::Error::QueryReturnedNoRows)?;
             Ok(File {
-                item: wire::encode(&Link { form: deck.form, root: deck.id.root }),
+                item: wire::encode(&Link { form: set.form, root: set.id.root }),
                 path: row.get(1)?,
                 name: row.get(2)?,
                 size: row.get::<_, i64>(3)? as u64,

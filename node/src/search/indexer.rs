@@ -1,4 +1,5 @@
-//! The indexer: reads each public item of this member's into a deck, and yields to all other work.
+//! The indexer: makes the card set of each public item that this member publishes, at a lower
+//! priority than all other work.
 
 use std::io::{self, Write};
 use std::os::unix::ffi::OsStrExt;
@@ -8,7 +9,7 @@ use nines_archive::Archive;
 use nines_codec::BlobId;
 use nines_index::{Card, SNIFF_BYTES};
 
-use super::deck::Draft;
+use super::pages::PageBuilder;
 use super::{Finder, document};
 use crate::catalog::Item;
 use crate::error::{Error, Result};
@@ -18,20 +19,20 @@ use crate::proto::contract::{About, Contract, Kind, Label};
 use crate::proto::link::Form;
 use crate::runtime::{self, Bridge, Instant, Worker, blocking, next_pass};
 
-/// An item up to these bytes and files is indexed in moments.
+/// An item with at most this many bytes and files is small: it is indexed in moments.
 const SMALL_LEN: u64 = 16 << 20;
 const SMALL_FILES: u64 = 1000;
 /// How long the indexer works before it gives way to a fetch again.
-const TURN: Duration = Duration::from_millis(100);
+const TIME_SLICE: Duration = Duration::from_millis(100);
 /// How often a waiting `publish` looks at the indexer's progress.
-const LOOK: Duration = Duration::from_millis(100);
+const PROGRESS_INTERVAL: Duration = Duration::from_millis(100);
 
-/// Where the indexer is with an item.
+/// How far the indexer is with an item.
 #[derive(Clone, Copy)]
 pub(super) enum Reading {
-    /// It has passed files of this many bytes.
+    /// The indexer has read files of this many bytes in all.
     At(u64),
-    /// It gave up on this deck at that time, and tries again a round later.
+    /// The indexer failed on this card set at this time, and tries again a round later.
     Failed(CardSetId, Instant),
 }
 
@@ -67,12 +68,12 @@ impl Finder {
                     (not_before, stale) = (next_pass(began), false);
                 }
             }
-            for deck in unread {
+            for set in unread {
                 worker.doing("reading files");
-                let indexed = self.index_in_background(deck).await;
+                let indexed = self.index_in_background(set).await;
                 match indexed {
-                    Ok(()) | Err(Error::Cancelled) => drop(self.reading.lock().remove(&deck.root)),
-                    Err(error) => self.give_up(deck, &error, &worker),
+                    Ok(()) | Err(Error::Cancelled) => drop(self.reading.lock().remove(&set.root)),
+                    Err(error) => self.give_up(set, &error, &worker),
                 }
             }
         }
@@ -83,27 +84,27 @@ impl Finder {
         let _ = self.published.send(root);
     }
 
-    fn give_up(&self, deck: CardSetId, error: &Error, worker: &Worker) {
-        self.reading.lock().insert(deck.root, Reading::Failed(deck, Instant::now()));
-        worker.failed(format_args!("search does not find all of {} yet: {error}", deck.root));
+    fn give_up(&self, set: CardSetId, error: &Error, worker: &Worker) {
+        self.reading.lock().insert(set.root, Reading::Failed(set, Instant::now()));
+        worker.failed(format_args!("search does not find all of {} yet: {error}", set.root));
     }
 
-    /// The deck that an item of this member's should have, if it is public.
-    fn own_deck(&self, item: &Item) -> Option<CardSetId> {
+    /// The card set that an item of this member's should have, if it is public.
+    fn own_set(&self, item: &Item) -> Option<CardSetId> {
         let entry = self.storage.ledger.entry(item.root.id, self.roster.me())?;
         let is_public = matches!(item.about.kind, Kind::Published(Form::File | Form::Folder));
-        let deck =
+        let set =
             CardSetId { root: item.root.id, publisher: entry.publisher, sequence: entry.sequence };
-        (item.own && is_public && entry.is_root).then_some(deck)
+        (item.own && is_public && entry.is_root).then_some(set)
     }
 
-    fn is_complete(&self, deck: CardSetId) -> bool {
-        self.index.deck(deck).is_some_and(|deck| deck.complete)
+    fn is_complete(&self, set: CardSetId) -> bool {
+        self.index.set(set).is_some_and(|set| set.complete)
     }
 
-    fn failed_at(&self, deck: CardSetId) -> Option<Instant> {
-        match self.reading.lock().get(&deck.root) {
-            Some(&Reading::Failed(failed, time)) if failed == deck => Some(time),
+    fn failed_at(&self, set: CardSetId) -> Option<Instant> {
+        match self.reading.lock().get(&set.root) {
+            Some(&Reading::Failed(failed, time)) if failed == set => Some(time),
             _ => None,
         }
     }
@@ -116,36 +117,37 @@ impl Finder {
     ) -> Vec<CardSetId> {
         let is_small = |about: &About| about.size <= SMALL_LEN && about.files <= SMALL_FILES;
         let items = items.into_iter().filter(|item| is_small(&item.about) == small);
-        let rested = |deck| self.failed_at(deck).is_none_or(|time| time.elapsed() >= round);
-        let decks = items.filter_map(|item| self.own_deck(&item));
-        decks.filter(|&deck| !self.is_complete(deck) && rested(deck)).collect()
+        let retry_is_due = |set| self.failed_at(set).is_none_or(|time| time.elapsed() >= round);
+        let sets = items.filter_map(|item| self.own_set(&item));
+        sets.filter(|&set| !self.is_complete(set) && retry_is_due(set)).collect()
     }
 
-    async fn index_in_background(&self, deck: CardSetId) -> Result<()> {
+    async fn index_in_background(&self, set: CardSetId) -> Result<()> {
         let (finder, blobs) = (self.clone(), Blobs::new(&self.fetcher));
-        runtime::background("indexer", move || finder.index_item(deck, &blobs)).await?
+        runtime::background("indexer", move || finder.index_item(set, &blobs)).await?
     }
 
-    /// Makes the cards that the deck still lacks: the item's own, and then one for each file in it.
+    /// Makes the cards that the card set still lacks: the item's own, and then one for each file in
+    /// it.
     fn index_item(&self, id: CardSetId, blobs: &Blobs) -> Result<()> {
         let contract = self.storage.ledger.contract(id.root, id.publisher)?;
         let contract = contract.filter(|contract| CardSetId::of(contract) == id);
         let contract = contract.as_ref().ok_or(Error::Cancelled)?;
         let (form, about) = public(contract).ok_or(io::Error::from(io::ErrorKind::InvalidData))?;
-        let (sheets, cards) = self.index.deck(id).map_or((0, 0), |deck| (deck.sheets, deck.cards));
-        let (draft, turn) = (Draft::default(), Instant::now());
-        let mut scribe = Scribe { finder: self, contract, form, sheets, draft, turn };
+        let (pages, cards) = self.index.set(id).map_or((0, 0), |set| (set.pages, set.cards));
+        let (builder, slice_began) = (PageBuilder::default(), Instant::now());
+        let mut writer = PageWriter { finder: self, contract, form, pages, builder, slice_began };
         let (name, root) = (String::from_utf8_lossy(&about.name), contract.blob);
         if form == Form::File {
             let bytes = |range, mut to: &mut dyn Write| {
                 Ok(io::copy(&mut blobs.reader(root, range), &mut to).map(drop)?)
             };
-            scribe.add(card(b"", &name, root.size, &about.tags, &[], &bytes)?, 0)?;
-            return scribe.close(true);
+            writer.add(card(b"", &name, root.size, &about.tags, &[], &bytes)?, 0)?;
+            return writer.close(true);
         }
         if cards == 0 {
             let own = Card::new(b"", &name, about.size, &about.tags, "");
-            scribe.add(own.map_err(io::Error::other)?, 0)?;
+            writer.add(own.map_err(io::Error::other)?, 0)?;
         }
         let (archive, mut done) = (Archive::open(blobs, root, None)?, 0);
         archive.skim(cards.saturating_sub(1), |file, start| {
@@ -153,13 +155,13 @@ impl Finder {
             let bytes = |range, to: &mut dyn Write| Ok(archive.read(file, range, to)?);
             let path = file.path().as_os_str().as_bytes();
             done += file.size();
-            Ok(scribe.add(card(path, &name, file.size(), &about.tags, start, &bytes)?, done)?)
+            Ok(writer.add(card(path, &name, file.size(), &about.tags, start, &bytes)?, done)?)
         })?;
-        scribe.close(true)
+        writer.close(true)
     }
 
-    /// Waits until an item of this member's has its whole deck. It gives `None` for one that is not
-    /// public, has been withdrawn, or cannot be read.
+    /// Waits until an item of this member's has its whole card set. It gives `None` for one that is
+    /// not public, has been withdrawn, or cannot be read.
     pub(super) async fn indexed(
         &self,
         root: BlobId,
@@ -168,19 +170,19 @@ impl Finder {
         let mut changed = self.index.changed().subscribe();
         loop {
             let Some(item) = self.catalog.item(root) else { return Ok(None) };
-            let deck = self.own_deck(&item).filter(|&deck| self.failed_at(deck).is_none());
-            if deck.is_none_or(|deck| self.is_complete(deck)) {
-                return Ok(deck);
+            let set = self.own_set(&item).filter(|&set| self.failed_at(set).is_none());
+            if set.is_none_or(|set| self.is_complete(set)) {
+                return Ok(set);
             }
             if let Some(&Reading::At(done)) = self.reading.lock().get(&root) {
                 progress(done)?;
             }
-            let _ = runtime::timeout(LOOK, changed.notified()).await;
+            let _ = runtime::timeout(PROGRESS_INTERVAL, changed.notified()).await;
         }
     }
 }
 
-/// The card of a file of which some `start` is at hand.
+/// The card of a file whose first bytes, `start`, have been read already. There may be none.
 fn card(
     path: &[u8],
     name: &str,
@@ -200,31 +202,32 @@ fn card(
     Ok(Card::new(path, name, size, tags, &text).map_err(io::Error::other)?)
 }
 
-/// Writes the cards of one deck on sheets.
-struct Scribe<'a> {
+/// Collects the cards of one set into pages, and signs and stores each page.
+struct PageWriter<'a> {
     finder: &'a Finder,
     contract: &'a Contract,
     form: Form,
-    sheets: u32,
-    draft: Draft,
-    turn: Instant,
+    pages: u32,
+    builder: PageBuilder,
+    slice_began: Instant,
 }
 
-impl Scribe<'_> {
+impl PageWriter<'_> {
     fn add(&mut self, card: Card, done: u64) -> Result<()> {
-        if self.draft.is_full() {
+        if self.builder.is_full() {
             self.close(false)?;
         }
-        self.draft.push(card);
-        if self.turn.elapsed() > TURN {
+        self.builder.push(card);
+        if self.slice_began.elapsed() > TIME_SLICE {
             self.finder.reading.lock().insert(self.contract.blob.id, Reading::At(done));
             self.yield_to_fetches()?;
-            self.turn = Instant::now();
+            self.slice_began = Instant::now();
         }
         Ok(())
     }
 
-    /// It fails if the node is stopping, or the contract has been changed or withdrawn.
+    /// Waits while a fetch is running. Fails if the node is stopping, or the contract has been
+    /// changed or withdrawn.
     fn yield_to_fetches(&self) -> Result<()> {
         let priority = self.finder.priority.clone();
         let pause = runtime::spawn(async move { priority.yield_to_fetches().await });
@@ -236,10 +239,11 @@ impl Scribe<'_> {
 
     fn close(&mut self, last: bool) -> Result<()> {
         let (Finder { index, storage, .. }, id) = (self.finder, CardSetId::of(self.contract));
-        let sheet = std::mem::take(&mut self.draft).sign(&storage.me, id, self.sheets, last)?;
-        self.sheets += 1;
-        // The index may have started afresh meanwhile.
-        let deck = index.add(self.contract, self.form, &sheet, None)?;
-        deck.filter(|deck| deck.sheets == self.sheets).map(drop).ok_or(Error::Cancelled)
+        let page = std::mem::take(&mut self.builder).sign(&storage.me, id, self.pages, last)?;
+        self.pages += 1;
+        // The index may have been emptied after damage meanwhile, and then it has not taken this
+        // page.
+        let set = index.add(self.contract, self.form, &page, None)?;
+        set.filter(|set| set.pages == self.pages).map(drop).ok_or(Error::Cancelled)
     }
 }

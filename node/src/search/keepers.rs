@@ -1,16 +1,17 @@
-//! Which of an item's holders should keep its deck.
+//! Which of an item's holders should keep its card set.
 //!
-//! When those who lack the deck have too few rows to rebuild the item, it is found whenever it can be
-//! fetched. That would take dozens of keepers where each holder has one row and is seldom online. So
-//! a handful also do, once one of them is online as surely as the item's target asks.
+//! If the holders that lack the set have too few rows to rebuild the item, then the item can be
+//! found whenever it can be fetched. Where each holder has one row and is seldom online, that would
+//! take dozens of keepers. So it is also enough that there are [`MIN_KEEPERS`], and that the chance
+//! of one being online reaches the item's target.
 
 use std::cmp::Reverse;
 
 use nines_codec::DATA_ROWS;
 use nines_policy::{Community, Nines, Placement};
 
-/// Keepers from which their estimate is enough. Fewer could all be lost at a stroke.
-const HANDFUL: usize = 8;
+/// The fewest keepers whose availability alone is enough. Fewer could all be lost at once.
+const MIN_KEEPERS: usize = 8;
 
 /// A hoarder or holder of an item, other than its publisher.
 #[derive(Clone, Copy)]
@@ -19,11 +20,11 @@ pub(super) struct Source {
     pub(super) rows: usize,
     pub(super) online: bool,
     pub(super) keeps: bool,
-    /// It has lately refused the deck.
+    /// The member has recently refused the card set.
     pub(super) refuses: bool,
 }
 
-/// The members to give the deck to. Among equals, the earlier in `sources` are taken.
+/// The members to give the card set to. Among equals, the earlier in `sources` are taken.
 pub(super) fn choose(community: &Community, target: Nines, mut sources: Vec<Source>) -> Vec<usize> {
     sources.sort_by_key(|source| Reverse((source.rows, percent(community, source))));
     let mut chosen = Vec::new();
@@ -47,7 +48,7 @@ fn are_enough(community: &Community, target: Nines, sources: &[Source]) -> bool 
         holders: Vec::new(),
     };
     others.iter().map(|other| other.rows).sum::<usize>() < DATA_ROWS
-        || keepers.iter().filter(|keeper| community.counts(keeper.member)).count() >= HANDFUL
+        || keepers.iter().filter(|keeper| community.counts(keeper.member)).count() >= MIN_KEEPERS
             && keepers.iter().any(|keeper| keeper.online)
             && community.estimate(&whole()).get() >= target.get()
 }
@@ -71,7 +72,7 @@ mod tests {
     }
 
     #[test]
-    fn in_a_small_group_those_without_the_deck_cannot_rebuild_the_file() {
+    fn in_a_small_group_those_without_the_card_set_cannot_rebuild_the_file() {
         assert_eq!(chosen(0.9, &[10, 10], |_| ()), [0, 1]);
         assert_eq!(chosen(0.9, &[4, 5, 4, 6], |_| ()), [3, 1]);
         assert!(chosen(0.9, &[4, 5], |_| ()).is_empty());
@@ -81,7 +82,7 @@ mod tests {
     fn in_a_large_one_as_many_keep_it_as_reach_the_target() {
         // (2/3)^18 is the first power under a thousandth.
         assert_eq!(chosen(1.0 / 3.0, &[1; 59], |_| ()).len(), 18);
-        assert_eq!(chosen(0.99, &[1; 59], |_| ()).len(), HANDFUL);
+        assert_eq!(chosen(0.99, &[1; 59], |_| ()).len(), MIN_KEEPERS);
     }
 
     #[test]

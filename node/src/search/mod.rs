@@ -1,17 +1,19 @@
 //! Search: makes this member's public files findable, keeps others' cards, and asks and answers.
 //!
-//! The `indexer` reads what this member publishes, with `document`, into a `deck` of cards. The
-//! `dealer` has enough holders keep that deck, by the rule in `keepers`, and `dealing` carries it to
-//! them. Everyone puts the decks that they keep in their `index`, which `query` reads.
+//! The `indexer` makes a card for each file that this member publishes, from the text that
+//! `document` extracts. The cards of one published item are its *card set*, which is stored and
+//! sent in signed `pages`. `distribute` sees that enough of the item's holders keep the set, by the
+//! rule in `keepers`, and `transfer` sends it to them. Each member puts the sets that it keeps in
+//! its `index`, which `query` reads.
 
-mod dealer;
-mod dealing;
-mod deck;
+mod distribute;
 mod document;
 mod index;
 mod indexer;
 mod keepers;
+mod pages;
 mod query;
+mod transfer;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -35,9 +37,11 @@ use crate::runtime::{Instant, Signal};
 use crate::storage::Storage;
 use crate::storage::quota::Quota;
 
-/// Sheets being taken in at a time, and questions being answered. Each may take some megabytes.
+/// How many pages are stored at a time, and how many questions are answered. Each may take some
+/// megabytes.
 const AT_ONCE: usize = 2;
-/// New items that wait for a busy indexer. It finds any more in its next pass.
+/// How many new items can queue for a busy indexer. It finds any others in its next pass over the
+/// catalog.
 const MAX_WAITING: usize = 64;
 
 /// A handle on search.
@@ -59,9 +63,10 @@ pub(crate) struct Finder {
     reading: Arc<Mutex<BTreeMap<BlobId, indexer::Reading>>>,
     /// The roots of items that have just been published.
     published: broadcast::Sender<BlobId>,
-    deals: dealer::Deals,
-    /// The deck that each member was last said to have taken, which its filter may not show yet.
-    tips: Arc<Mutex<BTreeMap<MemberId, (CardSetId, Instant)>>>,
+    offers: distribute::OffersBySet,
+    /// The card set that each member was last said to have taken, and when. Its words filter may
+    /// not show the set yet.
+    hints: Arc<Mutex<BTreeMap<MemberId, (CardSetId, Instant)>>>,
     taking: Arc<Semaphore>,
     answering: Arc<Semaphore>,
 }
@@ -88,8 +93,8 @@ impl Finder {
             index,
             reading: Arc::default(),
             published: broadcast::Sender::new(MAX_WAITING),
-            deals: Default::default(),
-            tips: Arc::default(),
+            offers: Default::default(),
+            hints: Arc::default(),
             taking: Semaphore::new(AT_ONCE).into(),
             answering: Semaphore::new(AT_ONCE).into(),
         }

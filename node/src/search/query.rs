@@ -1,4 +1,4 @@
-//! Asks the members a user's query, and answers theirs.
+//! Sends a user's query to the members, and answers their queries.
 
 use std::time::Duration;
 
@@ -20,15 +20,16 @@ use crate::proto::wire::{self, Request};
 use crate::runtime::{self, Instant, blocking};
 
 /// How long a member may take to answer.
-const PATIENCE: Duration = Duration::from_secs(8);
-/// Its cards are with others too. So once something has been found, it gets only this many times as
-/// long as that took, or this long if that is more.
+const ANSWER_TIMEOUT: Duration = Duration::from_secs(8);
+/// A slow member's cards are with other keepers too. So once something has been found, a member
+/// gets only this many times as long as the first result took, or `MIN_ANSWER_TIMEOUT` if that is
+/// more.
 const SLOW_FACTOR: u32 = 8;
-const LEAST_PATIENCE: Duration = Duration::from_secs(2);
-/// How long `publish --wait` waits for members to take note of a new deck.
-const TIP_TIME: Duration = Duration::from_secs(1);
-/// How long a tip outweighs a filter that does not bear it out.
-const TIP_LIFE: Duration = Duration::from_secs(60);
+const MIN_ANSWER_TIMEOUT: Duration = Duration::from_secs(2);
+/// How long `publish --wait` waits for members to acknowledge a hint about a new card set.
+const HINT_TIMEOUT: Duration = Duration::from_secs(1);
+/// How long a hint is believed while the keeper's words filter does not show the card set.
+const HINT_LIFETIME: Duration = Duration::from_secs(60);
 
 impl Finder {
     /// Finds the `limit` best files for a query, or with `all` those that have all its words.
@@ -55,11 +56,11 @@ impl Finder {
                 .map_err(|why| Error::Usage(why.to_string()))
         })
         .await?;
-        let (began, patience) = (Instant::now(), watch::Sender::new(None));
+        let (began, shortened) = (Instant::now(), watch::Sender::new(None));
         let mut waiting = FuturesUnordered::new();
         loop {
             for (place, question) in search.ask() {
-                let answer = self.await_answer(members[place], question, patience.subscribe());
+                let answer = self.await_answer(members[place], question, shortened.subscribe());
                 waiting.push(async move { (place, answer.await) });
             }
             match waiting.next().await {
@@ -67,8 +68,8 @@ impl Finder {
                 Some((place, None)) => search.failed(place),
                 None => break,
             }
-            if patience.borrow().is_none() && !search.results().is_empty() {
-                patience.send_replace(Some(LEAST_PATIENCE.max(SLOW_FACTOR * began.elapsed())));
+            if shortened.borrow().is_none() && !search.results().is_empty() {
+                shortened.send_replace(Some(MIN_ANSWER_TIMEOUT.max(SLOW_FACTOR * began.elapsed())));
             }
         }
         Ok(blocking(move || found(&view, &search, limit)).await)
@@ -76,25 +77,26 @@ impl Finder {
 
     /// The members that are online with their filters, this one first.
     fn filters(&self, view: &View) -> (Vec<MemberId>, Vec<Words>) {
-        let (mut tips, me) = (self.tips.lock(), self.roster.me());
-        tips.retain(|&member, (deck, time)| {
-            let is_behind = |index: usize| !deck.probe().is_in(&view.peers[index].words);
-            time.elapsed() < TIP_LIFE && view.index(member).is_some_and(is_behind)
+        let (mut hints, me) = (self.hints.lock(), self.roster.me());
+        hints.retain(|&member, (set, time)| {
+            let is_behind = |index: usize| !set.probe().is_in(&view.peers[index].words);
+            time.elapsed() < HINT_LIFETIME && view.index(member).is_some_and(is_behind)
         });
         let others = view.peers.iter().filter(|peer| peer.is_online() && peer.id != me);
-        let others = others.map(|peer| match tips.contains_key(&peer.id) {
+        let others = others.map(|peer| match hints.contains_key(&peer.id) {
             true => (peer.id, Words::all()),
             false => (peer.id, peer.words.clone()),
         });
         [(me, self.index.words())].into_iter().chain(others).unzip()
     }
 
-    /// A question that is given up on still runs its course, which finds out if the member is gone.
+    /// Asks a member, and waits for its answer until the timeout. The request goes on after that,
+    /// so that the node still finds out whether the member is offline.
     async fn await_answer(
         &self,
         member: MemberId,
         question: Question,
-        mut patience: watch::Receiver<Option<Duration>>,
+        mut shortened: watch::Receiver<Option<Duration>>,
     ) -> Option<Answer> {
         if member == self.roster.me() {
             return self.look_up(question).await.ok();
@@ -108,57 +110,58 @@ impl Finder {
             Answer::decode(&answer).ok()
         });
         let asked = runtime::Instant::now();
-        let dispensable = async {
-            let patience = patience.wait_for(Option::is_some).await.ok().and_then(|time| *time);
-            runtime::sleep_until(asked + patience.unwrap_or(PATIENCE)).await;
+        let too_slow = async {
+            let shortened = shortened.wait_for(Option::is_some).await.ok().and_then(|time| *time);
+            runtime::sleep_until(asked + shortened.unwrap_or(ANSWER_TIMEOUT)).await;
         };
         tokio::select! {
             biased;
-            answer = runtime::timeout(PATIENCE, asking) => answer.ok()?.ok()?,
-            () = dispensable => None,
+            answer = runtime::timeout(ANSWER_TIMEOUT, asking) => answer.ok()?.ok()?,
+            () = too_slow => None,
         }
     }
 
     async fn look_up(&self, question: Question) -> Result<Answer, Refusal> {
-        let (_seat, finder) = (self.answering.acquire().await, self.clone());
-        Ok(blocking(move || finder.index.answer(&question, |deck| finder.is_in_force(deck)))
-            .await?)
+        let (_permit, finder) = (self.answering.acquire().await, self.clone());
+        Ok(blocking(move || finder.index.answer(&question, |set| finder.is_in_force(set))).await?)
     }
 
     pub(crate) async fn answer(&self, question: &[u8], stream: &mut Stream) -> Result<(), Fault> {
         let question = Question::decode(question).map_err(|_| Refusal::Unknown)?;
-        let answer = runtime::timeout(PATIENCE, self.look_up(question)).await;
+        let answer = runtime::timeout(ANSWER_TIMEOUT, self.look_up(question)).await;
         let answer = answer.map_err(|_| Refusal::Busy)??.encode();
         stream.grant(&()).await?;
         stream.send(&Bytes::new(&answer)).await
     }
 
-    /// Tells members who has just taken a deck. Gossip may hold a new filter back for a second.
-    pub(super) async fn tip_off(&self, deck: CardSetId, mut keepers: Vec<MemberId>) {
+    /// Tells the online members who has just taken a card set. Gossip may hold a new words filter
+    /// back for a second, and a search in that time would miss the item.
+    pub(super) async fn send_hints(&self, set: CardSetId, mut keepers: Vec<MemberId>) {
         let (roster, net) = (&self.roster, &self.net);
         keepers.insert(0, roster.me());
         keepers.truncate(MAX_HINTED);
-        self.take_hint(deck, &keepers);
+        self.take_hint(set, &keepers);
         let others = roster.peers().into_iter().filter(|p| p.is_online() && p.id != roster.me());
         let tell = |peer: crate::roster::Peer| {
             let (net, request) =
-                (net.clone(), Request::HintKeepers { set: deck, keepers: keepers.clone() });
+                (net.clone(), Request::HintKeepers { set, keepers: keepers.clone() });
             runtime::spawn(async move { net.ask::<()>(peer.id, &request).await })
         };
-        let _ = runtime::timeout(TIP_TIME, join_all(others.take(MAX_HINTED).map(tell))).await;
+        let _ = runtime::timeout(HINT_TIMEOUT, join_all(others.take(MAX_HINTED).map(tell))).await;
     }
 
-    /// Has searches ask these members, whatever the words, until their filters show the deck.
-    pub(crate) fn take_hint(&self, deck: CardSetId, keepers: &[MemberId]) {
+    /// Makes searches ask these keepers, whatever the words, until their filters show the card set.
+    pub(crate) fn take_hint(&self, set: CardSetId, keepers: &[MemberId]) {
         for &keeper in keepers {
             if self.roster.is_member(keeper) {
-                self.tips.lock().insert(keeper, (deck, Instant::now()));
+                self.hints.lock().insert(keeper, (set, Instant::now()));
             }
         }
     }
 }
 
-/// A folder's blobs go to the same holders, so its root's nines stand for any file in it.
+/// The results as the API gives them. A folder's blobs go to the same holders, so the nines of its
+/// root are given for every file in it.
 fn found(view: &View, search: &Search, limit: usize) -> Found {
     let mut nines = std::collections::BTreeMap::new();
     let hit = |(file, score): (&File, f64)| {
