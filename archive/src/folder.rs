@@ -6,8 +6,12 @@ use std::os::fd::{BorrowedFd, OwnedFd};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
-use rustix::fs::{self, AtFlags, Dir, FileType, Mode, OFlags, Stat};
+use rustix::fs::{
+    self, AtFlags, Dir, FileType, Mode, OFlags, Stat, Timespec, Timestamps, UTIME_OMIT,
+};
 use rustix::io::Errno;
+
+use crate::Timestamp;
 
 /// A device and a number on it, which together name a file whatever path leads to it.
 pub(crate) type Inode = (u64, u64);
@@ -107,4 +111,12 @@ pub(crate) fn is_general(error: &io::Error) -> bool {
         Errno::STALE,
     ];
     Errno::from_io_error(error).is_some_and(|cause| CAUSES.contains(&cause))
+}
+
+/// The times to set on a file: `modified`, with the time of access left as it is.
+pub(crate) fn times(modified: Timestamp) -> Timestamps {
+    Timestamps {
+        last_access: Timespec { tv_sec: 0, tv_nsec: UTIME_OMIT },
+        last_modification: Timespec { tv_sec: modified.seconds, tv_nsec: modified.nanos as _ },
+    }
 }

@@ -42,12 +42,13 @@ pub use destination::{Destination, DestinationOptions, Losses, StagedFile};
 pub use exclude::Exclude;
 pub use extract::Extracted;
 pub use manifest::{Entry, Kind, Timestamp};
+pub use pack::Saved;
 pub use piece::Key;
 pub use read::Archive;
 pub use report::{Note, Notes, Progress};
 pub use retention::Retention;
 pub use root::{Origin, Summary};
-pub use save::{Saved, Saving, Snapshot, save_stream};
+pub use save::{Saving, Snapshot, save_stream};
 pub use walk::Disk;
 
 /// Why an archive could not be written or read. Paths are quoted, with control characters escaped.

@@ -14,7 +14,7 @@ use crate::piece::Keys;
 use crate::root::{Location, PageRef, Root};
 use crate::spool::Spool;
 use crate::{
-    ChunkIndex, ChunkName, Entry, Note, Notes, Place, Progress, Result, Role, Saved, Sink, Summary,
+    ChunkIndex, ChunkName, Entry, Note, Notes, Place, Progress, Result, Role, Sink, Summary,
 };
 
 const PACK_HEADER: &[u8] = b"ninesPK\x01";
@@ -28,6 +28,22 @@ const WRITE_LEN: usize = 128 << 10;
 const PAGE_RECORDS: u64 = 1024;
 /// Bytes up to which an archive's only page goes into its root.
 const INLINE_LEN: usize = 8 << 10;
+
+/// An archive that was saved.
+#[derive(Clone, Debug)]
+pub struct Saved {
+    /// The blob that opens it.
+    pub root: BlobRef,
+    /// All its blobs, old and new, the root first. A committed blob that is not here held only a
+    /// file that changed while it was read.
+    pub blobs: Vec<(BlobRef, Role)>,
+    /// What it holds.
+    pub summary: Summary,
+    /// The bytes of its new blobs.
+    pub added: u64,
+    /// What was left out.
+    pub notes: Notes,
+}
 
 /// What the walk tells the packer. A file's contents come first, and its entry confirms them.
 pub(crate) enum Step {

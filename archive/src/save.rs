@@ -6,19 +6,17 @@ use std::ops::ControlFlow;
 use std::path::{Path, PathBuf};
 use std::time::SystemTime;
 
-use nines_codec::BlobRef;
-
 use crate::chunker::Chunker;
 use crate::exclude::Exclude;
 use crate::folder::{inode_at, lies_in};
 use crate::manifest::{self, Body, Contents};
-use crate::pack::{Packer, Step};
+use crate::pack::{Packer, Saved, Step};
 use crate::piece::Keys;
 use crate::pipeline::{self, Feed};
 use crate::walk::{Disk, History, Walk};
 use crate::{
-    Archive, ChunkIndex, Entry, Error, Key, Kind, Notes, Origin, Progress, Result, Role, Sink,
-    Summary, Timestamp,
+    Archive, ChunkIndex, Entry, Error, Key, Kind, Origin, Progress, Result, Sink, Summary,
+    Timestamp,
 };
 
 /// How to save. The default is a public archive of everything.
@@ -46,22 +44,6 @@ pub struct Snapshot<'a> {
     pub index: &'a dyn ChunkIndex,
     /// The last snapshot of the same path. Files that are untouched since then are not read.
     pub parent: Option<&'a Archive<'a>>,
-}
-
-/// An archive that was saved.
-#[derive(Clone, Debug)]
-pub struct Saved {
-    /// The blob that opens it.
-    pub root: BlobRef,
-    /// All its blobs, old and new, the root first. A committed blob that is not here held only a
-    /// file that changed while it was read.
-    pub blobs: Vec<(BlobRef, Role)>,
-    /// What it holds.
-    pub summary: Summary,
-    /// The bytes of its new blobs.
-    pub added: u64,
-    /// What was left out.
-    pub notes: Notes,
 }
 
 impl Saving<'_> {

@@ -10,12 +10,12 @@ use std::os::fd::{AsFd, BorrowedFd};
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
-use rustix::fs::{self, AtFlags, Gid, Mode, OFlags, Timespec, Timestamps, UTIME_OMIT, Uid};
+use rustix::fs::{self, AtFlags, Gid, Mode, OFlags, Uid};
 
 use crate::destination::{DestinationOptions, staged};
-use crate::folder::{self, if_supported};
+use crate::folder::{self, if_supported, times};
 use crate::manifest::Body;
-use crate::{Entry, Kind, Timestamp, access};
+use crate::{Entry, Kind, access};
 
 const PRIVATE: Mode = Mode::RUSR.union(Mode::WUSR);
 /// Bytes from which a file may be too large for a file system: FAT16's limit.
@@ -190,11 +190,4 @@ impl<'a> Target<'a> {
 pub(crate) enum Linked {
     Link,
     Copy,
-}
-
-pub(crate) fn times(modified: Timestamp) -> Timestamps {
-    Timestamps {
-        last_access: Timespec { tv_sec: 0, tv_nsec: UTIME_OMIT },
-        last_modification: Timespec { tv_sec: modified.seconds, tv_nsec: modified.nanos as _ },
-    }
 }

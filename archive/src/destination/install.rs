@@ -10,8 +10,7 @@ use rustix::io::Errno;
 
 use super::staging::{NEW, OLD, Staging, remove_tree};
 use super::{Destination, Plan, own_names};
-use crate::folder::{self, file_type, inode, inode_at, is_folder};
-use crate::target::times;
+use crate::folder::{self, file_type, inode, inode_at, is_folder, times};
 use crate::{Error, Note, Notes, Result, Timestamp};
 
 /// A name in an open folder.
