@@ -133,30 +133,23 @@ fn an_interrupted_restore_or_folder_fetch_stops_in_the_node_and_goes_on_from_the
         let args = [command, subject, "-o", out.to_str().unwrap()];
         cluster[0].json(&["config", "set", "download-limit", "4MB"]);
         let first = cluster[0].begin(&args);
-        let has = |name: &str| {
+        let staged = |name: &str| {
             let hidden = cluster.listing(command).into_iter().next().unwrap_or_default();
-            cluster
-                .path(command)
-                .join(hidden)
-                .join(name)
-                .metadata()
-                .and_then(|it| it.modified())
-                .ok()
+            fs::read(cluster.path(command).join(hidden).join(name)).unwrap_or_default()
         };
-        wait_until("half is durable", || {
-            has("new/4/40").is_some_and(|_| has("checkpoint").is_some())
-        });
+        wait_until("half is written", || staged("new/4/40").len() as u64 == LEN / 80);
+        // From here it cannot end, however slow this test is. One that went on in the node after
+        // Ctrl-C would hold the destination.
+        cluster[0].json(&["config", "set", "download-limit", "10kB"]);
         if kills_node {
-            let then = has("checkpoint");
-            wait_until("there is a newer checkpoint", || has("checkpoint") > then);
+            // A checkpoint counts pieces from its byte 33, and each of these files is one.
+            wait_until("that is durable", || staged("checkpoint").get(33) > Some(&40));
             cluster[0].kill();
             assert!(last_words(first).contains("stopped"));
             cluster[0].start();
             cluster.converge();
         } else {
             assert!(interrupt(first).is_none_or(|said| said.contains("goes on from here")));
-            // A run that went on in the node would hold the destination, or finish it.
-            cluster[0].json(&["config", "set", "download-limit", "10kB"]);
         }
         assert!(!out.exists());
         let before = cluster[0].received();

@@ -277,6 +277,74 @@ fn force_keeps_a_folder_that_gains_a_file_during_the_fetch() {
 }
 
 #[test]
+fn into_goes_no_deeper_when_it_is_repeated() {
+    let cluster = Cluster::new(1, &[]);
+    write(&cluster, "proj/proj/main", "");
+    fs::create_dir_all(cluster.path("copy/proj")).unwrap();
+    for _ in 0..2 {
+        cluster[0].json(&[
+            "fetch",
+            &cluster.link("proj", &[]),
+            "--into",
+            &cluster.name("copy/proj"),
+        ]);
+        assert_eq!(contents(&cluster.path("copy/proj")), contents(&cluster.path("proj")));
+    }
+}
+
+#[test]
+fn what_is_fetched_stays_shut_to_all_who_were_shut_out_of_what_it_replaces() {
+    let cluster = Cluster::new(1, &[]);
+    set_mode(write(&cluster, "new/file", "new").as_ref(), 0o644);
+    let (folder, private) = (cluster.link("new", &[]), cluster.link("new/file", &["--private"]));
+    let mode = |name| cluster.path(name).metadata().unwrap().mode() & 0o777;
+    for (link, flag, to) in [
+        (&cluster.link("new/file", &[]), "-o", "old/new/file"),
+        (&private, "-o", "old/new/file"),
+        (&folder, "--into", "old"),
+    ] {
+        set_mode(write(&cluster, "old/new/file", "old").as_ref(), 0o600);
+        cluster[0].json(&["fetch", link, flag, &cluster.name(to), "--force"]);
+        assert_eq!((cluster.read("old/new/file"), mode("old/new/file")), ("new".into(), 0o600));
+    }
+    set_mode(&cluster.path("old"), 0o700);
+    cluster[0].json(&["fetch", &folder, "-o", &cluster.name("old"), "--force"]);
+    assert_eq!(mode("old"), 0o700);
+}
+
+#[test]
+fn force_takes_nothing_from_a_working_folder_that_it_cannot_empty() {
+    confine(|| {
+        if !is_confined() {
+            return eprintln!("skipped: there are no namespaces to mount in");
+        }
+        let cluster = Cluster::new(1, &[]);
+        for name in ["new/file", "old/a", "old/busy", "old/c"] {
+            write(&cluster, name, name);
+        }
+        cluster.shell("mount --bind old/c old/busy");
+        let mut force =
+            cluster[0].command(&["fetch", &cluster.link("new", &[]), "-o", ".", "--force"]);
+        let said = force.current_dir(cluster.path("old")).output().unwrap().stderr;
+        assert!(String::from_utf8(said).unwrap().contains("\"busy\""));
+        assert_eq!(cluster.listing("old"), ["a", "busy", "c"]);
+        cluster.shell("umount old/busy");
+    });
+}
+
+#[test]
+fn a_folder_that_cannot_be_read_counts_among_what_force_deletes() {
+    let cluster = Cluster::new(1, &[]);
+    write(&cluster, "new/file", "");
+    write(&cluster, "old/locked/file", "");
+    set_mode(&cluster.path("old/locked"), 0);
+    let args = ["fetch", &cluster.link("new", &[]), "-o", &cluster.name("old"), "--force"];
+    let (done, shown) = cluster[0].on_a_terminal(&args, || "");
+    set_mode(&cluster.path("old/locked"), 0o700);
+    assert!(!done && shown.contains("deletes 1 file") && shown.contains("locked"), "{shown}");
+}
+
+#[test]
 fn a_file_with_holes_keeps_them_in_the_home_and_when_fetched() {
     let cluster = Cluster::new(2, &["quota=0"]);
     let image = File::create(cluster.path("image")).unwrap();

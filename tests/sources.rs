@@ -55,6 +55,26 @@ fn a_repeat_follows_the_symlink_that_was_typed_and_keeps_its_patterns() {
     wait_until("it follows", || cluster.latest_paths() == ["new"]);
     cluster.shell("nines backup 2026 --every off; rm now");
     assert_eq!(cluster[0].json(&["status"])["warnings"], Value::Array(Vec::new()));
+    assert_eq!(cluster.latest_paths(), ["new"]);
+
+    cluster.shell("mkdir empty; ln -s 2025 now; nines backup now --every 1s; ln -sfn empty now");
+    wait_until("it warns", || {
+        cluster[0].json(&["status"])["warnings"].to_string().contains("no files")
+    });
+}
+
+#[test]
+fn what_an_unfinished_fetch_left_is_not_saved_and_makes_no_folder_exist() {
+    let cluster = Cluster::new(1, &[]);
+    for name in [
+        "work/file",
+        "work/.nines-partial-0123456789abcdef/new",
+        "out/.nines-partial-0123456789abcdef/new",
+    ] {
+        write(&cluster, name, "");
+    }
+    cluster.shell("nines backup work; nines restore latest -o out");
+    assert_eq!(cluster.latest_paths(), ["file"]);
 }
 
 #[test]

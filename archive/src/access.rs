@@ -3,12 +3,22 @@
 //! An archive has modes and no access lists. In the mode of a file that has a list, the group's bits
 //! are the most that anyone on the list may do, so they must not be given to the group.
 
+use std::io;
 use std::os::fd::BorrowedFd;
 use std::path::Path;
+
+use rustix::fs::{Mode, Stat};
+
+use crate::folder::if_supported;
 
 /// Set-user-id and set-group-id, which would lend the rights of whoever extracts.
 pub(crate) const SET_ID: u32 = 0o6000;
 const GROUP_AND_OTHERS: u32 = 0o077;
+#[cfg(target_os = "linux")]
+const LIST: &str = "system.posix_acl_access";
+/// Bytes of a list that are read: room for 500 users and groups.
+#[cfg(target_os = "linux")]
+const MAX_LIST_LEN: usize = 4096;
 
 /// The mode for a copy that cannot have the original's group. Anyone may have changed sides
 /// between the group and the others, so both get what both had.
@@ -21,13 +31,11 @@ pub(crate) fn for_another_group(mode: u32) -> u32 {
 #[cfg(target_os = "linux")]
 pub(crate) fn in_place_of_list(path: &Path, mode: u32) -> Option<u32> {
     use rustix::io::Errno;
-    /// Bytes of a list that are read: room for 500 users and groups.
-    const MAX_LIST_LEN: usize = 4096;
     if mode & GROUP_AND_OTHERS == 0 {
         return None;
     }
     let mut list = [0; MAX_LIST_LEN];
-    match rustix::fs::lgetxattr(path, "system.posix_acl_access", &mut list[..]) {
+    match rustix::fs::lgetxattr(path, LIST, &mut list[..]) {
         Ok(len) => Some(narrowed(mode, &list[..len])),
         Err(Errno::RANGE) => Some(mode & !GROUP_AND_OTHERS),
         Err(_) => None,
@@ -59,6 +67,38 @@ fn narrowed(mode: u32, list: &[u8]) -> u32 {
         }
     }
     mode & !GROUP_AND_OTHERS | group << 3 | others
+}
+
+/// Opens `new` to nobody but its owner who is shut out of the `old` one that it replaces.
+pub(crate) fn narrow(
+    (new, built): (BorrowedFd, &Stat),
+    (path, old): (&Path, &Stat),
+) -> io::Result<()> {
+    let (wanted, mut had): (u32, u32) = (built.st_mode as _, old.st_mode as _);
+    if !take_list(new, path) || old.st_gid != built.st_gid {
+        had = for_another_group(in_place_of_list(path, had).unwrap_or(had));
+    }
+    // Whoever could read a file could run a copy of it.
+    had |= if crate::folder::is_folder(old) { 0 } else { (had & 0o044) >> 2 };
+    let mode = wanted & (had | !GROUP_AND_OTHERS);
+    if_supported(rustix::fs::fchmod(new, Mode::from_raw_mode(mode as _)))
+}
+
+/// Gives `new` the access list that the file at `path` has or lacks. Returns whether it could.
+#[cfg(target_os = "linux")]
+fn take_list(new: BorrowedFd, path: &Path) -> bool {
+    use rustix::fs::{XattrFlags, fremovexattr, fsetxattr, lgetxattr};
+    let mut list = [0; MAX_LIST_LEN];
+    fremovexattr(new, LIST).ok();
+    match lgetxattr(path, LIST, &mut list[..]) {
+        Ok(len) => fsetxattr(new, LIST, &list[..len], XattrFlags::empty()).is_ok(),
+        Err(cause) => cause != rustix::io::Errno::RANGE,
+    }
+}
+
+#[cfg(not(target_os = "linux"))]
+fn take_list(_: BorrowedFd, _: &Path) -> bool {
+    true
 }
 
 /// Has what is created in `folder` inherit no access list from the folder above it.

@@ -19,7 +19,7 @@ pub struct Exclude {
     rules: Vec<Rule>,
     /// For each rule, on a path from the top of the source.
     relative: RegexSet,
-    /// For each rule that starts with a slash, on a path from the top of the machine.
+    /// For each rule that names the source from the top of the machine, on a path from there.
     absolute: RegexSet,
     source: PathBuf,
 }
@@ -55,7 +55,7 @@ impl Exclude {
                 .map_err(|why| Error::Pattern(format!("{pattern:?} has {why}")))?;
             let any_depth = if glob.contains('/') { "" } else { "(?:.*/)?" };
             relative.push(format!("(?s)^{any_depth}{body}$"));
-            absolute.push(if glob.starts_with('/') {
+            absolute.push(if passes_through(&glob, source) {
                 format!("(?s)^/{body}$")
             } else {
                 "^$".into()
@@ -120,6 +120,14 @@ impl<'a> Matcher<'a> {
         let rules = self.exclude.rules.iter().zip(&self.used);
         rules.filter(|(_, used)| !**used).map(|(rule, _)| rule.pattern.as_str())
     }
+}
+
+/// Whether `glob` starts with a slash, and has the name of `source` at the depth of `source`. Without
+/// the name, `/tmp/**` would take all of a source that merely lies in `/tmp`.
+fn passes_through(glob: &str, source: &Path) -> bool {
+    let name = source.file_name().map(|name| name.to_string_lossy().nfc().collect::<String>());
+    let own = glob.split('/').nth(source.components().count().saturating_sub(1));
+    glob.starts_with('/') && name.is_some() && own == name.as_deref()
 }
 
 /// The regular expression for a glob, or what is wrong with it.
@@ -208,7 +216,8 @@ mod tests {
         check(&["cache/"], &["cache/", "x/cache/"], &["cache", "caches/"]);
         check(&["doc/*.pdf"], &["doc/a.pdf"], &["x/doc/a.pdf", "doc/x/a.pdf"]);
         check(&["/top", "./here"], &["top", "here"], &["x/top", "x/here"]);
-        check(&["/src/full", "/*/star"], &["full", "star", "x/star"], &["x/full"]);
+        check(&["/src/full", "/*/star"], &["full", "x/star"], &["x/full", "star"]);
+        check(&["/s*/**"], &["s/a"], &["a"]);
         check(&["**/a/**/b", "c/**"], &["a/b", "x/a/y/z/b", "c/d/e"], &["a/xb", "c/"]);
     }
 

@@ -5,7 +5,7 @@ use std::io;
 use std::path::Path;
 
 use nines_codec::BlobRef;
-use rustix::fs::{self, CWD, FileType, Mode, OFlags};
+use rustix::fs::{self, FileType, Mode, OFlags};
 
 use super::staging::{NEW, Staging};
 use super::{Destination, Plan};
@@ -68,10 +68,7 @@ impl StagedFile {
     /// Makes the file durable, and gives it its name. It is open to nobody that the umask, or the
     /// file that it replaces, shuts out.
     pub fn install(self) -> Result<Notes> {
-        let mut mode = Mode::from_raw_mode((0o666 & !self.destination.options.umask) as _);
-        if let Ok(Some(old)) = folder::look(CWD, self.path()) {
-            mode &= Mode::from_raw_mode(old.st_mode) | PRIVATE;
-        }
+        let mode = Mode::from_raw_mode((0o666 & !self.destination.options.umask) as _);
         if_supported(fs::fchmod(&self.file, mode))
             .and_then(|()| if_supported(fs::fsync(&self.file)))
             .map_err(Error::at(self.path()))?;

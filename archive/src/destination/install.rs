@@ -8,10 +8,13 @@ use std::path::Path;
 use rustix::fs::{self, AtFlags, CWD, FileType, Gid, Mode, OFlags, RenameFlags, Stat, Uid};
 use rustix::io::Errno;
 
-use super::staging::{NEW, OLD, Staging, remove_tree};
+use super::staging::{NEW, OLD, Staging};
 use super::{Destination, Plan, own_names};
 use crate::folder::{self, file_type, inode, inode_at, is_folder, times};
-use crate::{Error, Note, Notes, Result, Timestamp};
+use crate::{Error, Note, Notes, Result, Timestamp, access};
+
+const ON_ANOTHER_DISK: &str =
+    "left out, since another disk is mounted above it; ask for that part by itself, with --into";
 
 /// A name in an open folder.
 #[derive(Clone, Copy)]
@@ -47,7 +50,9 @@ impl Destination {
                 }
                 moved => moved,
             },
-            Plan::Replace => replace(staging, new, place),
+            Plan::Replace => {
+                self.narrow(new, &self.path).and_then(|()| replace(staging, new, place))
+            }
             Plan::Fill | Plan::Refill => self.fill(staging, new, notes),
             Plan::Merge => self.merge(new, place, &self.path, notes),
         }
@@ -71,14 +76,21 @@ impl Destination {
     }
 
     fn fill(&self, staging: &Staging, new: At, notes: &mut Notes) -> io::Result<()> {
-        staging.mark_moving()?;
         if self.plan == Plan::Refill {
-            let opened = folder::open(CWD, &self.path)?;
-            for name in own_names(opened.as_fd(), &self.path)? {
-                remove_tree(opened.as_fd(), &name)?;
-            }
+            empty(staging, folder::open(CWD, &self.path)?.as_fd())?;
         }
+        staging.mark_moving()?;
         self.merge(new, At(CWD, &self.path), &self.path, notes)
+    }
+
+    /// Shuts out of what was fetched all who are shut out of what it replaces, at `path`.
+    fn narrow(&self, new: At, path: &Path) -> io::Result<()> {
+        let (built, Some(old)) = (new.stat()?, folder::look(CWD, path)?) else { return Ok(()) };
+        if self.options.own || file_type(&built) != file_type(&old) {
+            return Ok(());
+        }
+        // A symlink does not open, and has no mode to narrow.
+        new.open().map_or(Ok(()), |opened| access::narrow((opened.as_fd(), &built), (path, &old)))
     }
 
     /// Moves to `place`, whose path is `path`, what it lacks of `new`.
@@ -95,6 +107,9 @@ impl Destination {
                 for name in folder::sorted_names(from.as_fd())? {
                     let (new, place) = (At(from.as_fd(), &name), At(to.as_fd(), &name));
                     match self.merge(new, place, &path.join(&name), notes) {
+                        Err(error) if error.kind() == io::ErrorKind::CrossesDevices => {
+                            notes.push(Note::failure(path.join(&name), ON_ANOTHER_DISK.into()));
+                        }
                         Err(error) if !folder::is_general(&error) => notes
                             .push(Note::failure(path.join(&name), format!("left out: {error}"))),
                         merged => merged?,
@@ -105,7 +120,7 @@ impl Destination {
             (FileType::Directory, _) => "kept as it is, so the folder of this name is left out",
             (_, FileType::RegularFile | FileType::Symlink) if is_same(new, place) => return Ok(()),
             (_, FileType::RegularFile | FileType::Symlink) => match self.overwrites() {
-                true => return new.rename(place),
+                true => return self.narrow(new, path).and_then(|()| new.rename(place)),
                 false => Note::DIFFERS,
             },
             _ => "kept as it is, so the file of this name is left out",
@@ -125,7 +140,8 @@ impl Destination {
         }
         let (wanted, had) =
             (Mode::from_raw_mode(built.st_mode), Mode::from_raw_mode(found.st_mode));
-        fs::fchmod(&opened, wanted - ((Mode::RWXG | Mode::RWXO) - had) | (had & Mode::SGID)).ok();
+        let shut_out = (Mode::RWXG | Mode::RWXO) - had;
+        fs::fchmod(&opened, (wanted - shut_out) | (had & Mode::SGID)).ok();
         fs::futimens(&opened, &times(Timestamp::modified(built))).ok();
     }
 }
@@ -133,6 +149,11 @@ impl Destination {
 impl At<'_> {
     fn stat(self) -> io::Result<Stat> {
         Ok(fs::statat(self.0, self.1, AtFlags::SYMLINK_NOFOLLOW)?)
+    }
+
+    fn open(self) -> io::Result<File> {
+        let flags = OFlags::RDONLY | OFlags::NOFOLLOW | OFlags::NONBLOCK | OFlags::CLOEXEC;
+        Ok(fs::openat(self.0, self.1, flags, Mode::empty())?.into())
     }
 
     /// Moving a folder rewrites its `..`, so it is made writable for that moment.
@@ -170,6 +191,24 @@ fn move_to_free(new: At, place: At) -> io::Result<()> {
     })
 }
 
+/// Moves all that the user has in `folder` to the staging folder, or else none of it.
+fn empty(staging: &Staging, folder: BorrowedFd) -> io::Result<()> {
+    staging.clear(OLD)?;
+    fs::mkdirat(staging.folder(), OLD, Mode::RWXU)?;
+    let (old, names) = (folder::open(staging.folder(), Path::new(OLD))?, own_names(folder)?);
+    for (nth, name) in names.iter().enumerate() {
+        let Err(error) = move_to_free(At(folder, name), At(old.as_fd(), name)) else { continue };
+        for moved in &names[..nth] {
+            move_to_free(At(old.as_fd(), moved), At(folder, moved))?;
+        }
+        fs::unlinkat(staging.folder(), OLD, AtFlags::REMOVEDIR)?;
+        staging.abandon();
+        let why = format!("kept as it was, since {name:?} in it cannot be deleted: {error}");
+        return Err(io::Error::other(why));
+    }
+    Ok(())
+}
+
 /// What it replaces ends up in the staging folder.
 fn replace(staging: &Staging, new: At, place: At) -> io::Result<()> {
     if !is_folder(&new.stat()?) {
@@ -177,7 +216,7 @@ fn replace(staging: &Staging, new: At, place: At) -> io::Result<()> {
     }
     // After an exchange the user's old tree has the new one's name, and must not pass for it.
     staging.drop_checkpoint()?;
-    remove_tree(staging.folder(), Path::new(OLD))?;
+    staging.clear(OLD)?;
     let old = At(staging.folder(), Path::new(OLD));
     let swap = || {
         new.rename_with(place, RenameFlags::EXCHANGE).unwrap_or_else(|| {
@@ -192,13 +231,9 @@ fn replace(staging: &Staging, new: At, place: At) -> io::Result<()> {
 /// Whether two files have the same bytes, or two symlinks the same target.
 fn is_same(a: At, b: At) -> bool {
     let target = |at: At| fs::readlinkat(at.0, at.1, Vec::new()).ok();
-    let open = |at: At| {
-        let flags = OFlags::RDONLY | OFlags::NOFOLLOW | OFlags::NONBLOCK | OFlags::CLOEXEC;
-        io::Result::Ok(File::from(fs::openat(at.0, at.1, flags, Mode::empty())?))
-    };
     match target(a) {
         Some(own) => target(b) == Some(own),
-        None => open(a).and_then(|a| has_same_bytes(a, open(b)?)).unwrap_or(false),
+        None => a.open().and_then(|a| has_same_bytes(a, b.open()?)).unwrap_or(false),
     }
 }
 

@@ -5,7 +5,7 @@ use std::os::fd::{AsFd, BorrowedFd};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
-use rustix::fs::{CWD, Stat};
+use rustix::fs::CWD;
 
 use super::{Destination, Plan, own_names};
 use crate::folder::{self, is_folder};
@@ -16,7 +16,8 @@ const MAX_LISTED: usize = 20;
 /// Folders within each other, each of which keeps a descriptor open while it is walked.
 const MAX_DEPTH: usize = 500;
 
-/// The files and symlinks at a destination that would not stay as they are.
+/// The files and symlinks at a destination that would not stay as they are. A folder that cannot be
+/// read counts as one file.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Losses {
@@ -41,7 +42,8 @@ impl Losses {
     }
 }
 
-type Visit<'a> = dyn FnMut(&Path, &Stat) -> Result<()> + 'a;
+/// Takes a path, and whether it is a folder whose contents are visited next.
+type Visit<'a> = dyn FnMut(&Path, bool) -> Result<()> + 'a;
 
 impl Destination {
     /// What would go for the part of an archive at a path, or else for one plain file.
@@ -64,8 +66,8 @@ impl Destination {
                     }
                 }
             }
-            Some((archive, top)) => self.walk(&mut |path, stat| {
-                if !is_folder(stat) {
+            Some((archive, top)) => self.walk(&mut |path, is_entered| {
+                if !is_entered {
                     let has_a_successor = match archive.entry(&below(top, path)) {
                         Err(Error::NotFound(_)) => false,
                         entry => entry?.kind() != Kind::Folder,
@@ -84,8 +86,8 @@ impl Destination {
             return Ok(None);
         }
         let mut paths = blake3::Hasher::new();
-        self.walk(&mut |path, stat| {
-            paths.update(path.as_os_str().as_bytes()).update(&[0, is_folder(stat).into()]);
+        self.walk(&mut |path, is_entered| {
+            paths.update(path.as_os_str().as_bytes()).update(&[0, is_entered.into()]);
             Ok(())
         })?;
         Ok(Some(paths.finalize()))
@@ -106,14 +108,16 @@ impl Destination {
         let (full, depth) = (below(&self.path, path), path.components().count());
         let blame = Error::at::<io::Error>(&full);
         let Some(stat) = folder::look(parent, name).map_err(&blame)? else { return Ok(()) };
-        visit(path, &stat)?;
         let opened = match is_folder(&stat).then(|| folder::open(parent, name)) {
-            None => return Ok(()),
-            Some(Err(error)) if error.kind() == ErrorKind::PermissionDenied => return Ok(()),
+            None => return visit(path, false),
+            Some(Err(error)) if error.kind() == ErrorKind::PermissionDenied => {
+                return visit(path, false);
+            }
             Some(opened) => opened.map_err(&blame)?,
         };
+        visit(path, true)?;
         let names = match depth {
-            0 => own_names(opened.as_fd(), &self.path),
+            0 => own_names(opened.as_fd()),
             MAX_DEPTH.. => Err(io::Error::other("it is nested too deeply for --force to delete")),
             _ if folder::is_mount(opened.as_fd()) => Err(io::Error::other(
                 "another disk is mounted there, which --force never deletes; unmount it, or use --into",

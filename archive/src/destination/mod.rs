@@ -16,7 +16,7 @@ use std::path::{Path, PathBuf};
 pub use file::StagedFile;
 pub use losses::Losses;
 use rustix::fs::{self, Access, CWD};
-pub(crate) use staging::{Staging, staged};
+pub(crate) use staging::{Staging, is_staging, staged};
 
 use crate::folder::{self, inode_at, lies_in};
 use crate::{Error, Kind, Result};
@@ -142,8 +142,7 @@ impl Destination {
         if let Ok(real) = self.path.canonicalize()
             && let Ok(opened) = folder::open(CWD, &real)
         {
-            let is_writable = |path: &Path| fs::access(path, Access::WRITE_OK).is_ok();
-            let is_empty = own_names(opened.as_fd(), &real).map_err(Error::at(given))?.is_empty();
+            let is_empty = own_names(opened.as_fd()).map_err(Error::at(given))?.is_empty();
             let can_fill = is_empty && (is_writable(&real) || !force);
             if can_fill || (!force && Staging::is_half_moved(&real)) {
                 self.path = real;
@@ -175,7 +174,8 @@ impl Destination {
 
     /// Opens the hidden folder, on the disk that the result will be on.
     pub(crate) fn stage(&self) -> Result<Staging> {
-        let stays = matches!(self.plan, Plan::Fill | Plan::Refill | Plan::Merge);
+        let stays = matches!(self.plan, Plan::Fill | Plan::Refill)
+            || self.plan == Plan::Merge && is_writable(&self.path);
         let inside = stays && self.path.is_dir() && !self.path.is_symlink();
         Staging::open(&self.path, inside)
     }
@@ -191,16 +191,20 @@ fn resolve(given: &Path) -> Result<PathBuf> {
     }
 }
 
+fn is_writable(path: &Path) -> bool {
+    fs::access(path, Access::WRITE_OK).is_ok()
+}
+
 fn ends_in_slash(path: &Path) -> bool {
     matches!(path.as_os_str().as_bytes(), [.., b'/'] | [.., b'/', b'.'] | [b'.'])
 }
 
-/// What the user has in the destination `folder`, whose path is `path`.
-fn own_names(folder: BorrowedFd, path: &Path) -> io::Result<Vec<PathBuf>> {
-    let (is_disk, hidden) = (folder::is_mount(folder), staging::name_for(path));
-    let mut names = folder::sorted_names(folder)?;
+/// What the user has in the destination `folder`.
+fn own_names(folder: BorrowedFd) -> io::Result<Vec<PathBuf>> {
+    let (is_disk, mut names) = (folder::is_mount(folder), folder::sorted_names(folder)?);
     names.retain(|name| {
-        *name != hidden && !(is_disk && SYSTEM_FOLDERS.iter().any(|it| name.as_os_str() == *it))
+        let is_the_systems = is_disk && SYSTEM_FOLDERS.iter().any(|it| name.as_os_str() == *it);
+        !is_the_systems && !is_staging(name.as_os_str())
     });
     Ok(names)
 }

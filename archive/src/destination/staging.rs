@@ -18,6 +18,9 @@ use rustix::io::Errno;
 use crate::folder::{self, if_supported, is_folder};
 use crate::{Error, Result, below};
 
+/// A staging folder's name is this, and so many hex digits.
+const PREFIX: &str = ".nines-partial-";
+const DIGITS: usize = 16;
 /// The file or folder being built.
 pub(super) const NEW: &str = "new";
 /// What it replaces, where the two cannot be swapped in one step.
@@ -45,9 +48,15 @@ pub(crate) fn staged(path: &Path) -> PathBuf {
     below(Path::new(NEW), path)
 }
 
-pub(super) fn name_for(destination: &Path) -> PathBuf {
+fn name_for(destination: &Path) -> PathBuf {
     let name = blake3::hash(destination.file_name().map_or(&[], OsStr::as_bytes));
-    format!(".nines-partial-{}", &name.to_hex()[..16]).into()
+    format!("{PREFIX}{}", &name.to_hex()[..DIGITS]).into()
+}
+
+/// Whether `name` is that of a staging folder, and so of nothing that the user made.
+pub(crate) fn is_staging(name: &OsStr) -> bool {
+    (name.as_bytes().strip_prefix(PREFIX.as_bytes()))
+        .is_some_and(|rest| rest.len() == DIGITS && rest.iter().all(u8::is_ascii_hexdigit))
 }
 
 impl Staging {
@@ -156,7 +165,16 @@ impl Staging {
     /// Removes what has been built.
     pub(super) fn reset(&self) -> io::Result<()> {
         self.drop_checkpoint()?;
-        remove_tree(self.folder(), Path::new(NEW))
+        self.clear(NEW)
+    }
+
+    /// Frees a name. What cannot be deleted, such as another user's file in a tree that was replaced,
+    /// gets a name of its own, so that it is in no later run's way.
+    pub(super) fn clear(&self, name: &str) -> io::Result<()> {
+        remove_tree(self.folder(), Path::new(name)).or_else(|error| {
+            let number = fs::statat(&self.folder, name, AtFlags::SYMLINK_NOFOLLOW)?.st_ino;
+            fs::renameat(&self.folder, name, &self.folder, format!("left-{number}")).or(Err(error))
+        })
     }
 
     /// Removes the folder after a failure. It stays if it has the user's old files, or if the
@@ -170,6 +188,7 @@ impl Staging {
     /// Removes the folder once the result is in place, and with it what was replaced.
     pub(super) fn remove(&self) -> io::Result<()> {
         self.drop_checkpoint()?;
+        remove_tree(self.folder(), Path::new(MOVING))?;
         remove_tree(fs::CWD, &self.path)
     }
 }
@@ -179,7 +198,7 @@ fn keeps_modes(staging: BorrowedFd) -> bool {
 }
 
 /// Removes whatever is at `name`. It follows no symlink, and stops at another disk.
-pub(super) fn remove_tree(parent: BorrowedFd, name: &Path) -> io::Result<()> {
+fn remove_tree(parent: BorrowedFd, name: &Path) -> io::Result<()> {
     let Some(stat) = folder::look(parent, name)? else { return Ok(()) };
     if !is_folder(&stat) {
         return Ok(fs::unlinkat(parent, name, AtFlags::empty())?);

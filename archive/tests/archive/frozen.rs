@@ -21,7 +21,7 @@ fn load(sample: &str) -> (MemoryBlobs, BlobRef) {
 
 fn check_tree(archive: &Archive) {
     let fx = Fixture::new();
-    extract(&archive, "", &fx.out, KEEP, go_on).unwrap();
+    extract(archive, "", &fx.out, KEEP, go_on).unwrap();
     let top = paths(archive.children(Path::new("")));
     assert_eq!(top, ["again", "docs", "link", "many", "sparse"]);
     assert_eq!(fs::read_to_string(fx.out.join("link")).unwrap(), "nines ".repeat(99));

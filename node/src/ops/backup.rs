@@ -65,7 +65,9 @@ impl Backups {
             let _lock = lock;
             let path = Path::new(&request.path);
             if request.every == Some(Duration::ZERO) {
-                this.schedules.set(&request)?;
+                // The last snapshot leaves out what the repeated ones did.
+                let ended = this.schedules.set(&request)?;
+                request.exclude.splice(..0, ended.into_iter().flat_map(|ended| ended.exclude));
             }
             taking.caller.check_landmark()?;
             let source = path.canonicalize().on("back up", path)?;
@@ -74,7 +76,7 @@ impl Backups {
                 *pattern = Exclude::anchor(pattern, &source, working_folder);
             }
             let taken = this.take_snapshot(&request, &source, &taking)?;
-            this.schedules.set(&request).map(|()| (taken, this.source_warning(&source)))
+            this.schedules.set(&request).map(|_| (taken, this.source_warning(&source)))
         });
         let ((item, saved, contracts), warning) = taken.await?;
         job.report(Phase::Placing, 0, Some(saved.added))?;
@@ -182,7 +184,9 @@ impl Backups {
     pub(crate) fn source_warning(&self, source: &Path) -> Option<String> {
         let mut snapshots = self.catalog.snapshots();
         snapshots.retain(|item| item.about.name == source.as_os_str().as_bytes());
+        let is_empty = snapshots.last().is_some_and(|newest| newest.about.files == 0);
         retention::warning(&snapshots)
+            .or(is_empty.then(|| format!("the backup of {source:?} has no files in it")))
     }
 
     pub(crate) async fn forget(

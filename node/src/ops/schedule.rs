@@ -75,9 +75,10 @@ impl Schedules {
         durable::remove(&self.home.join(FIRST_FILE))
     }
 
-    /// Starts, changes or ends the repeating of a backup, if the request says so.
-    pub(super) fn set(&self, request: &Backup) -> Result<()> {
-        let Some(every) = request.every else { return Ok(()) };
+    /// Starts, changes or ends the repeating of a backup, if the request says so. Gives the
+    /// schedule that it had.
+    pub(super) fn set(&self, request: &Backup) -> Result<Option<Repeat>> {
+        let Some(every) = request.every else { return Ok(None) };
         let repeat = Repeat {
             path: request.path.as_bytes().to_vec(),
             exclude: request.exclude.clone(),
@@ -85,12 +86,13 @@ impl Schedules {
             last: runtime::unix_millis(),
             failure: None,
         };
+        let mut had = None;
         self.edit(|repeats| {
-            repeats.retain(|old| old.source() != repeat.source());
+            had = repeats.extract_if(.., |old| old.source() == repeat.source()).last();
             repeats.extend((!every.is_zero()).then_some(repeat));
         })?;
         self.changed.notify();
-        Ok(())
+        Ok(had)
     }
 }
 

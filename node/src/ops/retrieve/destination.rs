@@ -175,7 +175,7 @@ impl Retriever {
 fn merged_at(folder: &Path, name: &OsStr, original: Option<PathBuf>) -> Result<PathBuf> {
     let real = folder.canonicalize().on("add to", folder)?;
     let has_the_name = [folder, &real].iter().any(|it| it.file_name() == Some(name));
-    let is_a_copy = original.as_ref() == Some(&real) || has_the_name && !real.join(name).is_dir();
+    let is_a_copy = original.as_ref() == Some(&real) || has_the_name;
     Ok(if is_a_copy { real } else { real.join(name) })
 }
 
