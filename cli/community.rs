@@ -140,7 +140,7 @@ pub(crate) fn members(session: &Session, action: Option<Members>) -> anyhow::Res
 impl Leave {
     pub(crate) fn run(self, session: &Session) -> anyhow::Result<()> {
         session.run(async |client| client.leave(self.force, self.timeout).await)?;
-        crate::daemon::wait_until_stopped(&session.home)?;
+        crate::background::wait_until_stopped(&session.home)?;
         session.output.emit(&json!({ "left": true }), || {
             format!(
                 "Left the community, and stopped. Your own files are still in {:?}.",

@@ -1,5 +1,6 @@
 //! The `nines` command: its arguments, and the exit code of each kind of failure.
 
+mod background;
 mod backup;
 mod community;
 mod daemon;
@@ -188,8 +189,8 @@ fn run(Cli { home, json, command }: Cli) -> anyhow::Result<()> {
         Command::Doctor => doctor::run(&session()?),
         Command::Service(service) => service.run(&session()?),
         Command::Run(run) => run.run(&find_home(home)?, output),
-        Command::Start => daemon::start(&session()?),
-        Command::Stop => daemon::stop(&session()?),
+        Command::Start => background::start(&session()?),
+        Command::Stop => background::stop(&session()?),
         Command::Plan(command) => plan::run(command, output, session),
         Command::Simulate(command) => simulate::run(command, output),
         Command::Completions { shell } => {

@@ -10,7 +10,7 @@ use clap::Subcommand;
 use nines_node::Home;
 use serde_json::json;
 
-use crate::daemon;
+use crate::background;
 use crate::session::Session;
 
 /// The unit that the .deb ships. Only its command differs here.
@@ -58,13 +58,13 @@ fn install(session: &Session, definition: &Definition) -> anyhow::Result<String>
         let _ = manage(&definition.disable);
     }
     // The service's node needs the home to itself.
-    let was_running = daemon::halt(session)?;
+    let was_running = background::halt(session)?;
     if let Err(error) = enable.iter().try_for_each(|command| manage(command)) {
         if !existed {
             let _ = fs::remove_file(path);
         }
         if was_running {
-            daemon::launch(&session.home)?;
+            background::launch(&session.home)?;
         }
         bail!("{error:#}; without a service manager, have your desktop run `nines start` at login");
     }

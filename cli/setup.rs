@@ -72,7 +72,7 @@ impl Setup {
             format!("{done} This machine is member {}.\n\n{phrase}", &membership.member[..12])
         });
         if !self.no_start {
-            crate::daemon::launch(&session.home)?;
+            crate::background::launch(&session.home)?;
         }
         shown?;
         session.output.say(if self.no_start {
