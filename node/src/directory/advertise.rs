@@ -19,8 +19,9 @@ use crate::storage::quota::Quota;
 use crate::storage::store::DISK_RESERVE;
 
 const HISTORY: &str = "uptime";
-/// How often the clock is looked at.
+/// The clock and the disk are looked at six times in a round of gossip, within these bounds.
 const LOOK: Duration = Duration::from_secs(5);
+const RAREST_LOOK: Duration = Duration::from_secs(60);
 /// A look that comes this much later than it should means that the machine slept.
 const SLEEP: Duration = Duration::from_secs(30);
 /// How often the history is written. A crash costs it at most this much uptime.
@@ -130,16 +131,17 @@ impl Advertiser {
         reachability.mark_changed();
         loop {
             worker.idle();
+            let look = (self.config.borrow().gossip_interval / 6).clamp(LOOK, RAREST_LOOK);
             let mut changed = tokio::select! {
                 () = stored.notified() => true,
                 () = signed.notified() => true,
                 Ok(()) = self.config.changed() => true,
                 Ok(()) = reachability.changed() => true,
-                () = runtime::sleep(LOOK) => false,
+                () = runtime::sleep(look) => false,
             };
             let now = runtime::unix_millis();
             self.history.mark(now / 1000);
-            if now.abs_diff(looked) > (LOOK + SLEEP).as_millis() as u64 {
+            if now.abs_diff(looked) > (look + SLEEP).as_millis() as u64 {
                 roster.drive(nines_gossip::Gossip::woke);
                 changed = true;
             }

@@ -74,6 +74,7 @@ mod tests {
     use super::*;
 
     fn slows_down(losses: &[u64], persistent: bool) -> bool {
+        #[expect(clippy::disallowed_methods, reason = "any moment will do")]
         let start = Instant::now();
         let (mut controller, later) =
             (Arc::new(Tolerance).build(start, 1200), start + std::time::Duration::from_secs(1));

@@ -9,7 +9,7 @@ use futures_util::stream::{FuturesUnordered, StreamExt};
 use nines_gossip::MemberId;
 use parking_lot::Mutex;
 use quinn::{Connection, ConnectionError, Endpoint, TransportErrorCode};
-use tokio::sync::watch;
+use tokio::sync::{Notify, watch};
 
 use super::reachability::Reachability;
 use super::socket::{self, Socket, Traffic};
@@ -28,6 +28,8 @@ pub(super) const LOOKUP_TIME: Duration = Duration::from_secs(15);
 const STAGGER: Duration = Duration::from_millis(150);
 /// Addresses tried for one host name.
 const MAX_RESOLVED: usize = 4;
+/// How often the network interfaces are looked at. A peer waits 3 s for one that falls silent.
+const LOOK: Duration = Duration::from_secs(2);
 
 /// A bound socket with this member's key.
 #[derive(Clone)]
@@ -38,6 +40,7 @@ pub(crate) struct Port {
     pub(super) tunnels: Arc<Tunnels>,
     pub(crate) reachability: watch::Sender<Reachability>,
     binding: Arc<Mutex<Binding>>,
+    rebound: Arc<Notify>,
 }
 
 struct Binding {
@@ -62,7 +65,15 @@ impl Port {
         );
         let (endpoint, reachability) = (endpoint.map_err(failed)?, Default::default());
         let binding = Arc::new(Mutex::new(Binding { socket, awaited: None }));
-        Ok(Self { endpoint, configs, traffic, tunnels, reachability, binding })
+        Ok(Self {
+            endpoint,
+            configs,
+            traffic,
+            tunnels,
+            reachability,
+            binding,
+            rebound: Arc::default(),
+        })
     }
 
     /// As [`Port::bind`], but waits on loopback for an address that is not up yet.
@@ -76,7 +87,7 @@ impl Port {
         }
     }
 
-    /// Moves to `address`: now, or if it is not up yet, once [`Port::retry`] finds that it is.
+    /// Moves to `address`: now, or if it is not up yet, once [`Port::await_change`] finds that it is.
     pub(crate) fn rebind(&self, mut address: SocketAddr) -> Result<()> {
         let mut binding = self.binding.lock();
         binding.awaited = match self.move_to(address, &mut binding.socket) {
@@ -90,11 +101,18 @@ impl Port {
             }
             Err(cause) => return Err(Error::Listen { address, cause }),
         };
+        self.rebound.notify_one();
         Ok(())
     }
 
-    /// Tries the awaited address again, if there is one.
-    pub(super) fn retry(&self) {
+    /// Returns when its addresses may have changed. It tries the awaited one again, if there is one.
+    pub(super) async fn await_change(&self) {
+        let is_fixed = self.binding.lock().awaited.is_none() && !self.local().ip().is_unspecified();
+        if is_fixed {
+            self.rebound.notified().await
+        } else {
+            runtime::sleep(LOOK).await
+        }
         let Binding { socket, awaited } = &mut *self.binding.lock();
         if let Some((address, _)) = *awaited {
             *awaited = self.move_to(address, socket).err().map(|cause| (address, cause));

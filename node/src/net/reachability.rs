@@ -23,8 +23,6 @@ pub(super) const RELAYS: usize = 2;
 const KEEP_ALIVE: Duration = Duration::from_secs(20);
 /// The shortest time between two choices of relays.
 const SETTLE: Duration = Duration::from_secs(1);
-/// How often the network interfaces are looked at. A peer waits 3 s for one that falls silent.
-const LOOK: Duration = Duration::from_secs(2);
 const REACH_VERSION: u8 = 1;
 
 /// What a member's record says of how to reach it, beside its addresses.
@@ -127,7 +125,10 @@ impl Net {
                     }
                 }
             };
-            let _ = timeout(KEEP_ALIVE, outdated).await;
+            match self.0.port.is_confined() {
+                true => self.0.path_broke.notified().await,
+                false => drop(timeout(KEEP_ALIVE, outdated).await),
+            }
         }
     }
 
@@ -181,8 +182,7 @@ impl Net {
             let own = port.addresses();
             let moved = async {
                 while port.addresses() == own {
-                    sleep(LOOK).await;
-                    port.retry();
+                    port.await_change().await;
                 }
             };
             tokio::select! {

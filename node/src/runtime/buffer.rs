@@ -44,6 +44,11 @@ impl Buffer {
 /// Gives the spare buffers back to the system every few seconds.
 pub(crate) async fn release_spares(worker: Worker) {
     worker.idle();
+    // They are the process's, and so no simulated machine's to look after.
+    #[cfg(test)]
+    if super::simulation::current().is_some() {
+        return std::future::pending().await;
+    }
     loop {
         sleep(std::time::Duration::from_secs(5)).await;
         drop(std::mem::take(&mut *SPARE.lock()));
