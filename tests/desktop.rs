@@ -27,6 +27,7 @@ fn doctor_names_each_trouble_and_what_to_do() {
     finds(&cluster.blank(), "home", 1, &["problem", "nines init"]);
     finds(&cluster[0], "members", 0, &["ok", "1 of the 1"]);
     finds(&cluster[0], "clock", 0, &["ok", "agrees"]);
+    finds(&cluster[0], "worker", 0, &["ok", "replicator: ", "scrub: "]);
 
     fs::set_permissions(&cluster[0].home, fs::Permissions::from_mode(0o755)).unwrap();
     finds(&cluster[0], "home", 0, &["warning", "chmod 700"]);

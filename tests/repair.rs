@@ -1,7 +1,5 @@
 //! Files stay safe while members come, go, lie, flood and rot.
 
-use std::time::{Duration, Instant};
-
 use serde_json::Value;
 
 use crate::cluster::{Cluster, Node, hash, list, rot, rows, text, wait_until};
@@ -34,11 +32,6 @@ fn wait_until_safe_without(cluster: &Cluster, file: &Value, gone: &[usize]) {
     });
 }
 
-fn sent(cluster: &Cluster) -> u64 {
-    let running = cluster.nodes.iter().filter(|node| node.is_running());
-    running.map(|node| node.json(&["status"])["traffic"]["sent"].as_u64().unwrap()).sum()
-}
-
 #[test]
 fn public_and_private_files_outlive_their_publisher_and_every_first_holder() {
     let mut cluster = watched(4, &[]);
@@ -59,25 +52,6 @@ fn public_and_private_files_outlive_their_publisher_and_every_first_holder() {
 }
 
 #[test]
-fn a_brief_absence_moves_nothing_and_a_long_one_is_repaired() {
-    let mut cluster = watched(7, &["estimate-interval=500ms", "uptime-hint=0.99"]);
-    let file = cluster[1].publish(&cluster.file("file", 10 * LEN));
-    let away = cluster.holders(&file)[0];
-    cluster[away].kill();
-    let before = sent(&cluster);
-    wait_until("the holder is missed", || seen(&cluster[1], &cluster[away])["online"] == false);
-    // Nothing is to happen, so there is no condition to wait for: these are six rounds.
-    std::thread::sleep(Duration::from_secs(3));
-    let status = cluster[1].status(&file);
-    assert!(status["state"] == "safe" && rows(&status) == rows(&file), "{status}");
-    assert!(sent(&cluster) - before < LEN as u64, "less than one row was sent");
-
-    cluster[0].json(&["config", "set", "forget-after", "10s"]);
-    wait_until_safe_without(&cluster, &file, &[away]);
-    assert!(sent(&cluster) - before > LEN as u64);
-}
-
-#[test]
 fn a_publisher_that_is_forgotten_keeps_its_files_and_may_return_to_withdraw_them() {
     let mut cluster = watched(5, &[]);
     let file = cluster[1].publish(&cluster.file("file", LEN));
@@ -93,34 +67,6 @@ fn a_publisher_that_is_forgotten_keeps_its_files_and_may_return_to_withdraw_them
     cluster.converge();
     cluster[1].json(&["unpublish", &text(&file["link"])]);
     wait_until("the space is free", || cluster.nodes.iter().all(|node| node.used() == 0));
-}
-
-#[test]
-fn a_member_that_claims_uptime_it_does_not_have_stops_counting() {
-    let mut cluster = Cluster::new(3, &["gossip-interval=50ms", "estimate-interval=500ms"]);
-    let liar = cluster.add(&["uptime-hint=0.999"]);
-    cluster.converge();
-    cluster[0].json(&["config", "set", "tolerate", "0"]);
-    let file = cluster[0].publish(&cluster.file("file", LEN));
-    assert_eq!(cluster.holders(&file), [liar]);
-    let began = Instant::now();
-    wait_until("its claim is refuted", || {
-        let up = Instant::now();
-        if !cluster[liar].is_running() {
-            cluster[liar].start();
-        }
-        wait_until("it is seen", || seen(&cluster[0], &cluster[liar])["online"] == true);
-        std::thread::sleep(Duration::from_millis(100));
-        cluster[liar].stop();
-        // It is off for most of the time, however slowly this machine starts it.
-        std::thread::sleep(began.elapsed().min(4 * up.elapsed()));
-        seen(&cluster[0], &cluster[liar])["uptime"].as_f64().unwrap() < 0.5
-    });
-    wait_until("the others have made the file safe", || {
-        let status = cluster[0].status(&file);
-        status["state"] == "safe" && cluster.holders(&status).starts_with(&[1, 2])
-    });
-    assert!(seen(&cluster[0], &cluster[1])["uptime"].as_f64().unwrap() > 0.89);
 }
 
 #[test]
@@ -262,15 +208,12 @@ fn two_live_nodes_with_one_key_are_reported() {
 }
 
 #[test]
-fn a_community_at_rest_sends_little_and_logs_nothing() {
-    /// 300 bytes a second at the default interval of 30 seconds.
-    const BYTES_PER_ROUND: u64 = 9000;
+fn a_community_at_rest_logs_nothing() {
     let cluster = Cluster::new(4, &["gossip-interval=100ms"]);
     cluster[0].publish(&cluster.file("file", LEN));
     let logs = || cluster.nodes.iter().map(|node| hash(&node.log())).collect::<Vec<_>>();
-    let (started, before, logged) = (Instant::now(), sent(&cluster), logs());
-    std::thread::sleep(Duration::from_secs(4));
-    let (bytes, rounds) = (sent(&cluster) - before, started.elapsed().as_millis() as u64 / 100);
-    assert!(bytes / 4 / rounds < BYTES_PER_ROUND, "{bytes} bytes in {rounds} rounds");
+    let sent = || cluster[1].json(&["status"])["traffic"]["sent"].as_u64().unwrap();
+    let (before, logged) = (sent(), logs());
+    wait_until("many rounds have passed", || sent() > before + 20_000);
     assert_eq!(logs(), logged);
 }

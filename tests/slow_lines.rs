@@ -2,7 +2,7 @@
 
 use serde_json::Value;
 
-use crate::cluster::{Cluster, Node, list, rows, wait_until};
+use crate::cluster::{Cluster, Node, list, wait_until};
 
 /// Bytes that a sender may send ahead on one stream.
 const STREAM_WINDOW: u64 = 2 << 20;
@@ -27,22 +27,6 @@ fn calls_nobody_dead(node: &Node) {
     assert!(matches!(members[..], [only] if only["level"] == "ok"), "{members:?}");
     let status = node.json(&["status"]);
     assert_eq!(status["online"], status["members"]);
-}
-
-#[test]
-fn a_push_that_is_read_slowly_arrives_and_is_sent_once() {
-    const LEN: u64 = 4_000_000;
-    let cluster = slow_holder();
-    let file = cluster[0].json(&["publish", &cluster.file("file", LEN as usize)]);
-    // QUIC tells the sender nothing until an eighth of the window is read, which here takes longer
-    // than a stall.
-    wait_until("the sender goes on after its first window", || {
-        received(&cluster[1]) > STREAM_WINDOW + STREAM_WINDOW / 8
-    });
-    cluster.nodes.iter().for_each(calls_nobody_dead);
-    cluster[1].json(&["config", "set", "download-limit", "none"]);
-    wait_until("the file is placed", || rows(&cluster[0].status(&file)) == 10);
-    assert!(received(&cluster[1]) < LEN + STREAM_WINDOW);
 }
 
 #[test]

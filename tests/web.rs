@@ -40,7 +40,12 @@ fn an_upload_comes_back_from_another_member_whole_and_in_ranges() {
     assert_eq!(list(&found["results"]).len(), 1, "only the public one: {found}");
 
     let metrics = publisher.ask("GET /metrics").text();
-    for line in ["nines_members_online 2", "nines_files{state=\"limited\"} 2"] {
+    assert!(metrics.contains("nines_worker{name=\"replicator\",doing="), "{metrics}");
+    for line in [
+        "nines_members_online 2",
+        "nines_worker_restarts{name=\"scrub\"} 0",
+        "nines_files{state=\"limited\"} 2",
+    ] {
         assert!(metrics.lines().any(|it| it == line), "{metrics}");
     }
 }

@@ -25,7 +25,7 @@ pub(crate) const MAX_WITHDRAWALS: usize = MAX_CONTRACTS / 4;
 #[derive(Clone)]
 pub(crate) struct Ledger {
     db: Db,
-    entries: Arc<Mutex<Wishes>>,
+    entries: Arc<Mutex<Entries>>,
     /// Held from a change of the database until the entries match it.
     revising: Arc<Mutex<()>>,
     /// The blobs that this member has signed for since the replicator last asked.
@@ -35,7 +35,7 @@ pub(crate) struct Ledger {
 }
 
 #[derive(Default)]
-struct Wishes {
+struct Entries {
     all: BTreeMap<(BlobId, MemberId), LedgerEntry>,
     /// How many each publisher has.
     counts: BTreeMap<MemberId, usize>,
@@ -43,7 +43,7 @@ struct Wishes {
     ended: usize,
 }
 
-impl Wishes {
+impl Entries {
     fn put(&mut self, key: (BlobId, MemberId), entry: Option<LedgerEntry>) {
         let old = match entry {
             Some(entry) => self.all.insert(key, entry),
@@ -86,7 +86,7 @@ impl Ledger {
     pub(crate) fn open(db: Db) -> Result<Self> {
         let saved: Vec<LedgerEntry> =
             db.read(|db| db::decoded(db, "SELECT wish FROM contracts WHERE wish NOT NULL", []))?;
-        let mut entries = Wishes::default();
+        let mut entries = Entries::default();
         saved
             .into_iter()
             .for_each(|entry| entries.put((entry.blob.id, entry.publisher), Some(entry)));
@@ -259,7 +259,7 @@ impl Ledger {
         self.entries.lock().all.get(&(blob, publisher)).copied()
     }
 
-    /// Drops what others wish for a blob that this member no longer has. Withdrawals stay, so that
+    /// Drops others' contracts for a blob that this member no longer has. Withdrawals stay, so that
     /// a holder which missed one cannot bring the blob back.
     pub(crate) fn release(&self, blob: BlobId, me: MemberId) -> Result<()> {
         let _revising = self.revising.lock();

@@ -10,6 +10,7 @@ use tokio_util::task::AbortOnDropHandle;
 use crate::api::Subject;
 use crate::api::request::{Fetch, Publish};
 use crate::api::response::Member;
+use crate::home::config::is_community;
 use crate::runtime::simulation::{self, Machine};
 use crate::runtime::{self, Instant};
 use crate::{Client, Config, Entrance, Home, Node, enter};
@@ -119,6 +120,24 @@ impl Real {
         self.client.read(fetch, &mut bytes).await.unwrap();
         bytes
     }
+}
+
+/// Members that all have these settings, and know each other. The first is the founder.
+pub(super) async fn gather(size: usize, settings: &[(&str, &str)]) -> Vec<Real> {
+    let mut nodes = vec![Real::found(settings).await];
+    let own = |(key, _): &(&str, &str)| !is_community(key);
+    let own: Vec<_> = settings.iter().copied().filter(own).collect();
+    for _ in 1..size {
+        nodes.push(Real::start(nodes[0].admit(&own).await).await);
+    }
+    for node in &nodes {
+        within(30 * PATIENCE, "all know each other", async || {
+            let members = node.client.members().await.unwrap();
+            (members.iter().filter(|it| it.online && it.quota > 0).count() == size).then_some(())
+        })
+        .await;
+    }
+    nodes
 }
 
 /// Bytes that follow from their length.

@@ -3,6 +3,7 @@
 mod community;
 pub(crate) mod formats;
 mod liars;
+mod life;
 mod limits;
 mod mock;
 mod queues;
