@@ -76,6 +76,8 @@ pub(crate) struct Peer {
     pub(crate) awaited: bool,
     pub(crate) quota: u64,
     pub(crate) used: u64,
+    /// The free bytes that it advertised, whatever has been pushed to it since.
+    pub(crate) advertised_free: u64,
     /// Whether it said that it holds more than its quota, and so is handing fragments over.
     pub(crate) shedding: bool,
     pub(crate) published: u64,
@@ -112,6 +114,8 @@ pub struct Community {
     /// The members that are online with plenty of room. They are in every sample.
     roomy: Vec<usize>,
     cliques: Vec<Vec<usize>>,
+    /// Each member's key and index, in the order of the keys.
+    by_key: Vec<(u64, usize)>,
 }
 
 impl Community {
@@ -143,6 +147,7 @@ impl Community {
                 awaited: steady && tight && habits_known && trust == 1.0 && absent < BRIEF,
                 quota,
                 used,
+                advertised_free: quota.saturating_sub(used),
                 shedding: used > quota,
                 published,
                 site: member.site.as_deref().map(|site| *sites.entry(site).or_insert(next_site)),
@@ -164,6 +169,8 @@ impl Community {
         let stride = peers.len().div_ceil(WEIGHED).next_power_of_two();
         let roomy = |&at: &usize| peers[at].online && peers[at].free() > peers[at].quota / ROOMY;
         let roomy = (0..peers.len()).filter(roomy).collect();
+        let mut by_key: Vec<_> = peers.iter().map(|peer| peer.key).zip(0..).collect();
+        by_key.sort_unstable();
         Self {
             peers,
             worths,
@@ -174,6 +181,7 @@ impl Community {
             stride,
             roomy,
             cliques,
+            by_key,
         }
     }
 
@@ -210,6 +218,12 @@ impl Community {
     /// Notes that `member` came or went since the view was built.
     pub fn set_online(&mut self, member: usize, online: bool) {
         self.peers[member].online = online;
+    }
+
+    /// The index of the member with this key, if it is still a member.
+    pub(crate) fn index(&self, key: u64) -> Option<usize> {
+        let at = self.by_key.binary_search_by_key(&key, |entry| entry.0).ok()?;
+        Some(self.by_key[at].1)
     }
 
     /// The members that one plan weighs, each once. Those that are away or nearly full seldom take

@@ -8,23 +8,15 @@
 //! - **Once a minute:** [`History::mark`]. Advertise [`History::profile`] when it changes.
 //! - **Each gossip round:** [`Watch::observe`] for every other member, and [`Watch::checked`] after
 //!   a spot check that it answered.
-//! - **Each estimation round,** and when members come or go: [`Community::new`], with this node
-//!   among the members. Then for each blob that it hoards, stages or holds:
-//!   1. [`Community::assess`]. A safe blob needs nothing, unless it has a leader to
-//!      [follow](Request::follow).
-//!   2. [`Community::turn`] says whether this node acts. The owner of a staged backup always does.
-//!   3. In the order of [`Community::priority`], [`Community::plan`] gives the pushes. Count each
-//!      at once, with [`Community::set_used`] and [`Placement::add`]. After a refusal, plan again
-//!      with that member in [`Request::refused`]. After [`MAX_FRUITLESS`] plans that placed nothing,
-//!      the blob is [resting](Request::resting) for [`backoff_rounds`].
+//! - **Whenever its knowledge changes:** [`Community::new`], with this node among the members.
+//! - **To keep its blobs safe:** drive a [`scheduler::Scheduler`]. It says which blob is next, and
+//!   whether to push rows, to drop some or to wait, by [`Community::turn`], [`Community::plan`],
+//!   [`Community::spread`], [`Community::surplus`] and [`Community::hand_over`].
 //! - **On an offer that does not fit:** [`Store::admit`], on a [`Store`] built once a round. Ask
 //!   each victim's other holders, and drop its rows only if [`Community::may_drop`] agrees on the
 //!   placement that they confirm.
-//! - **Once in [`SPREAD_INTERVAL`]** for a safe blob, and for a few blobs a round: the node whose
-//!   turn it is pushes [`Community::spread`], and each holder drops its [`Community::surplus`],
-//!   again only if [`Community::may_drop`] agrees on the confirmed placement.
-//! - **To leave, or to meet a lower quota:** advertise the new quota, then
-//!   [`Community::hand_over`] for each fragment.
+//! - **To leave, or to meet a lower quota:** advertise the new quota. The scheduler then hands
+//!   fragments over.
 //! - **For a status:** [`Community::assess`], or [`Community::assess_all`] for a folder or a
 //!   snapshot. If it is not safe, the [`Outlook`] of a plan tells spreading from limited.
 //!
@@ -47,6 +39,7 @@ mod absence;
 pub mod allocation;
 pub mod cliques;
 mod community;
+mod deprecated;
 mod estimate;
 mod history;
 mod lottery;
@@ -57,6 +50,7 @@ mod price;
 mod profile;
 mod rows;
 mod safety;
+pub mod scheduler;
 mod settings;
 pub mod sizing;
 mod store;
@@ -65,6 +59,8 @@ mod upkeep;
 mod watch;
 
 pub use community::{Community, Member};
+#[allow(deprecated)]
+pub use deprecated::{MAX_FRUITLESS, SPREAD_INTERVAL, backoff_rounds};
 pub use estimate::{equation_one, exact};
 pub use history::History;
 pub use pace::Pace;
@@ -75,5 +71,5 @@ pub use safety::Assessment;
 pub use settings::{Allocation, Partners, Policy, Settings, SettingsError};
 pub use store::{Eviction, Store};
 pub use units::{Nines, ROWS_NEEDED, Width, WidthError};
-pub use upkeep::{HandOver, MAX_FRUITLESS, SPREAD_INTERVAL, backoff_rounds};
+pub use upkeep::HandOver;
 pub use watch::Watch;

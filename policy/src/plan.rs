@@ -28,7 +28,7 @@ pub struct Request<'a> {
     pub blob: Blob<'a>,
     /// Breaks ties. The blobs of one folder or snapshot share it.
     pub seed: u64,
-    /// The placement of the leading blob of the same folder or snapshot. This blob is given at
+    /// The placement of another blob of the same folder or snapshot. This blob is given at
     /// least the same rows where there is room, so that the whole is as available as one blob.
     pub follow: Option<&'a Placement>,
     /// The members that refused this blob lately.
@@ -92,6 +92,15 @@ impl fmt::Display for Reason {
     }
 }
 
+/// A plan before its outlook is worked out.
+struct Draft {
+    pushes: Vec<(usize, Width)>,
+    /// How the blob stands with the rows that it gets by following a sibling.
+    assessment: Assessment,
+    /// Whether some rows are meant for members that are offline.
+    waiting: bool,
+}
+
 /// What a plan sets out to reach.
 #[derive(Clone, Copy)]
 struct Goal {
@@ -121,8 +130,27 @@ impl Goal {
 impl Community {
     /// Plans all the rows that a blob still needs. Plan again after any refusal.
     pub fn plan(&self, request: &Request<'_>) -> Plan {
+        let Draft { pushes, assessment, waiting } = self.draft(request);
+        let outlook = if !pushes.is_empty() {
+            Outlook::Spreading
+        } else if assessment.safe {
+            Outlook::Safe
+        } else if waiting {
+            Outlook::Limited(Reason::Online)
+        } else {
+            Outlook::Limited(self.reason(request, &assessment))
+        };
+        Plan { pushes, outlook }
+    }
+
+    /// The pushes of [`plan`](Self::plan), without the cost of finding out why there are none.
+    pub(crate) fn pushes(&self, request: &Request<'_>) -> Vec<(usize, Width)> {
+        self.draft(request).pushes
+    }
+
+    fn draft(&self, request: &Request<'_>) -> Draft {
         let Blob { placement, target, .. } = request.blob;
-        let followed = request.follow.map(|leader| self.covering(request, leader));
+        let followed = request.follow.map(|sibling| self.covering(request, sibling));
         let base = followed.as_ref().unwrap_or(placement);
         let assessment = self.assess(base, target);
         let wanted = (!assessment.safe).then(|| {
@@ -134,16 +162,7 @@ impl Community {
         if let Some(wanted) = wanted.filter(|_| waiting) {
             pushes = additions(placement, &self.meanwhile(request, &wanted, &pushes));
         }
-        let outlook = if !pushes.is_empty() {
-            Outlook::Spreading
-        } else if assessment.safe {
-            Outlook::Safe
-        } else if waiting {
-            Outlook::Limited(Reason::Online)
-        } else {
-            Outlook::Limited(self.reason(request, &assessment))
-        };
-        Plan { pushes, outlook }
+        Draft { pushes, assessment, waiting }
     }
 
     /// What to place now, when some of the `pushes` toward `wanted` are for members that are away.
@@ -171,11 +190,11 @@ impl Community {
         now
     }
 
-    /// The blob's placement, widened to match `leader` wherever that takes only free space.
-    fn covering(&self, request: &Request<'_>, leader: &Placement) -> Placement {
+    /// The blob's placement, widened to match `sibling` wherever that takes only free space.
+    fn covering(&self, request: &Request<'_>, sibling: &Placement) -> Placement {
         let blob = request.blob;
         let mut placement = blob.placement.clone();
-        for (member, rows) in leader.fragments() {
+        for (member, rows) in sibling.fragments() {
             let (peer, held) = (&self.peers[member], placement.width(member));
             let excluded = member == request.me
                 || Some(member) == blob.publisher

@@ -1,27 +1,12 @@
 //! Keeps placed blobs well: who acts for one, which rows may go, spreading, and handing over.
 
-use std::time::Duration;
-
 use crate::{
     Blob, Community, Outlook, Placement, Policy, ROWS_NEEDED, Reason, Request, Width,
     plan::additions, rows::Style, safety,
 };
 
-/// A safe blob is spread at most this often.
-pub const SPREAD_INTERVAL: Duration = Duration::from_secs(24 * 3600);
 /// A safe blob moves only if its present rows are this many times what it would then need.
 const SPREAD_GAIN: f64 = 1.1;
-/// Plans in a row that meet refusals and place nothing, after which a blob rests.
-pub const MAX_FRUITLESS: u32 = 3;
-/// The longest rest, in rounds: about a day.
-const MAX_BACKOFF_ROUNDS: u32 = 144;
-
-/// How many estimation rounds a refused blob rests, when it has rested this often before. The list
-/// of members that refused is forgotten then too. A row that it wins in between does not shorten
-/// the next rest: where all stores are full, that row was another blob's.
-pub fn backoff_rounds(rests: u32) -> u32 {
-    3u32.saturating_pow(rests).min(MAX_BACKOFF_ROUNDS)
-}
 
 /// The next step for a node that wants to be rid of a fragment.
 #[derive(Clone, Debug, PartialEq)]

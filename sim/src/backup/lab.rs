@@ -3,7 +3,7 @@
 use rand::Rng;
 use rand_distr::{Beta, Exp1};
 
-use crate::{community::DAY, trace::Session};
+use crate::{community::time::DAY, trace::Session};
 
 pub(super) const MACHINES: usize = 150;
 pub(super) const WEEK: u64 = 7 * DAY;

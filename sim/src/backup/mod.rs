@@ -14,10 +14,10 @@ use serde::Serialize;
 use self::lab::{MACHINES, MONDAY, WEEK};
 pub use self::mail::Delivery;
 use crate::community::{
-    DAY, Method,
-    ground::Ground,
     population::{Content, Machine, Population},
-    simulate,
+    run::{Method, simulate},
+    time::DAY,
+    world::World,
 };
 use crate::{plot::Chart, trace::Session};
 
@@ -125,31 +125,30 @@ fn back_up(lab: &[Vec<Session>], rng: &mut impl Rng) -> Report {
         contents.extend((0..rng.random_range(0..=MAX_CHUNKS)).map(chunk));
     }
     let mut uptimes: Vec<f64> = machines.iter().map(|m| m.uptime(MONDAY, end)).collect();
-    let loads = |ground: &Ground, now: u64, room: u64| -> Vec<(f64, f64)> {
-        let nodes = ground.nodes.iter().zip(&uptimes);
+    let loads = |world: &World, now: u64, room: u64| -> Vec<(f64, f64)> {
+        let nodes = world.nodes.iter().zip(&uptimes);
         let been_on = nodes.filter(|(node, _)| node.machine.uptime(start, now) > 0.0);
         let with_room = been_on.filter(|(node, _)| node.used + room <= node.machine.quota);
         with_room.map(|(node, &uptime)| (uptime, node.used as f64)).collect()
     };
-    let summary = |ground: &Ground, now: u64| {
-        let (mean, deviation) = spread(&loads(ground, now, 0));
-        let (_, deviation_with_room) = spread(&loads(ground, now, ROOM_BYTES));
-        let chunks = ground.files.iter().filter(|file| file.published).count() as u64;
-        let stored: u64 = ground.nodes.iter().map(|node| node.used).sum();
+    let summary = |world: &World, now: u64| {
+        let (mean, deviation) = spread(&loads(world, now, 0));
+        let (_, deviation_with_room) = spread(&loads(world, now, ROOM_BYTES));
+        let chunks = world.files.iter().filter(|file| file.published).count() as u64;
+        let stored: u64 = world.nodes.iter().map(|node| node.used).sum();
         let used = stored as f64 / (chunks * CHUNK_BYTES) as f64;
         Load { day: (now - start) / DAY, used, mean, deviation, deviation_with_room }
     };
     let population = Population { machines, contents, start, end, model: false };
     let settings = Settings { target: TARGET, ..Settings::default() };
     let mut load = Vec::new();
-    let ground =
-        simulate(population, settings, Method::Nodes(Policy::Steady), rng, |ground, now| {
-            if now > start && (now - start).is_multiple_of(DAY) {
-                load.push(summary(ground, now));
-            }
-        });
-    load.push(summary(&ground, end));
-    let machines = loads(&ground, end, 0);
+    let world = simulate(population, settings, Method::Nodes(Policy::Steady), rng, |world, now| {
+        if now > start && (now - start).is_multiple_of(DAY) {
+            load.push(summary(world, now));
+        }
+    });
+    load.push(summary(&world, end));
+    let machines = loads(&world, end, 0);
     uptimes.sort_by(f64::total_cmp);
     Report { median_uptime: uptimes[uptimes.len() / 2], letters: Vec::new(), load, machines }
 }

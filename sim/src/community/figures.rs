@@ -3,7 +3,7 @@
 use nines_policy::{Nines, Width, exact};
 use serde::Serialize;
 
-use super::ground::{File, Ground};
+use super::world::{File, World};
 
 /// How the files' nines are distributed.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize)]
@@ -59,8 +59,8 @@ struct DumpedFile {
 }
 
 impl Dump {
-    pub(super) fn of(ground: &Ground, model: bool) -> Self {
-        let members: Vec<_> = (ground.nodes.iter().map(|node| &node.machine))
+    pub(super) fn of(world: &World, model: bool) -> Self {
+        let members: Vec<_> = (world.nodes.iter().map(|node| &node.machine))
             .map(|m| DumpedMember { id: m.id.clone(), uptime: m.profile.mean(), quota: m.quota })
             .collect();
         let dumped = |file: &File| {
@@ -68,10 +68,10 @@ impl Dump {
             holders.sort_unstable();
             let sources = hoarders.iter().map(|&m| (m, Width::FULL)).chain(holders.iter().copied());
             let sources = sources.map(|(member, width)| (members[member].uptime, width.get()));
-            let nines = if model { exact(sources) } else { file.nines };
+            let nines = if model { exact(sources) } else { file.assessment.nines };
             DumpedFile { size: file.content.size, nines: nines.get(), hoarders, holders }
         };
-        let files = ground.files.iter().filter(|file| file.published).map(dumped).collect();
+        let files = world.files.iter().filter(|file| file.published).map(dumped).collect();
         Self { members, files }
     }
 
@@ -83,10 +83,10 @@ impl Dump {
     }
 }
 
-/// Sets promise against outcome, once a round.
+/// Counts, once a round, how often files were promised to be available and how often they were.
 #[derive(Default)]
-pub(super) struct Ledger {
-    /// For each file that has been called safe, its latest estimate and that as a chance.
+pub(super) struct Tally {
+    /// For each file that has been called safe, its latest nines and their chance of a miss.
     promises: Vec<Option<(Nines, f64)>>,
     samples: u64,
     misses: u64,
@@ -95,23 +95,23 @@ pub(super) struct Ledger {
     pub(super) sent_before: u64,
 }
 
-impl Ledger {
-    pub(super) fn sample(&mut self, ground: &Ground) {
-        self.promises.resize(ground.files.len(), None);
-        for (file, promise) in ground.files.iter().zip(&mut self.promises) {
-            if promise.map_or(file.safe, |(nines, _)| nines != file.nines) {
-                *promise = Some((file.nines, file.nines.unavailability()));
+impl Tally {
+    pub(super) fn sample(&mut self, world: &World) {
+        self.promises.resize(world.files.len(), None);
+        for (file, promise) in world.files.iter().zip(&mut self.promises) {
+            if promise.map_or(file.assessment.safe, |(nines, _)| nines != file.assessment.nines) {
+                *promise = Some((file.assessment.nines, file.assessment.nines.unavailability()));
             }
             if let Some((_, chance)) = promise {
                 self.samples += 1;
                 self.promised_misses += *chance;
-                self.misses += u64::from(!ground.available(file));
+                self.misses += u64::from(!world.available(file));
             }
         }
     }
 
     /// The figures at the end of a run whose last day had `hours` hours. Some file is published.
-    pub(super) fn figures(&self, ground: &Ground, dump: &Dump, hours: f64) -> Figures {
+    pub(super) fn figures(&self, world: &World, dump: &Dump, hours: f64) -> Figures {
         let nines = dump.nines();
         let files = nines.len() as f64;
         let published = dump.files.iter().map(|file| file.size).sum::<u64>() as f64;
@@ -119,7 +119,7 @@ impl Ledger {
             (self.samples > 0)
                 .then(|| Nines::from_unavailability(misses / self.samples as f64).get())
         };
-        let moved = (ground.sent - self.sent_before) as f64 / (published / files);
+        let moved = (world.sent - self.sent_before) as f64 / (published / files);
         Figures {
             nines: Distribution {
                 min: nines[0],
@@ -129,9 +129,9 @@ impl Ledger {
             },
             promised: share(self.promised_misses),
             observed: share(self.misses as f64),
-            used: ground.nodes.iter().map(|node| node.used).sum::<u64>() as f64 / published,
-            sent: ground.sent as f64 / published,
-            churn: moved / ground.nodes.len() as f64 / hours,
+            used: world.nodes.iter().map(|node| node.used).sum::<u64>() as f64 / published,
+            sent: world.sent as f64 / published,
+            churn: moved / world.nodes.len() as f64 / hours,
         }
     }
 }

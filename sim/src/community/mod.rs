@@ -1,32 +1,34 @@
 //! Replication in a whole community, minute by minute, with every decision made by `policy`.
 //!
 //! Members come and go, push rows and evict them. What they know of each other is refreshed once
-//! a round, so they act on stale news as real nodes do. [`Experiment`] is the way in.
+//! a round, so they act on stale news as real nodes do. An [`Experiment`] runs a model community
+//! or a measured trace, and a [`Scenario`] a small community that the caller spells out.
 
+mod baselines;
 #[cfg(test)]
 mod faults;
 mod figures;
-pub(crate) mod ground;
 pub(crate) mod population;
 mod replicators;
-mod yardsticks;
+pub(crate) mod run;
+mod scenario;
+pub(crate) mod time;
+pub(crate) mod world;
 
 use nines_policy::{Allocation, Nines, Partners, Policy, Settings};
-use rand::{Rng, SeedableRng, seq::SliceRandom};
+use rand::SeedableRng;
 use rand_chacha::ChaCha8Rng;
 
-use self::figures::Ledger;
+use self::figures::Tally;
 pub use self::figures::{Distribution, Dump, Figures};
-use self::ground::Ground;
 pub use self::population::Preset;
 use self::population::{LEARNING_DAYS, Population};
-use self::replicators::Replicators;
+pub use self::run::Method;
+use self::run::simulate;
+pub use self::scenario::{Outcome, Scenario};
+use self::time::DAY;
 use crate::{plot::Chart, trace::Trace};
 
-const MINUTE: u64 = 60;
-/// Seconds between two refreshes of the members' views.
-const ROUND: u64 = 10 * MINUTE;
-pub(crate) const DAY: u64 = 86_400;
 /// The days that a model community runs for, unless told otherwise.
 const MODEL_DAYS: f64 = 7.0;
 /// Limits far above any use, which keep sizes and times in range.
@@ -42,17 +44,6 @@ pub enum Source {
     Preset(Preset),
     /// Machines that come and go as a measured trace says.
     Trace(Trace),
-}
-
-/// Who decides where rows go.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Method {
-    /// The nodes, by one of the shipped policies.
-    Nodes(Policy),
-    /// A central hill-climber that knows everything.
-    Omni,
-    /// The nodes, at random.
-    Blind,
 }
 
 /// One run.
@@ -124,20 +115,20 @@ impl Experiment {
         let policy = if let Method::Nodes(policy) = self.method { policy } else { Policy::Steady };
         let settings =
             Settings { policy, allocation, partners, target, tolerate: 0, ..Settings::default() };
-        let mut ledger = Ledger::default();
+        let mut tally = Tally::default();
         let mut last_day = start;
-        let ground = simulate(population, settings, self.method, &mut rng, |ground, now| {
-            ledger.sample(ground);
+        let world = simulate(population, settings, self.method, &mut rng, |world, now| {
+            tally.sample(world);
             if now + DAY <= end {
-                (last_day, ledger.sent_before) = (now, ground.sent);
+                (last_day, tally.sent_before) = (now, world.sent);
             }
             progress((now - start) as f64 / (end - start) as f64);
         });
-        if !ground.files.iter().any(|file| file.published) {
+        if !world.files.iter().any(|file| file.published) {
             return Err(Error::NothingPublished((end - first) as f64 / DAY as f64));
         }
-        let dump = Dump::of(&ground, model);
-        Ok((ledger.figures(&ground, &dump, (end - last_day) as f64 / 3600.0), dump))
+        let dump = Dump::of(&world, model);
+        Ok((tally.figures(&world, &dump, (end - last_day) as f64 / 3600.0), dump))
     }
 
     /// The distribution of nines over the files, beside the target.
@@ -151,46 +142,6 @@ impl Experiment {
             .steps("files", ranks.map(|rank| (nines[rank], share(rank))))
             .line("target", [(target, 0.0), (target, 100.0)])
     }
-}
-
-/// Runs a population to its end. `watch` sees it at the start of each round, with the time.
-pub(crate) fn simulate(
-    population: Population,
-    settings: Settings,
-    method: Method,
-    rng: &mut impl Rng,
-    mut watch: impl FnMut(&Ground, u64),
-) -> Ground {
-    let Population { start, end, .. } = population;
-    let mut ground = Ground::new(population, settings, rng);
-    let mut replicators = Replicators::new(&ground);
-    if method == Method::Omni {
-        ground.advance(start);
-        ground.refresh(start, start, false);
-        yardsticks::omni(&mut ground);
-    }
-    for now in (start..end).step_by(MINUTE as usize) {
-        ground.advance(now);
-        if (now - start).is_multiple_of(ROUND) {
-            ground.refresh(now, start, false);
-            watch(&ground, now);
-            if let Method::Nodes(_) = method {
-                replicators.begin_round(&mut ground);
-            }
-        }
-        let mut online: Vec<usize> =
-            (0..ground.nodes.len()).filter(|&n| ground.online[n]).collect();
-        online.shuffle(rng);
-        for &node in &online {
-            match method {
-                Method::Nodes(_) => replicators.work(node, &mut ground, rng),
-                Method::Blind => yardsticks::blind(node, &mut ground, &online, rng),
-                Method::Omni => {}
-            }
-        }
-    }
-    ground.refresh(end.max(start), start, true);
-    ground
 }
 
 #[cfg(test)]

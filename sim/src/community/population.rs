@@ -6,7 +6,7 @@ use nines_policy::{History, Profile, ROWS_NEEDED};
 use rand::{Rng, seq::index};
 use rand_distr::{Beta, Exp1, StandardNormal};
 
-use super::DAY;
+use super::time::DAY;
 use crate::trace::{Session, Trace};
 
 /// The days of a trace in which members only learn their uptime.
@@ -36,7 +36,8 @@ pub enum Preset {
     FsPopular,
 }
 
-/// A machine, and all that will happen to it.
+/// A machine, and when it is online.
+#[derive(Clone)]
 pub(crate) struct Machine {
     pub(crate) id: String,
     pub(crate) sessions: Vec<Session>,
@@ -44,8 +45,10 @@ pub(crate) struct Machine {
     pub(crate) bandwidth: Option<u64>,
     /// What it advertises.
     pub(crate) profile: Profile,
-    /// What it learns that from, unless it knows its true uptime.
+    /// The history from which it learns its profile. `None` if it knows its true uptime.
     pub(crate) history: Option<History>,
+    /// The uptime that it assumes while it has no history.
+    pub(crate) uptime_hint: f64,
     pub(crate) learned_until: u64,
 }
 
@@ -53,7 +56,16 @@ impl Machine {
     /// A machine that finds out its uptime as a real node does.
     pub(crate) fn learning(id: String, sessions: Vec<Session>, quota: u64) -> Self {
         let (profile, history) = (Profile::flat(DEFAULT_HINT), Some(History::default()));
-        Self { id, sessions, quota, bandwidth: None, profile, history, learned_until: 0 }
+        Self {
+            id,
+            sessions,
+            quota,
+            bandwidth: None,
+            profile,
+            history,
+            uptime_hint: DEFAULT_HINT,
+            learned_until: 0,
+        }
     }
 
     /// Brings the profile up to the last moment before `now` at which the machine was online.
@@ -64,7 +76,7 @@ impl Machine {
             history.mark_session(start.max(self.learned_until), end.min(now));
         }
         self.learned_until = now;
-        self.profile = history.profile(DEFAULT_HINT);
+        self.profile = history.profile(self.uptime_hint);
     }
 
     /// The share of the time from `start` to `end` in which it is online.
@@ -75,10 +87,11 @@ impl Machine {
 }
 
 /// A file, which appears when its publisher is first online.
+#[derive(Clone)]
 pub(crate) struct Content {
     pub(crate) size: u64,
     pub(crate) publisher: usize,
-    /// Nobody, for a backup.
+    /// The members that keep it whole. A backup has none.
     pub(crate) hoarders: Vec<usize>,
 }
 
@@ -88,7 +101,8 @@ impl Content {
     }
 }
 
-/// Everything about a run but the rules.
+/// The members and files of a run, and its length.
+#[derive(Clone)]
 pub(crate) struct Population {
     pub(crate) machines: Vec<Machine>,
     pub(crate) contents: Vec<Content>,
@@ -155,6 +169,7 @@ impl Population {
                 bandwidth: None,
                 profile: flat.with_habits(on, off, known),
                 history: None,
+                uptime_hint: uptimes[member],
                 learned_until: 0,
             }
         };

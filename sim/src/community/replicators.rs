@@ -1,236 +1,242 @@
-//! Has each member push its needy files, by the calls into `policy` that a real node makes.
+//! Drives each member's scheduler, and carries out its steps in the simulated world.
 
-use nines_policy::{MAX_FRUITLESS, Placement, Request, SPREAD_INTERVAL, Width, backoff_rounds};
+use std::{collections::BTreeMap, time::Duration};
+
+use nines_policy::{
+    Blob, Community, Placement,
+    scheduler::{self, Alike, Push, Refusals, Scheduler, Step},
+};
 use rand::Rng;
 
-use super::{ROUND, ground::Ground};
+use super::{time::ROUND, world::World};
 
-/// The most rows that a member offers in a minute.
+/// The most rows that a member offers in a minute: the speed of its line.
 const ROWS_PER_MINUTE: usize = 60;
-/// Refusals after which the rest of a plan is dropped, and the file rests.
-const MAX_REFUSALS: usize = 8;
-/// A file that waits for members to come online is looked at ever less often, to save time, but at
-/// least once in this many rounds.
-const MAX_IDLE_ROUNDS: u32 = 18;
+/// The gossip interval that schedulers are told, in seconds. They allow two for news to arrive, and
+/// here it arrives within a round.
+const GOSSIP_INTERVAL: u64 = ROUND / 2;
 
-/// One attempt to place a file.
-struct Job {
+/// A file is one blob, in a group of its own.
+#[derive(Clone, Copy)]
+struct Contract {
     file: usize,
-    /// What gossip told, and what this attempt has added.
-    placement: Placement,
-    /// The pushes still to make, the next one last.
-    pushes: Vec<(usize, Width)>,
-    refused: Vec<usize>,
-    /// How many of those refusals the plan knows of.
-    heeded: usize,
-    /// The plans made since a row was last placed.
-    fruitless: u32,
-    /// Whether it has given up on full members.
-    resting: bool,
-    placed: bool,
+    key: u64,
+    size: u64,
 }
 
-#[derive(Default)]
-struct Replicator {
-    /// The files to look at in this round, the neediest last.
-    queue: Vec<usize>,
-    /// Whether its own files have joined the queue in this round.
-    listed: bool,
-    job: Option<Job>,
-    /// The bytes that it has pushed to each member since gossip last told of them.
+impl scheduler::Contract for Contract {
+    type Id = usize;
+
+    fn id(&self) -> usize {
+        self.file
+    }
+
+    fn size(&self) -> u64 {
+        self.size
+    }
+
+    fn group(&self) -> u64 {
+        self.key
+    }
+
+    fn is_part(&self) -> bool {
+        false
+    }
+}
+
+/// What one member knows: what gossip told at the last round, and what it has seen since.
+struct View<'a> {
+    world: &'a World,
+    me: usize,
+    seen: &'a BTreeMap<usize, Placement>,
+}
+
+impl View<'_> {
+    /// A file as a pass takes it.
+    fn group(&self, at: usize) -> [Alike<Contract>; 1] {
+        let (World { view, target, .. }, file) = (self.world, &self.world.files[at]);
+        let contract = Contract { file: at, key: file.key, size: file.content.size };
+        let seen = self.seen.get(&at);
+        let assessment = seen.map_or(file.assessment, |seen| view.assess(seen, *target));
+        [Alike::new(vec![contract], seen.unwrap_or(&file.known).clone(), assessment)]
+    }
+}
+
+impl scheduler::View<Contract> for View<'_> {
+    fn community(&self) -> &Community {
+        &self.world.view
+    }
+
+    fn me(&self) -> usize {
+        self.me
+    }
+
+    fn placement(&self, &Contract { file, .. }: &Contract) -> Placement {
+        self.seen.get(&file).unwrap_or(&self.world.files[file].known).clone()
+    }
+
+    fn blob<'a>(&self, contract: &Contract, placement: &'a Placement) -> Blob<'a> {
+        self.world.files[contract.file].blob(placement, self.world.target)
+    }
+
+    fn is_staged(&self, contract: &Contract) -> bool {
+        let file = &self.world.files[contract.file];
+        file.staged && file.content.publisher == self.me
+    }
+
+    fn fragment_bytes(&self, contract: &Contract) -> u64 {
+        let file = &self.world.files[contract.file];
+        file.truth.width(self.me) as u64 * file.content.row_bytes()
+    }
+}
+
+/// A step that pushes rows. It may take more than one minute.
+struct Transfer {
+    file: usize,
+    pushes: Vec<Push>,
+    /// How many of the pushes have been offered.
+    offered: usize,
+    refusers: Vec<usize>,
+    /// Whether the sender has the whole file. A holder must download it first.
+    has_file: bool,
+}
+
+/// The pushing side of one member.
+pub(super) struct Replicator {
+    me: usize,
+    scheduler: Scheduler<Contract>,
+    refusals: Refusals<Contract>,
+    transfer: Option<Transfer>,
+    /// The files that its passes go through in this round.
+    files: Vec<usize>,
+    /// Where the files are that it has pushed in this round.
+    seen: BTreeMap<usize, Placement>,
+    /// The bytes that it has pushed to each member in this round.
     pushed: Vec<(usize, u64)>,
 }
 
-#[derive(Clone, Copy, Default)]
-struct Rest {
-    /// The round in which the file is next looked at.
-    until: u64,
-    /// How often it has rested after refusals, since it was last safe.
-    refused: u32,
-    /// The rounds that it last waited because there was nothing to push.
-    idle: u32,
-}
-
-impl Rest {
-    fn after(&mut self, job: &Job, round: u64) {
-        let rounds = if job.resting {
-            self.refused += 1;
-            backoff_rounds(self.refused - 1)
-        } else {
-            self.idle = if job.placed { 1 } else { (2 * self.idle).clamp(1, MAX_IDLE_ROUNDS) };
-            self.idle
-        };
-        self.until = round + u64::from(rounds);
+/// Begins a round, in which gossip has told everyone of all earlier pushes.
+///
+/// A real node's pass goes through all its blobs, which is too slow for a thousand members on one
+/// core. Here it leaves out the needy files for which it has no turn, and the safe files that are
+/// not [due](super::world::File::due).
+pub(super) fn begin_round(replicators: &mut [Replicator], world: &World) {
+    for replicator in replicators.iter_mut() {
+        replicator.files.clear();
+        replicator.seen.clear();
+        replicator.pushed.clear();
+    }
+    for (at, file) in world.files.iter().enumerate() {
+        if file.staged {
+            replicators[file.content.publisher].files.push(at);
+        } else if file.due || !file.assessment.safe {
+            let holders = || file.known.holders.iter().map(|held| held.0);
+            // Either all the holders that are online have a turn, or none has.
+            let has_turn = |holder| world.view.turn(holder, &file.blob(&file.known, world.target));
+            let first_online = || holders().find(|&holder| world.online[holder]);
+            if file.assessment.safe || first_online().and_then(has_turn).is_some() {
+                holders().for_each(|holder| replicators[holder].files.push(at));
+            }
+            file.known.hoarders.iter().for_each(|&hoarder| replicators[hoarder].files.push(at));
+        }
     }
 }
 
-/// The pushing side of every node.
-pub(super) struct Replicators {
-    nodes: Vec<Replicator>,
-    rests: Vec<Rest>,
-    round: u64,
-}
-
-impl Replicators {
-    pub(super) fn new(ground: &Ground) -> Self {
-        let nodes = ground.nodes.iter().map(|_| Replicator::default()).collect();
-        Self { nodes, rests: vec![Rest::default(); ground.files.len()], round: 0 }
-    }
-
-    /// Begins a round: holders take up the needy files that no hoarder sees to, and each safe
-    /// file has its daily chance to spread.
-    pub(super) fn begin_round(&mut self, ground: &mut Ground) {
-        self.round += 1;
-        for node in &mut self.nodes {
-            node.queue.clear();
-            node.pushed.clear();
-            node.listed = false;
-        }
-        let rounds = SPREAD_INTERVAL.as_secs() / ROUND;
-        for at in 0..ground.files.len() {
-            let file = &ground.files[at];
-            let due = if file.safe {
-                self.rests[at].refused = 0;
-                at as u64 % rounds == self.round % rounds
-            } else {
-                file.published && self.rests[at].until <= self.round
-            };
-            if !due {
-                continue;
-            }
-            let blob = file.blob(&file.known, ground.target);
-            let hoarders = file.known.hoarders.iter().copied();
-            let online = |&member: &usize| ground.online[member];
-            let turn = |member| Some((member, ground.view.turn(member, &blob)?));
-            let first = |(_, before): &(usize, usize)| *before == 0;
-            let steward = hoarders.filter(online).filter_map(turn).find(first).or_else(|| {
-                let holders = file.known.holders.iter().map(|held| held.0);
-                holders.filter(online).map_while(turn).find(first)
-            });
-            // Hoarders list their needy files themselves, whenever in the round they come online.
-            if let Some((member, _)) = steward
-                && (file.safe || !file.known.hoarders.contains(&member))
-            {
-                self.nodes[member].queue.push(at);
-            }
-            if file.safe {
-                ground.trim(at);
-            }
+impl Replicator {
+    pub(super) fn new(me: usize) -> Self {
+        let [round, gossip] = [ROUND, GOSSIP_INTERVAL].map(Duration::from_secs);
+        Self {
+            me,
+            scheduler: Scheduler::new(round, gossip),
+            refusals: Refusals::default(),
+            transfer: None,
+            files: Vec::new(),
+            seen: BTreeMap::new(),
+            pushed: Vec::new(),
         }
     }
 
-    /// One minute of work by `me`, which is online.
-    pub(super) fn work(&mut self, me: usize, ground: &mut Ground, rng: &mut impl Rng) {
-        let node = &mut self.nodes[me];
-        if !std::mem::replace(&mut node.listed, true) {
-            let due =
-                |&&file: &&usize| !ground.files[file].safe && self.rests[file].until <= self.round;
-            node.queue.extend(ground.nodes[me].own.iter().filter(due));
-            let priority = |&file: &usize| ground.files[file].priority;
-            node.queue.sort_by(|a, b| priority(b).total_cmp(&priority(a)));
+    /// One minute of work by a member that is online, `now` into the run.
+    pub(super) fn work(&mut self, world: &mut World, now: Duration, rng: &mut impl Rng) {
+        // All members share one view, so this member's own pushes count in it just for the minute.
+        for &(member, bytes) in &self.pushed {
+            world.view.set_used(member, world.view.used(member) + bytes);
         }
-        if node.job.is_none() && node.queue.is_empty() {
-            return;
+        if self.scheduler.next_pass() <= now {
+            let view = View { world, me: self.me, seen: &self.seen };
+            let published = self.files.iter().filter(|&&at| world.files[at].published);
+            // Quotas never change here, so no store is ever over its own.
+            self.scheduler.pass(&view, published.map(|&at| view.group(at)), 0, now);
+            self.scheduler.end_pass(&mut self.refusals, now);
         }
-        // All nodes share one view, so this node's own pushes are lent to it for the minute.
-        for &(member, bytes) in &node.pushed {
-            ground.view.set_used(member, ground.view.used(member) + bytes);
-        }
-        let mut budget = ROWS_PER_MINUTE;
-        while let Some(mut job) =
-            self.nodes[me].job.take().or_else(|| self.next_job(me, ground, rng))
-        {
-            if !self.carry_on(me, &mut job, &mut budget, ground, rng) {
-                self.nodes[me].job = Some(job);
+        let mut rows_left = ROWS_PER_MINUTE;
+        while let Some(mut transfer) = self.transfer.take().or_else(|| self.next(world, now)) {
+            if !self.send(&mut transfer, &mut rows_left, world, rng) {
+                self.transfer = Some(transfer);
                 break;
             }
-            self.rests[job.file].after(&job, self.round);
+            let view = View { world, me: self.me, seen: &self.seen };
+            let answers = (transfer.pushes.len(), &transfer.refusers[..]);
+            self.scheduler.pushed(transfer.file, answers, &view, &mut self.refusals, now);
         }
-        for &(member, bytes) in &self.nodes[me].pushed {
-            ground.view.set_used(member, ground.view.used(member) - bytes);
+        for &(member, bytes) in &self.pushed {
+            world.view.set_used(member, world.view.used(member) - bytes);
         }
     }
 
-    fn next_job(&mut self, me: usize, ground: &Ground, rng: &mut impl Rng) -> Option<Job> {
+    /// Takes steps until one of them pushes rows. The others take no time.
+    fn next(&mut self, world: &mut World, now: Duration) -> Option<Transfer> {
         loop {
-            let at = self.nodes[me].queue.pop()?;
-            let file = &ground.files[at];
-            let blob = file.blob(&file.known, ground.target);
-            let backs_up = file.known.hoarders.is_empty() && file.content.publisher == me;
-            let mine = backs_up || ground.view.turn(me, &blob) == Some(0);
-            if !(mine && file.published) || self.rests[at].until > self.round {
-                continue;
+            let job = self.scheduler.next_job()?;
+            let (file, view) = (job.contract().file, View { world, me: self.me, seen: &self.seen });
+            match self.scheduler.start(job, &view, &self.refusals, now) {
+                None => continue,
+                Some(Step::Push(pushes)) => {
+                    let stored = &world.files[file];
+                    let has_file = stored.staged || stored.truth.hoarders.contains(&self.me);
+                    let refusers = Vec::new();
+                    return Some(Transfer { file, pushes, offered: 0, refusers, has_file });
+                }
+                Some(Step::Narrow) => world.narrow(self.me, file),
+                Some(Step::Unstage) => world.unstage(file),
+                Some(step) => unreachable!("{step:?} is only for a store that is over its quota"),
             }
-            let request = Request { seed: rng.random(), ..Request::new(me, blob) };
-            let mut pushes = if file.safe {
-                ground.view.spread(&request)
-            } else {
-                ground.view.plan(&request).pushes
-            };
-            if file.safe && pushes.is_empty() {
-                continue;
-            }
-            pushes.reverse();
-            let (placement, refused) = (file.known.clone(), Vec::new());
-            return Some(Job {
-                file: at,
-                placement,
-                pushes,
-                refused,
-                heeded: 0,
-                fruitless: 0,
-                resting: false,
-                placed: false,
-            });
+            self.scheduler.finish(file);
         }
     }
 
-    /// Pushes until the job is done, and says so, or until the minute's budget is spent.
-    fn carry_on(
+    /// Offers rows until the transfer is complete, and says so, or until no rows are left.
+    fn send(
         &mut self,
-        me: usize,
-        job: &mut Job,
-        budget: &mut usize,
-        ground: &mut Ground,
+        transfer: &mut Transfer,
+        rows_left: &mut usize,
+        world: &mut World,
         rng: &mut impl Rng,
     ) -> bool {
-        loop {
-            let file = &ground.files[job.file];
-            let Some(&(member, rows)) = job.pushes.last() else {
-                if file.safe || job.resting || job.heeded == job.refused.len() {
-                    return true;
-                }
-                job.fruitless += 1;
-                job.resting = job.fruitless >= MAX_FRUITLESS || job.refused.len() >= MAX_REFUSALS;
-                let request = Request::new(me, file.blob(&job.placement, ground.target));
-                let (refused, resting) = (&job.refused[..], job.resting);
-                let request = Request { seed: rng.random(), refused, resting, ..request };
-                job.pushes = ground.view.plan(&request).pushes;
-                job.pushes.reverse();
-                job.heeded = job.refused.len();
+        let at = transfer.file;
+        let placement = self.seen.entry(at).or_insert_with(|| world.files[at].known.clone());
+        while let Some(&Push { member, held, rows, .. }) = transfer.pushes.get(transfer.offered) {
+            let Some(left) = rows_left.checked_sub(rows.get()) else { return false };
+            (*rows_left, transfer.offered) = (left, transfer.offered + 1);
+            if !world.online[member] {
                 continue;
-            };
-            let Some(left) = budget.checked_sub(rows.get()) else { return false };
-            *budget = left;
-            job.pushes.pop();
+            }
+            let (file, really_held) = (&world.files[at], world.files[at].truth.width(member));
             let (size, bytes) = (file.content.size, rows.get() as u64 * file.content.row_bytes());
-            let rebuilds = job.placement.width(me) > 0;
-            if !(ground.online[member]
-                && ground.offer(member, (job.file, &job.placement), rows, rng))
-            {
-                job.refused.push(member);
-                if job.refused.len().is_multiple_of(MAX_REFUSALS) {
-                    job.pushes.clear();
+            if really_held != held {
+                // The member takes nothing, and answers with what it has.
+                placement.set_width(member, really_held);
+            } else if world.offer(member, (at, placement), rows, rng) {
+                if !std::mem::replace(&mut transfer.has_file, true) {
+                    world.sent += size;
                 }
-                continue;
+                placement.set_width(member, held + rows.get());
+                self.pushed.push((member, bytes));
+                world.view.set_used(member, world.view.used(member) + bytes);
+            } else {
+                transfer.refusers.push(member);
             }
-            if !std::mem::replace(&mut job.placed, true) && rebuilds {
-                ground.sent += size;
-            }
-            job.placement.add(member, rows);
-            job.fruitless = 0;
-            self.nodes[me].pushed.push((member, bytes));
-            ground.view.set_used(member, ground.view.used(member) + bytes);
         }
+        true
     }
 }

@@ -1,32 +1,41 @@
-//! What is really so in a simulated community, beside what gossip last told of it.
+//! The true state of a simulated community, and what gossip last told its members of it.
 
 use std::time::Duration;
 
 use nines_policy::{
-    Blob, Community, Member, Nines, Placement, ROWS_NEEDED, Settings, Store, Width,
+    Assessment, Blob, Community, Member, Nines, Placement, ROWS_NEEDED, Settings, Store, Width,
 };
 use rand::Rng;
 
 use super::{
-    DAY, ROUND,
     population::{Content, Machine, Population},
+    time::{DAY, ROUND},
 };
 
-/// Rounds between estimates of a file whose rows have not moved: three hours. Only a long absence
-/// or a new profile can change it, and both are slow.
-const REVISIT_ROUNDS: u64 = 18;
+/// The most rounds between estimates of a file whose rows have not moved: three hours. Only a long
+/// absence or a new profile can change the estimate, and both are slow.
+const MAX_ESTIMATE_ROUNDS: usize = 18;
+/// The most rounds between two times at which such a file is due: a day.
+const MAX_DUE_ROUNDS: usize = 144;
+/// How many such files are looked at in a round at least, which takes a few milliseconds. So a
+/// community with no more files than this looks at all of them every round, as real nodes do.
+const FILES_PER_ROUND: usize = 256;
 
 pub(crate) struct File {
     pub(crate) content: Content,
-    key: u64,
+    pub(super) key: u64,
     row_bytes: u64,
     pub(crate) published: bool,
-    pub(crate) truth: Placement,
-    /// The placement as of the last round, and what follows from it.
+    /// Whether it is a backup that its publisher still keeps whole.
+    pub(super) staged: bool,
+    /// Where it really is.
+    pub(super) truth: Placement,
+    /// Where it was at the last round, which is what the members know.
     pub(super) known: Placement,
-    pub(crate) nines: Nines,
-    pub(super) safe: bool,
-    pub(super) priority: f64,
+    pub(super) assessment: Assessment,
+    /// Whether its members look at it in this round even if it is safe, to spread or narrow it.
+    pub(super) due: bool,
+    /// Whether its rows have moved since the last round.
     moved: bool,
 }
 
@@ -43,8 +52,8 @@ pub(crate) struct Node {
     pub(crate) used: u64,
     /// The files that it hoards or backs up.
     pub(super) own: Vec<usize>,
-    /// The files that it holds a fragment of. One that is gone keeps its place, with `false`,
-    /// until the next table is built.
+    /// The files that it holds a fragment of. A dropped one stays in the list, with `false`, until
+    /// `store` is built again, since `store` names fragments by their position.
     holds: Vec<(u32, bool)>,
     store: Option<Store>,
     /// The first of its sessions that is not over.
@@ -52,7 +61,7 @@ pub(crate) struct Node {
     learned_at: u64,
 }
 
-pub(crate) struct Ground {
+pub(crate) struct World {
     pub(crate) nodes: Vec<Node>,
     pub(crate) files: Vec<File>,
     pub(super) online: Vec<bool>,
@@ -64,7 +73,7 @@ pub(crate) struct Ground {
     pub(super) sent: u64,
 }
 
-impl Ground {
+impl World {
     pub(super) fn new(population: Population, settings: Settings, rng: &mut impl Rng) -> Self {
         let mut members = Vec::new();
         let mut nodes = Vec::new();
@@ -75,6 +84,8 @@ impl Ground {
             let (own, holds, learned_at) = (Vec::new(), Vec::new(), population.start);
             nodes.push(Node { machine, used: 0, own, holds, store: None, session: 0, learned_at });
         }
+        let (online, view) = (vec![false; nodes.len()], Community::new(&members, settings));
+        let unplaced = view.assess(&Placement::default(), settings.target);
         let mut files = Vec::new();
         for content in population.contents {
             let others = content.hoarders.iter().filter(|&&hoarder| hoarder != content.publisher);
@@ -83,23 +94,22 @@ impl Ground {
             files.push(File {
                 key: rng.random(),
                 row_bytes: content.row_bytes(),
+                staged: content.hoarders.is_empty(),
                 content,
                 published: false,
                 known: truth.clone(),
                 truth,
-                nines: Nines::ZERO,
-                safe: false,
-                priority: 0.0,
+                assessment: unplaced,
+                due: false,
                 moved: true,
             });
         }
-        let (online, view) = (vec![false; nodes.len()], Community::new(&members, settings));
-        let mut ground =
+        let mut world =
             Self { nodes, files, online, members, view, target: settings.target, sent: 0 };
         if population.model {
-            (0..ground.nodes.len()).for_each(|node| ground.publish(node));
+            (0..world.nodes.len()).for_each(|node| world.publish(node));
         }
-        ground
+        world
     }
 
     fn publish(&mut self, node: usize) {
@@ -134,28 +144,30 @@ impl Ground {
         }
     }
 
-    /// A round of gossip: everyone learns what has happened, and estimates again.
+    /// A round of gossip: all learn what has happened. They estimate some files, or `everything`.
     pub(super) fn refresh(&mut self, now: u64, start: u64, everything: bool) {
         for (at, (node, member)) in self.nodes.iter_mut().zip(&mut self.members).enumerate() {
             node.store = None;
             member.used = node.used;
             let last = node.session.checked_sub(1).map(|last| node.machine.sessions[last].1);
-            // One that was never seen is as good as forgotten, unless it advertises its habits.
+            // A member never seen online counts as long gone, unless it advertises its habits.
             let known = !member.profile.offline_spell().is_zero();
             let absent = last.or(known.then_some(start)).map_or(u64::MAX, |last| now - last);
             member.absent = (!self.online[at]).then_some(Duration::from_secs(absent));
         }
         self.view = Community::new(&self.members, *self.view.settings());
-        let turn = now / ROUND % REVISIT_ROUNDS;
+        let rounds = self.files.len().div_ceil(FILES_PER_ROUND);
+        let (estimate_rounds, due_rounds) =
+            (rounds.min(MAX_ESTIMATE_ROUNDS), rounds.min(MAX_DUE_ROUNDS));
         for (at, file) in self.files.iter_mut().enumerate().filter(|(_, file)| file.published) {
-            if file.moved {
+            let moved = std::mem::take(&mut file.moved);
+            if moved {
                 file.known.holders.clone_from(&file.truth.holders);
             }
-            if std::mem::take(&mut file.moved) || at as u64 % REVISIT_ROUNDS == turn || everything {
-                let assessment = self.view.assess(&file.known, self.target);
-                (file.nines, file.safe) = (assessment.nines, assessment.safe);
-                file.priority =
-                    self.view.priority(&file.blob(&file.known, self.target), &assessment);
+            let once_in = |rounds: usize| (at + (now / ROUND) as usize).is_multiple_of(rounds);
+            file.due = moved || once_in(due_rounds);
+            if file.due || once_in(estimate_rounds) || everything {
+                file.assessment = self.view.assess(&file.known, self.target);
             }
         }
     }
@@ -225,7 +237,7 @@ impl Ground {
             let Node { holds, store, .. } = &mut nodes[node];
             let known = |&(file, _): &(u32, bool)| {
                 let file = &files[file as usize];
-                (file.blob(&file.known, *target), file.nines)
+                (file.blob(&file.known, *target), file.assessment.nines)
             };
             let store = store.get_or_insert_with(|| {
                 holds.retain(|held| held.1);
@@ -247,23 +259,23 @@ impl Ground {
         true
     }
 
-    /// Has the holders of `file` that are online give up their surplus.
-    pub(super) fn trim(&mut self, file: usize) {
-        let known = self.files[file].known.clone();
-        for &(node, _) in &known.holders {
-            let blob = self.files[file].blob(&known, self.target);
-            let surplus = if self.online[node] { self.view.surplus(node, &blob) } else { 0 };
-            if surplus > 0
-                && let Some(place) =
-                    self.nodes[node].holds.iter().position(|held| *held == (file as u32, true))
-            {
-                self.drop_confirmed(node, place, surplus);
-                self.nodes[node].store = None;
-            }
+    /// Has `node` give up its surplus rows of `file`, if the other holders confirm that they may go.
+    pub(super) fn narrow(&mut self, node: usize, file: usize) {
+        let stored = &self.files[file];
+        let surplus = self.view.surplus(node, &stored.blob(&stored.truth, self.target));
+        let place = self.nodes[node].holds.iter().position(|held| *held == (file as u32, true));
+        if let Some(place) = place.filter(|_| surplus > 0) {
+            self.drop_confirmed(node, place, surplus);
+            self.nodes[node].store = None;
         }
     }
 
-    /// Drops one fragment of `node`, drawn by lot, with no thought for its file.
+    /// Drops the publisher's copy of a backup, if the holders confirm that they can rebuild it.
+    pub(super) fn unstage(&mut self, file: usize) {
+        self.files[file].staged &= !self.available(&self.files[file]);
+    }
+
+    /// Drops a random fragment of `node`, even if its file is then lost.
     pub(super) fn drop_any(&mut self, node: usize, rng: &mut impl Rng) {
         let holder = &mut self.nodes[node];
         if let (file, true) = holder.holds.swap_remove(rng.random_range(0..holder.holds.len())) {
