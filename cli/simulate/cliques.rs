@@ -46,7 +46,7 @@ enum Method {
     Selfish,
     /// Central: as selfish, but each clique takes in one of the weakest
     Hybrid,
-    /// Central: by lot
+    /// Central: at random
     Random,
     /// Gossip: each member asks the best that it knows
     #[value(alias = "optimistic-queries")]

@@ -10,13 +10,13 @@ use crate::{
     price,
 };
 
-/// A member counts as a place where data survives while it is trusted at least this far.
+/// A member's rows count as surviving while it is trusted at least this far, from 0 to 1.
 const COUNTS_FROM: f64 = 0.5;
 /// Space is ample when the members lend this many times what they publish. Then nobody waits for
 /// a member that is offline: rows go where they can at once, and spread out later.
 const AMPLE_EXCESS: f64 = 20.0;
-/// A plan weighs all members of a community up to this size, and a sample of a larger one.
-const WEIGHED: usize = 200;
+/// A plan considers all members of a community up to this size, and a sample of a larger one.
+const MAX_UNSAMPLED: usize = 200;
 /// A member has plenty of room while more than one part in this many is free.
 const ROOMY: u64 = 8;
 
@@ -64,7 +64,7 @@ impl Member {
 #[derive(Clone, Debug)]
 pub(crate) struct Peer {
     pub(crate) key: u64,
-    /// Its mean uptime, after belief and absence.
+    /// Its mean uptime, marked down if its claim is doubted or it has been away for long.
     pub(crate) uptime: f64,
     pub(crate) log_uptime: f32,
     /// The same by hour of the week, unless all hours are alike.
@@ -84,8 +84,8 @@ pub(crate) struct Peer {
     pub(crate) site: Option<usize>,
     /// How much each stored byte raises its price.
     pub(crate) slope: f32,
-    /// The rows of each of the others' blobs that would together fill its store.
-    pub(crate) ration: f32,
+    /// How many rows it could hold of every blob that the others publish.
+    pub(crate) row_budget: f32,
 }
 
 impl Peer {
@@ -107,8 +107,8 @@ pub struct Community {
     pub(crate) sites: usize,
     /// Whether any member's uptime depends on the hour.
     pub(crate) by_hour: bool,
-    /// The price of the dearest free space.
-    pub(crate) dearest: f32,
+    /// The highest price of any free space.
+    pub(crate) top_price: f32,
     /// A sample takes one member in this many, a power of two.
     pub(crate) stride: usize,
     /// The members that are online with plenty of room. They are in every sample.
@@ -152,21 +152,22 @@ impl Community {
                 published,
                 site: member.site.as_deref().map(|site| *sites.entry(site).or_insert(next_site)),
                 slope: price::slope(quota, uptime, member.bandwidth),
-                ration: price::ration(quota, all_published - published as f64),
+                row_budget: price::row_budget(quota, all_published - published as f64),
             });
         }
         let worths = peers.iter().map(|peer| price::worths(peer.uptime)).collect();
         let open = peers.iter().filter(|peer| peer.free() > 0);
-        let dearest = open.map(|peer| price::price(peer, 0)).fold(price::STEEPNESS, f32::max);
+        let top_price =
+            open.map(|peer| price::price(peer.slope, peer.used)).fold(price::STEEPNESS, f32::max);
         let by_hour = peers.iter().any(|peer| peer.hours.is_some());
         let cliques = if settings.partners == Partners::Any {
             Vec::new()
         } else {
-            // Claims, not this node's doubts, so that all nodes find the same cliques.
+            // Uptimes are taken as claimed, so that all nodes find the same cliques.
             let claims: Vec<_> = members.iter().map(|m| (m.profile.mean(), m.key)).collect();
             cliques::implied(settings.partners, &claims)
         };
-        let stride = peers.len().div_ceil(WEIGHED).next_power_of_two();
+        let stride = peers.len().div_ceil(MAX_UNSAMPLED).next_power_of_two();
         let roomy = |&at: &usize| peers[at].online && peers[at].free() > peers[at].quota / ROOMY;
         let roomy = (0..peers.len()).filter(roomy).collect();
         let mut by_key: Vec<_> = peers.iter().map(|peer| peer.key).zip(0..).collect();
@@ -177,7 +178,7 @@ impl Community {
             settings,
             sites: sites.len(),
             by_hour,
-            dearest,
+            top_price,
             stride,
             roomy,
             cliques,
@@ -226,8 +227,8 @@ impl Community {
         Some(self.by_key[at].1)
     }
 
-    /// The members that one plan weighs, each once. Those that are away or nearly full seldom take
-    /// a row, so a large community's take turns.
+    /// The members that one plan considers, each once. Those that are away or nearly full seldom
+    /// take a row, so in a large community only some of them are included, chosen by `turn`.
     pub(crate) fn sample(&self, turn: u64) -> impl Iterator<Item = usize> {
         let (mask, first) = (self.stride - 1, turn as usize & (self.stride - 1));
         let others = self.roomy.iter().copied().filter(move |member| member & mask != first);

@@ -15,12 +15,13 @@ const MAX_GAP: u64 = 300;
 const ABSENCES_KEPT: usize = 32;
 /// The hint weighs as much as this many hours of history: half after a day, an eighth after a week.
 const HINT_HOURS: f64 = 24.0;
-/// Against a record that is better it weighs this much more, fading as the window fills. Rows go to
-/// the members that look best, and after a short time those are the ones that have been luckiest.
+/// Against a history that is better than the hint, it weighs this many hours more, fading as the
+/// window fills. Rows go to the members that look best, and early on those are just the luckiest.
 const PROVING_HOURS: f64 = 168.0;
-/// An hour of the day, and a day of the week, lean on the overall uptime by this many hours.
+/// In the uptime of an hour of the day, or of a day of the week, the overall uptime weighs as much
+/// as this many hours of history.
 const OVERALL_HOURS: f64 = 1.0;
-/// One hour of the week leans on what its hour and its day suggest by this many hours.
+/// In the uptime of one hour of the week, what its hour and its day suggest weighs this many hours.
 const PATTERN_HOURS: f64 = 2.0;
 
 /// When this node was up. Store it with serde: the encoding starts with a version.
@@ -70,7 +71,7 @@ impl History {
     /// a longer silence counts as down, whether the node was stopped or asleep.
     pub fn mark(&mut self, now: u64) {
         match self.last {
-            // A leap past the whole window is a wrong clock, or leaves nothing worth saying.
+            // After a jump past the whole window, either the clock was wrong or all history is stale.
             Some(last) if last.abs_diff(now) <= WINDOW_HOURS as u64 * HOUR => {
                 if now <= last {
                     return;
@@ -110,7 +111,7 @@ impl History {
             self.hours.push_back(hour);
             from += u64::from(seconds);
         }
-        // Whole days go at once, so that the profile changes once a day.
+        // Old hours are dropped a whole day at a time, so that the profile changes once a day.
         while self.hours.len() > WINDOW_HOURS + 24 {
             self.hours.drain(..24);
         }

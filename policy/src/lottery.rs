@@ -9,7 +9,7 @@ const THRESHOLD: f64 = 1.1;
 /// The share of the tickets that all fragments get alike.
 const EQUAL_SHARE: f64 = 0.2;
 
-/// How the tickets are dealt in one store.
+/// How the tickets are divided in one store.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Tickets {
     /// Nines above which an incoming fragment is rejected, and a stored one gets more tickets.
@@ -19,7 +19,7 @@ pub(crate) struct Tickets {
 }
 
 impl Tickets {
-    pub(crate) fn deal(stored: impl ExactSizeIterator<Item = f64> + Clone) -> Self {
+    pub(crate) fn new(stored: impl ExactSizeIterator<Item = f64> + Clone) -> Self {
         let count = stored.len().max(1) as f64;
         let missing = |nines: f64| f64::from((-nines as f32 * std::f32::consts::LOG2_10).exp2());
         let mean = stored.clone().map(missing).sum::<f64>() / count;
@@ -40,9 +40,9 @@ impl Tickets {
 
 /// Fragments to draw from, each with the running total of the tickets up to it.
 #[derive(Clone, Debug)]
-pub(crate) struct Drum(Vec<(f64, usize)>);
+pub(crate) struct Sampler(Vec<(f64, usize)>);
 
-impl Drum {
+impl Sampler {
     pub(crate) fn new(chances: impl Iterator<Item = (usize, f64)>) -> Self {
         let mut total = 0.0;
         let running = |(fragment, chance)| {
@@ -77,7 +77,7 @@ mod tests {
 
     #[test]
     fn the_papers_example_gives_its_chances() {
-        let tickets = Tickets::deal(stored().into_iter());
+        let tickets = Tickets::new(stored().into_iter());
         assert_eq!(format!("{:.3}", tickets.threshold), "0.761");
         let chances = stored().map(|nines| tickets.chance(nines));
         assert_eq!(format!("{chances:.3?}"), "[0.737, 0.196, 0.067]");
@@ -85,16 +85,17 @@ mod tests {
 
     #[test]
     fn tickets_are_equal_when_none_is_above_the_threshold() {
-        assert_eq!(Tickets::deal([2.0; 4].into_iter()).chance(2.0), 0.25);
+        assert_eq!(Tickets::new([2.0; 4].into_iter()).chance(2.0), 0.25);
     }
 
     #[test]
     fn draws_follow_the_tickets() {
-        let tickets = Tickets::deal(stored().into_iter());
-        let drum = Drum::new(stored().map(|nines| tickets.chance(nines)).into_iter().enumerate());
+        let tickets = Tickets::new(stored().into_iter());
+        let sampler =
+            Sampler::new(stored().map(|nines| tickets.chance(nines)).into_iter().enumerate());
         let mut rng = rand_chacha::ChaCha8Rng::seed_from_u64(1);
         let mut drawn = [0.0; 3];
-        (0..100_000).for_each(|_| drawn[drum.draw(3, &mut rng).unwrap()] += 1e-5);
+        (0..100_000).for_each(|_| drawn[sampler.draw(3, &mut rng).unwrap()] += 1e-5);
         for (drawn, expected) in drawn.into_iter().zip([0.737f64, 0.196, 0.067]) {
             assert!((drawn - expected).abs() < 0.005, "{drawn} for {expected}");
         }

@@ -5,7 +5,7 @@ use std::fmt;
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    Assessment, Blob, Community, Nines, Placement, ROWS_NEEDED, Width,
+    Assessment, Blob, Community, Nines, Placement, ROWS_NEEDED, Request, Width,
     rows::{Rows, SPREAD_UPTIME, Style},
 };
 
@@ -16,33 +16,9 @@ const NEGLIGIBLE_NINES: f64 = 0.01;
 const REPAIR_MARGIN: f64 = 0.2;
 /// The share of a plan's rows that is not worth waiting for, if members online can take as many.
 const STRAGGLERS: f64 = 0.15;
-/// Among up to this many holders one row can matter much or not at all, so each is questioned.
+/// Among up to this many holders one row can matter much or not at all, so a plan checks that
+/// each of its rows is needed.
 const PRUNE_HOLDERS: usize = 32;
-
-/// A blob to be placed, and what the asking node knows about it.
-#[derive(Clone, Copy, Debug)]
-pub struct Request<'a> {
-    /// The node that would push. It is never given rows.
-    pub me: usize,
-    /// The blob.
-    pub blob: Blob<'a>,
-    /// Breaks ties. The blobs of one folder or snapshot share it.
-    pub seed: u64,
-    /// The placement of another blob of the same folder or snapshot. This blob is given at
-    /// least the same rows where there is room, so that the whole is as available as one blob.
-    pub follow: Option<&'a Placement>,
-    /// The members that refused this blob lately.
-    pub refused: &'a [usize],
-    /// Whether it rests from asking full members, and takes only the free space that is online.
-    pub resting: bool,
-}
-
-impl<'a> Request<'a> {
-    /// A request for a blob on its own, with no refusals.
-    pub fn new(me: usize, blob: Blob<'a>) -> Self {
-        Self { me, blob, seed: blob.key, follow: None, refused: &[], resting: false }
-    }
-}
 
 /// What to do for a blob now.
 #[derive(Clone, Debug, PartialEq)]
@@ -176,16 +152,17 @@ impl Community {
         let mut now = placement.clone();
         let online = pushes.iter().filter(|push| self.peers[push.0].online);
         online.for_each(|&(member, rows)| now.add(member, rows));
-        // The last few members take the longest to meet, so any that are as good replace them.
+        // The last few members of a plan take the longest to come online, so members that are online
+        // replace them if that takes no more rows.
         if now.rows() as f64 >= (1.0 - STRAGGLERS) * wanted.rows() as f64 {
-            let instead = self.grow(request, &now, target, Style::Gentle);
+            let instead = self.grow(request, &now, target, Style::FreeSpace);
             if instead.rows() <= wanted.rows() && self.assess(&instead, target).safe {
                 return instead;
             }
         }
         // The nines can wait for a better member, but surviving a loss cannot.
         if self.losses_of(now.sources()) < Some(self.tolerate()) {
-            return self.grow(request, &now, Nines::ZERO, Style::Gentle);
+            return self.grow(request, &now, Nines::ZERO, Style::FreeSpace);
         }
         now
     }
@@ -208,15 +185,15 @@ impl Community {
         placement
     }
 
-    /// Grows `base`. Rows crowd onto members that are always on, which is best for the nines but
-    /// can be dear for `tolerate`, so then a thinner spread is tried too.
+    /// Grows `base` to `nines`. Rows crowd onto members that are always on, which is best for the
+    /// nines but can take many rows to survive `tolerate` losses. Then a thinner spread is tried too.
     fn cheapest(&self, request: &Request<'_>, base: &Placement, nines: Nines) -> Placement {
         if request.resting {
             // Wide fragments are a poor use of the last free space, unless they end the need.
-            let gentle = self.grow(request, base, nines, Style::Gentle);
-            let enough = self.assess(&gentle, request.blob.target).safe
+            let grown = self.grow(request, base, nines, Style::FreeSpace);
+            let enough = self.assess(&grown, request.blob.target).safe
                 || self.losses_of(base.sources()) < Some(self.tolerate());
-            return if enough { gentle } else { gentle.narrowed(|at, _| base.width(at).max(1)) };
+            return if enough { grown } else { grown.narrowed(|at, _| base.width(at).max(1)) };
         }
         let plain = self.grow(request, base, nines, Style::Plain);
         let crowded = |(member, rows)| rows > 1 && self.uptime(member) > SPREAD_UPTIME;
@@ -294,14 +271,14 @@ impl Community {
         placement.sources().for_each(|(member, rows)| room_for[member] -= rows);
         publisher.into_iter().chain([request.me]).for_each(|member| room_for[member] = 0);
         let open = || self.peers.iter().enumerate().filter(|&(member, _)| room_for[member] > 0);
-        let hopeful = || self.grow(request, placement, target, Style::Hopeful);
+        let if_all_online = || self.grow(request, placement, target, Style::AllOnline);
         let short = |member: usize| {
             self.peers[member].free() < row_bytes.max(1).saturating_mul(room_for[member] as u64)
                 || request.refused.contains(&member)
         };
         let durable = assessment.losses >= Some(self.tolerate());
         if open().any(|(member, peer)| !peer.online && !short(member))
-            && (open().all(|(_, peer)| !peer.online) || hopeful().rows() > placement.rows())
+            && (open().all(|(_, peer)| !peer.online) || if_all_online().rows() > placement.rows())
         {
             Reason::Online
         } else if !assessment.survives_site && durable {

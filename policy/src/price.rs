@@ -1,12 +1,12 @@
 //! What a row is worth on a member, and what its space costs there. Both are logarithms.
 
-use crate::{ROWS_NEEDED, community::Peer};
+use crate::ROWS_NEEDED;
 
 /// The exponent of the Chernoff bound on too few rows being online, near its best at three nines.
 const TILT: f64 = 0.9;
 /// A full store costs e to this power times an empty one.
 pub(crate) const STEEPNESS: f32 = 4.0;
-/// Beyond the ration, this much of the price's slope remains, so emptier stores still come first.
+/// Beyond a store's [`row_budget`], this much of the price's slope remains, so emptier stores still come first.
 const BEYOND_SLOPE: f32 = 0.1;
 /// Seconds in which a member should be able to move all it stores: a working day.
 const WINDOW_SECONDS: f64 = 8.0 * 3600.0;
@@ -32,18 +32,18 @@ pub(crate) fn slope(quota: u64, uptime: f64, bandwidth: Option<u64>) -> f32 {
     STEEPNESS / (quota as f64).min(window).max(1.0) as f32
 }
 
-/// The price of space on a member after `more` bytes.
-pub(crate) fn price(peer: &Peer, more: u64) -> f32 {
-    (peer.slope * peer.used.saturating_add(more) as f32).min(STEEPNESS * MAX_WINDOWS)
+/// The price of space on a member with this [`slope`], once it stores `bytes`.
+pub(crate) fn price(slope: f32, bytes: u64) -> f32 {
+    (slope * bytes as f32).min(STEEPNESS * MAX_WINDOWS)
 }
 
 /// How many rows of each blob a store can afford, when the others publish `published` bytes.
-pub(crate) fn ration(quota: u64, published: f64) -> f32 {
+pub(crate) fn row_budget(quota: u64, published: f64) -> f32 {
     (ROWS_NEEDED as f64 * quota as f64 / published.max(1.0)) as f32
 }
 
-/// The price of a row beyond a store's ration. Later blobs will need that space, so it costs
+/// The price of a row beyond a store's [`row_budget`]. Later blobs will need that space, so it costs
 /// nearly as much as in a full store, however empty this one is now.
-pub(crate) fn beyond_ration(price: f32) -> f32 {
+pub(crate) fn beyond_budget(price: f32) -> f32 {
     price.max(STEEPNESS + BEYOND_SLOPE * (price - STEEPNESS))
 }

@@ -13,15 +13,15 @@ const WAITING: f32 = 0.35;
 /// Where two members are online together less than this share of the time, waiting costs more in
 /// proportion. Otherwise a publisher that is seldom online would never finish.
 const MEETING: f32 = 0.1;
-/// Space that must be won by eviction costs this much more than the dearest free space.
+/// Space that must be won by eviction costs this much more than the costliest free space.
 const EVICTION: f32 = 0.5;
-/// Each refusal shows that eviction is less likely to succeed.
+/// Each refusal makes such space cost this much more, since eviction seems less likely to succeed.
 const REFUSAL: f32 = 0.2;
 /// A member at the publisher's site is this much better: its traffic stays local.
 const NEARBY: f32 = 0.15;
 /// Puts one class of rows before or after all others, whatever their worth and price.
 const TIER: f32 = 1000.0;
-/// Members kept in the running at first. A blob seldom needs more, and sorting all is slow.
+/// How many of the best candidates are sorted at first. A blob seldom needs more, and sorting all is slow.
 const SHORTLIST: usize = 64;
 /// The most rows of one blob: 30 times its size, enough for three nines at 7% uptime.
 const MAX_ROWS: usize = 300;
@@ -31,14 +31,14 @@ pub(crate) const SPREAD_UPTIME: f64 = 0.9;
 /// Which rows are considered, and how.
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Style {
-    /// As the members are.
+    /// Every member, at its estimated uptime.
     Plain,
     /// Even an always-on member may be lost, so its later rows are worth less.
     Spread,
     /// Only free space on members that are online.
-    Gentle,
+    FreeSpace,
     /// As if every member that counts were online.
-    Hopeful,
+    AllOnline,
 }
 
 #[derive(Clone, Copy)]
@@ -87,12 +87,12 @@ pub(crate) struct Rows<'a> {
     /// The logarithm of the uptime below which this node seldom meets a member.
     seldom: f32,
     best: BinaryHeap<Candidate>,
-    /// The others, none of which scores above `cutoff`.
+    /// The candidates outside `best`, none of which scores above `cutoff`.
     rest: Vec<Candidate>,
     cutoff: f32,
     /// For each row so far, its member and that member's place among the holders.
     chosen: Vec<(usize, usize)>,
-    /// The base with every row so far.
+    /// `base` with every row chosen so far.
     grown: Placement,
     limit: usize,
 }
@@ -124,7 +124,7 @@ impl<'a> Rows<'a> {
             random: community.settings.policy == Policy::Classic
                 && peers.len() > ROWS_NEEDED + community.tolerate() + 1,
             spread_worths: (style == Style::Spread).then(|| price::worths(SPREAD_UPTIME)),
-            eviction_price: community.dearest + EVICTION + REFUSAL * request.refused.len() as f32,
+            eviction_price: community.top_price + EVICTION + REFUSAL * request.refused.len() as f32,
             home: request.blob.publisher.and_then(|publisher| peers[publisher].site),
             seldom: MEETING.ln() - peers[request.me].log_uptime,
             best: BinaryHeap::new(),
@@ -135,7 +135,7 @@ impl<'a> Rows<'a> {
             limit: MAX_ROWS.saturating_sub(counted),
         };
         let mut rest = Vec::with_capacity(peers.len());
-        // Each refusal brings another sample.
+        // After each refusal a different sample of the members is considered.
         for member in community.sample(request.seed.wrapping_add(request.refused.len() as u64)) {
             if let Some(candidate) = rows.candidate(member, widths[member], 0) {
                 rest.push(candidate);
@@ -150,18 +150,18 @@ impl<'a> Rows<'a> {
     fn candidate(&self, member: usize, width: u8, planned: u8) -> Option<Candidate> {
         let (peer, blob) = (&self.community.peers[member], &self.request.blob);
         let reachable = peer.online
-            || self.style == Style::Hopeful
-            || (peer.awaited && self.style != Style::Gentle);
+            || self.style == Style::AllOnline
+            || (peer.awaited && self.style != Style::FreeSpace);
         if !(reachable && peer.counts) || usize::from(width) >= ROWS_NEEDED {
             return None;
         }
         let bytes = blob.row_bytes.saturating_mul(u64::from(planned) + 1);
         let fits = bytes <= peer.free();
-        // A lottery mostly says no, so nobody is waited for on the chance of one.
-        // Where members are sampled there is always another to ask, so none evicts to widen.
+        // A full member mostly refuses, so one that is offline is not waited for.
+        // A sampled community has others to ask, so there no holder evicts to widen a fragment.
         let may_evict = peer.online
             && !peer.shedding
-            && self.style != Style::Gentle
+            && self.style != Style::FreeSpace
             && (width == 0 || self.community.stride == 1);
         if !fits && !may_evict {
             return None;
@@ -179,10 +179,10 @@ impl<'a> Rows<'a> {
         let waiting = WAITING + (self.seldom - peer.log_uptime).max(0.0);
         score += JITTER * luck - if peer.online { 0.0 } else { waiting };
         if fits {
-            // A ration of 1.3 is one row of every blob, and a second of three blobs in ten.
-            let rationed = f32::from(width) + chance(!blob.key, peer.key) < peer.ration;
-            let price = price::price(peer, bytes);
-            score -= if rationed { price } else { price::beyond_ration(price) };
+            // A budget of 1.3 is one row of every blob, and a second of three blobs in ten.
+            let in_budget = f32::from(width) + chance(!blob.key, peer.key) < peer.row_budget;
+            let price = price::price(peer.slope, peer.used.saturating_add(bytes));
+            score -= if in_budget { price } else { price::beyond_budget(price) };
             score += if self.partners.contains(&member) { TIER } else { 0.0 };
         } else {
             // Widening through eviction trades a first row for a later one, which is worth less.

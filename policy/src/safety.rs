@@ -73,22 +73,26 @@ impl Community {
 
     /// The order in which needy blobs get space: lowest first. It follows `allocation`.
     pub fn priority(&self, blob: &Blob<'_>, assessment: &Assessment) -> f64 {
-        self.wealth(self.standing(assessment, blob.target), blob.placement.rows(), blob.row_bytes)
+        self.priority_at(
+            self.effective_nines(assessment, blob.target),
+            blob.placement.rows(),
+            blob.row_bytes,
+        )
     }
 
-    /// How well off a blob is, in the measure that `allocation` evens out.
-    pub(crate) fn wealth(&self, standing: f64, rows: usize, row_bytes: u64) -> f64 {
+    /// The priority of a blob with these nines and rows: the measure that `allocation` evens out.
+    fn priority_at(&self, nines: f64, rows: usize, row_bytes: u64) -> f64 {
         let row_bytes = row_bytes.max(1) as f64;
         match self.settings.allocation {
-            Allocation::Proportional => standing,
+            Allocation::Proportional => nines,
             Allocation::Uniform => rows as f64 * row_bytes,
             // One more copy gains about the blob's unavailability, and costs its size.
-            Allocation::Greedy => standing + row_bytes.log10(),
+            Allocation::Greedy => nines + row_bytes.log10(),
         }
     }
 
     /// The nines, marked down below the target for each loss that the blob would not survive.
-    pub(crate) fn standing(&self, assessment: &Assessment, target: Nines) -> f64 {
+    fn effective_nines(&self, assessment: &Assessment, target: Nines) -> f64 {
         let wanted = self.tolerate() + 2;
         let met = assessment.losses.map_or(0, |losses| losses.min(self.tolerate()) + 1)
             + usize::from(assessment.survives_site);

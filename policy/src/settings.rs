@@ -153,7 +153,7 @@ choice! {
         Equitable = "equitable",
         /// A clique of members about as often online as itself.
         Selfish = "selfish",
-        /// Partly the one, partly the other.
+        /// A clique of members about as often online as itself, and one of the weakest.
         Hybrid = "hybrid",
     }
 }

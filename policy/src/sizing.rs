@@ -146,7 +146,7 @@ impl Advice {
         let now = Sizing::of(members, settings);
         let after = |change: Change| (change, Sizing::of(&change.applied(members), settings));
         let changes = [Change::Space, Change::AlwaysOn, Change::Members].map(after).to_vec();
-        // Of changes that help alike, the first asks least.
+        // Of changes that help equally the first is chosen, since it is the least effort.
         let best = changes.iter().rev().max_by_key(|(_, sizing)| sizing.merit(&settings));
         let help = best.filter(|(_, sizing)| sizing.merit(&settings) > now.merit(&settings));
         Self {

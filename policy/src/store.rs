@@ -4,15 +4,15 @@ use rand::Rng;
 
 use crate::{
     Allocation, Blob, Community, Nines, Placement, Policy, ROWS_NEEDED, Width,
-    lottery::{Drum, Tickets},
+    lottery::{Sampler, Tickets},
 };
 
 /// Draws in a row that find no victim before an offer is rejected: one for every so many
 /// candidates, within bounds that limit the work per offer.
 const CANDIDATES_PER_MISS: usize = 10;
 const MISSES: (usize, usize) = (48, 256);
-/// A publisher crowds another if the other's share, in rows of each blob, is this many times its
-/// own. Among publishers that ask about alike for what they lend, need alone decides.
+/// A publisher's share is the rows of each blob that it is entitled to. One publisher crowds another
+/// if the other's share is this many times its own. Between closer shares, need alone decides.
 const CROWDING: f64 = 1.25;
 /// One offer leaves at most about this many blobs needy: a row far smaller than the space that is
 /// lacking would free little, and hurt its blob as much as a large one.
@@ -42,29 +42,29 @@ struct Entry {
     /// Rows dropped since the table was built.
     dropped: u8,
     /// How the blob would stand after one more, once that has been worked out.
-    next: Option<Fate>,
+    next: Option<Effect>,
 }
 
 /// How a victim would stand after losing a row.
 #[derive(Clone, Copy, Debug)]
-enum Fate {
+enum Effect {
     /// There is no row, or it must not go.
     Kept,
     /// It can spare the row: it stays safe.
     Spare,
-    /// It is left this well off, by [`Community::wealth`], and with this many rows.
-    Needy { wealth: f32, rows: u16 },
+    /// It is left needy, with this [`Community::priority`] and this many rows.
+    Needy { priority: f32, rows: u16 },
 }
 
 /// What an offered blob can claim from the stored ones.
 struct Claim {
-    /// A victim that does not stay safe must stay at least this well off.
-    wealth: f64,
-    /// And its row must take at least this many bytes.
+    /// A victim that does not stay safe must keep at least this [`Community::priority`].
+    priority: f64,
+    /// The row of such a victim must also take at least this many bytes.
     least_bytes: u64,
-    /// Its publisher's share.
+    /// The rows of each blob that the offer's publisher is entitled to.
     share: f64,
-    /// Whether it stays within that share.
+    /// Whether the offered blob stays within that share.
     entitled: bool,
 }
 
@@ -74,8 +74,9 @@ pub struct Store {
     me: usize,
     entries: Vec<Entry>,
     tickets: Tickets,
-    /// Filled when first needed. Under `steady` the most available fragments are at the front.
-    drum: Option<Drum>,
+    /// Draws the victims, and is built when first needed.
+    /// Under `steady` the most available fragments are at the front.
+    sampler: Option<Sampler>,
     /// For each member, how many rows of each of its blobs it is entitled to.
     shares: Vec<f64>,
     /// The extremes among the stored blobs, which turn most hopeless offers away at once.
@@ -105,13 +106,21 @@ impl Store {
             }
         };
         let entries: Vec<Entry> = stored.into_iter().map(entry).collect();
-        let tickets = Tickets::deal(entries.iter().map(|entry| entry.nines));
+        let tickets = Tickets::new(entries.iter().map(|entry| entry.nines));
         let shares = match community.settings.policy {
             Policy::Steady => shares(community, &entries),
             Policy::Classic => Vec::new(),
         };
-        let mut store =
-            Self { me, entries, tickets, drum: None, shares, best, least_target, least_share: 0.0 };
+        let mut store = Self {
+            me,
+            entries,
+            tickets,
+            sampler: None,
+            shares,
+            best,
+            least_target,
+            least_share: 0.0,
+        };
         store.least_share = store.entries.iter().map(|e| store.share(e)).fold(f64::MAX, f64::min);
         store
     }
@@ -147,7 +156,7 @@ impl Store {
         let (mut freed, mut misses) = (0u64, 0);
         let patience = (candidates / CANDIDATES_PER_MISS).clamp(MISSES.0, MISSES.1);
         while freed < lacking && misses < patience {
-            let Some(fragment) = self.drum.as_ref()?.draw(candidates, rng) else { break };
+            let Some(fragment) = self.sampler.as_ref()?.draw(candidates, rng) else { break };
             if self.entries[fragment].key == offer.key
                 || !self.yields(community, fragment, || stored(fragment), claim.as_ref())
             {
@@ -188,6 +197,7 @@ impl Store {
         evictions
     }
 
+    /// Takes back the eviction of one row.
     fn spare(&mut self, fragment: usize) {
         let entry = &mut self.entries[fragment];
         (entry.dropped, entry.next) = (entry.dropped - 1, None);
@@ -216,7 +226,7 @@ impl Store {
         let becomes = community.priority(&Blob { placement: &placement, ..*offer }, &after);
         // A victim must also stay strictly above what the offer is, or two blobs would swap for ever.
         let above = is + 1e-4 * (1.0 + is.abs());
-        let wealth = match community.settings.allocation {
+        let priority = match community.settings.allocation {
             Allocation::Proportional if is > self.tickets.threshold => f64::INFINITY,
             // The gain of the one is weighed against the loss of the other.
             Allocation::Greedy => above,
@@ -224,36 +234,36 @@ impl Store {
         };
         let share = offer.publisher.and_then(|member| self.shares.get(member)).map_or(0.0, |&s| s);
         Some(Claim {
-            wealth,
+            priority,
             least_bytes: lacking / MAX_HURT,
             share,
             entitled: placement.rows() as f64 <= share,
         })
     }
 
-    /// How many fragments, from the front of the drum, might yield to `claim`.
+    /// How many fragments, from the front of the sampler, might yield to `claim`.
     fn candidates(&mut self, community: &Community, claim: Option<&Claim>) -> usize {
         let crowded = |claim: &Claim| claim.entitled && claim.share > CROWDING * self.least_share;
         let by_nines = community.settings.allocation == Allocation::Proportional;
         let bar = match claim {
             // Losing a row costs nines, so a victim must now be above where it has to stay.
             Some(claim) if by_nines && !crowded(claim) => {
-                (claim.wealth + 2.0 * TIE * (1.0 + claim.wealth)).min(self.least_target)
+                (claim.priority + 2.0 * TIE * (1.0 + claim.priority)).min(self.least_target)
             }
             _ => 0.0,
         };
         if self.best < bar {
             return 0;
         }
-        let Self { entries, tickets, drum, .. } = self;
-        let drum = drum.get_or_insert_with(|| {
+        let Self { entries, tickets, sampler, .. } = self;
+        let sampler = sampler.get_or_insert_with(|| {
             let mut order: Vec<_> = entries.iter().map(|entry| entry.nines).enumerate().collect();
             if claim.is_some() {
                 order.sort_unstable_by(|a, b| b.1.total_cmp(&a.1));
             }
-            Drum::new(order.into_iter().map(|(at, nines)| (at, tickets.chance(nines))))
+            Sampler::new(order.into_iter().map(|(at, nines)| (at, tickets.chance(nines))))
         });
-        drum.front(|at| entries[at].nines >= bar)
+        sampler.front(|at| entries[at].nines >= bar)
     }
 
     /// Whether a drawn fragment gives up a row.
@@ -265,29 +275,29 @@ impl Store {
         claim: Option<&Claim>,
     ) -> bool {
         let (me, entry) = (self.me, self.entries[fragment]);
-        let fate = entry.next.unwrap_or_else(|| {
+        let effect = entry.next.unwrap_or_else(|| {
             let victim = victim();
             let keep = victim.placement.width(me).checked_sub(usize::from(entry.dropped) + 1);
             match keep.filter(|&keep| community.may_drop(me, &victim, keep)) {
-                None => Fate::Kept,
+                None => Effect::Kept,
                 // Under `classic` nothing more is asked of a victim.
-                Some(_) if claim.is_none() => Fate::Spare,
-                Some(keep) => fate(community, me, &victim, keep),
+                Some(_) if claim.is_none() => Effect::Spare,
+                Some(keep) => effect(community, me, &victim, keep),
             }
         });
-        self.entries[fragment].next = Some(fate);
-        let Some(claim) = claim else { return matches!(fate, Fate::Spare) };
+        self.entries[fragment].next = Some(effect);
+        let Some(claim) = claim else { return matches!(effect, Effect::Spare) };
         let share = self.share(&entry);
         // Whoever crowds the victim pays for the offer, whether it made the offer or is stored here.
         let is_crowded = share > CROWDING * claim.share.min(self.least_share);
-        match fate {
-            Fate::Kept => false,
-            Fate::Spare => true,
-            Fate::Needy { rows, .. } if is_crowded && f64::from(rows) < share => false,
-            Fate::Needy { wealth, rows } => {
+        match effect {
+            Effect::Kept => false,
+            Effect::Spare => true,
+            Effect::Needy { rows, .. } if is_crowded && f64::from(rows) < share => false,
+            Effect::Needy { priority, rows } => {
                 let crowded = claim.entitled && claim.share > CROWDING * share;
                 let richer =
-                    f64::from(wealth) >= claim.wealth && entry.row_bytes >= claim.least_bytes;
+                    f64::from(priority) >= claim.priority && entry.row_bytes >= claim.least_bytes;
                 richer || (crowded && f64::from(rows) >= share.floor())
             }
         }
@@ -296,7 +306,7 @@ impl Store {
 
 /// How a blob stands if `me` keeps only `keep` rows. Other full stores may be judging the same
 /// blob now, so their rows that stand after this one are taken as going too.
-fn fate(community: &Community, me: usize, victim: &Blob<'_>, keep: usize) -> Fate {
+fn effect(community: &Community, me: usize, victim: &Blob<'_>, keep: usize) -> Effect {
     let dropped = victim.placement.width(me) - keep;
     let left: Placement = victim.placement.narrowed(|member, rows| {
         let peer = &community.peers[member];
@@ -312,11 +322,11 @@ fn fate(community: &Community, me: usize, victim: &Blob<'_>, keep: usize) -> Fat
     });
     let assessment = community.assess(&left, victim.target);
     if assessment.safe {
-        return Fate::Spare;
+        return Effect::Spare;
     }
-    let wealth = community.priority(&Blob { placement: &left, ..*victim }, &assessment);
+    let priority = community.priority(&Blob { placement: &left, ..*victim }, &assessment);
     let rows = victim.placement.rows().saturating_sub(dropped);
-    Fate::Needy { wealth: wealth as f32, rows: u16::try_from(rows).unwrap_or(u16::MAX) }
+    Effect::Needy { priority: priority as f32, rows: u16::try_from(rows).unwrap_or(u16::MAX) }
 }
 
 /// A member is entitled to as many bytes as it lends, spread evenly over what it publishes. It

@@ -98,7 +98,7 @@ impl Community {
         {
             return Vec::new();
         }
-        let ideal = self.grow(request, &narrow, blob.target, Style::Gentle);
+        let ideal = self.grow(request, &narrow, blob.target, Style::FreeSpace);
         let pushes = additions(blob.placement, &ideal);
         let mut after = blob.placement.clone();
         pushes.iter().for_each(|&(member, rows)| after.add(member, rows));

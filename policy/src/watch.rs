@@ -16,7 +16,7 @@ const ODDS_ALLOWED: f64 = 2.0;
 const DEVIATIONS: f64 = 3.0;
 /// Failed spot checks that mark a liar: three in a row. Bit rot explains fewer.
 const MAX_FAILURES: f64 = 2.5;
-/// What is left of the failures after each passed check.
+/// Each spot check that is passed multiplies the count of failures by this.
 const FORGIVENESS: f64 = 0.75;
 
 /// What this node has seen of one other member. The node may store it: the encoding starts with

@@ -11,6 +11,10 @@ use crate::Allocation;
 
 /// The most files in one problem: about 400 MB of working memory.
 pub const MAX_FILES: usize = 10_000_000;
+/// The most files times units of capacity for the exact optimum: under 200 MB of tables.
+const MAX_CELLS: u128 = 10_000_000;
+/// The most choices that the exact optimum compares: about a second.
+const MAX_STEPS: u128 = 500_000_000;
 
 /// Why a problem has no answer.
 #[derive(Clone, Debug, PartialEq, thiserror::Error)]
@@ -28,8 +32,8 @@ pub enum Error {
     #[error(
         "too large for `optimal`, which stops at {} million table cells or {} million steps: \
          use `greedy`, which comes close",
-        optimum::MAX_CELLS / 1_000_000,
-        optimum::MAX_STEPS / 1_000_000
+        MAX_CELLS / 1_000_000,
+        MAX_STEPS / 1_000_000
     )]
     TooLarge,
 }

@@ -1,11 +1,6 @@
 //! The best allocation, by dynamic programming over files and capacity.
 
-use super::{Error, Problem};
-
-/// Files times units of capacity: under 200 MB of tables.
-pub(super) const MAX_CELLS: u128 = 10_000_000;
-/// Choices weighed: about a second.
-pub(super) const MAX_STEPS: u128 = 500_000_000;
+use super::{Error, MAX_CELLS, MAX_STEPS, Problem};
 
 impl Problem<'_> {
     /// The replicas with the least mean unavailability, or [`Error::TooLarge`] at once.

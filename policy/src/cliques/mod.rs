@@ -3,6 +3,7 @@
 //! A member's data is missing when its whole clique is offline. [`Cliques`] holds the methods, for
 //! members known by their [`Uptime`] or by their [`Hours`]. A running node calls [`implied`].
 
+mod error;
 mod presence;
 
 use std::cmp::Reverse;
@@ -10,6 +11,7 @@ use std::collections::{BinaryHeap, VecDeque};
 
 use rand::{Rng, seq::SliceRandom};
 
+pub use error::Error;
 pub use presence::{Hours, Presence, Uptime};
 
 use crate::Partners;
@@ -21,20 +23,6 @@ use crate::Partners;
 /// time can reach three nines. With the ten partners that one row each would need, a dozen members
 /// could not be divided at all.
 pub const PARTNERS: usize = 5;
-
-/// Why members cannot be grouped.
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-pub enum Error {
-    /// The list is empty.
-    #[error("there must be at least one member")]
-    NoMembers,
-    /// Nobody keeps anything for anybody.
-    #[error("the storage must be at least 1: it is how many others' data a member keeps")]
-    NoStorage,
-    /// The text names no hours.
-    #[error("{0:?} is not hours of the day, such as 9-17, 22-6, 0-24 or 8-12+14-18")]
-    Hours(String),
-}
 
 /// The cliques that a directory implies, as indices into `members`, which are each an uptime and a
 /// key that settles ties. Under [`Partners::Any`] all are in one clique.
@@ -81,7 +69,7 @@ impl<'a, P: Presence> Cliques<'a, P> {
         cliques
     }
 
-    /// Cliques of even size, drawn by lot.
+    /// Cliques of even size, drawn at random.
     pub fn random(&self, rng: &mut impl Rng) -> Vec<Vec<usize>> {
         let mut order: Vec<usize> = (0..self.members.len()).collect();
         order.shuffle(rng);

@@ -2,7 +2,7 @@
 
 use std::str::FromStr;
 
-use super::Error;
+use super::error::Error;
 
 /// When at least one of some members is online.
 pub trait Presence: Copy {

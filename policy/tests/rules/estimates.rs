@@ -80,11 +80,11 @@ fn a_liar_or_a_member_long_away_stops_counting() {
 fn a_folder_is_as_available_as_the_rows_that_its_blobs_share() {
     let community = community(&members(&[0.9; 30]));
     let on = |range: std::ops::Range<usize>| placed(&[0], range.map(|member| (member, 1)));
-    let (leader, wider, apart) = (on(1..15), on(1..17), on(15..29));
-    assert_eq!(four_places(community.estimate_all([&leader, &wider, &leader])), "3.0348");
-    assert_eq!(four_places(community.estimate_all([&leader, &apart])), "2.7338");
-    assert!(community.assess_all(&[&leader, &wider], TARGET).safe);
-    assert!(!community.assess_all(&[&leader, &apart], TARGET).safe);
+    let (first, wider, apart) = (on(1..15), on(1..17), on(15..29));
+    assert_eq!(four_places(community.estimate_all([&first, &wider, &first])), "3.0348");
+    assert_eq!(four_places(community.estimate_all([&first, &apart])), "2.7338");
+    assert!(community.assess_all(&[&first, &wider], TARGET).safe);
+    assert!(!community.assess_all(&[&first, &apart], TARGET).safe);
 }
 
 proptest! {

@@ -139,12 +139,12 @@ fn load_follows_bandwidth() {
 #[test]
 fn the_blobs_of_a_folder_follow_their_leader() {
     let members = members(&[0.9; 50]);
-    let leader = publish(&members).0;
+    let first = publish(&members).0;
     let mut placement = placed(&[0], []);
     let sibling = Request::new(0, Blob { key: 2, ..blob(&placement) });
-    let pushes = community(&members).plan(&Request { follow: Some(&leader), ..sibling }).pushes;
+    let pushes = community(&members).plan(&Request { follow: Some(&first), ..sibling }).pushes;
     apply(&mut placement, &pushes);
-    assert_eq!(placement, leader);
+    assert_eq!(placement, first);
 }
 
 #[test]

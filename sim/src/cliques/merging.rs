@@ -119,7 +119,7 @@ impl Merging<'_, Uptime> {
 }
 
 impl Matcher for Merging<'_, Uptime> {
-    /// Of the candidates that offer nothing now, the most alike are the likeliest to later.
+    /// Among candidates with which a merge gains nothing now, the most alike are likeliest to gain later.
     fn score(&self, member: Member, candidate: Member) -> f64 {
         let gain = self.gain(member, candidate);
         if gain > 0.0 { gain } else { self.likeness(member, candidate) - 1.0 }

@@ -31,7 +31,7 @@ const NEGLIGIBLE: f64 = 1e-9;
 pub enum Method {
     /// Centrally, as this setting says.
     Central(Partners),
-    /// Centrally, by lot.
+    /// Centrally, at random.
     Random,
     /// By gossip, in pairs, each member asking the best that it knows.
     Optimistic,

@@ -5,7 +5,7 @@ use super::tman::{Matcher, Member};
 pub(super) struct Queries<'a> {
     uptimes: &'a [f64],
     storage: usize,
-    /// Whether members court their likes, rather than the best.
+    /// Whether members ask those most like themselves, rather than the best.
     pragmatic: bool,
     partners: Vec<Vec<Member>>,
     /// Those who refused a member, dropped it or were dropped by it.

@@ -1,4 +1,4 @@
-//! Two policies that no node runs, to measure the real ones against: one knows everything, and
+//! Two baselines that no node runs, to measure the real policies against: one knows everything, and
 //! one knows nothing. Like the paper's, both give a member at most one row of a file.
 
 use std::{cmp::Reverse, collections::BinaryHeap};
