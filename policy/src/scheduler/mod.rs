@@ -9,7 +9,7 @@
 //! 2. takes each [`Scheduler::next_job`] to [`Scheduler::start`], and carries out the step;
 //! 3. reports that step to [`Scheduler::pushed`] or [`Scheduler::finish`].
 //!
-//! Each `now` is the time since the scheduler was made, on a clock that never goes back.
+//! Each `now` is the time since the member started, on a clock that never goes back.
 
 mod jobs;
 mod refusals;

@@ -8,7 +8,10 @@ use nines_policy::{
 };
 use rand::Rng;
 
-use super::{time::ROUND, world::World};
+use super::{
+    time::{MINUTE, ROUND},
+    world::World,
+};
 
 /// The most rows that a member offers in a minute: the speed of its line.
 const ROWS_PER_MINUTE: usize = 60;
@@ -106,6 +109,8 @@ pub(super) struct Replicator {
     me: usize,
     scheduler: Scheduler<Contract>,
     refusals: Refusals<Contract>,
+    /// How long it has been online. A real node's clock, too, stands still while its machine sleeps.
+    clock: Duration,
     transfer: Option<Transfer>,
     /// The files that its passes go through in this round.
     files: Vec<usize>,
@@ -149,6 +154,7 @@ impl Replicator {
             me,
             scheduler: Scheduler::new(round, gossip),
             refusals: Refusals::default(),
+            clock: Duration::ZERO,
             transfer: None,
             files: Vec::new(),
             seen: BTreeMap::new(),
@@ -156,8 +162,15 @@ impl Replicator {
         }
     }
 
-    /// One minute of work by a member that is online, `now` into the run.
-    pub(super) fn work(&mut self, world: &mut World, now: Duration, rng: &mut impl Rng) {
+    /// A member that comes online hears from the others.
+    pub(super) fn wake(&mut self) {
+        self.scheduler.hear_news();
+    }
+
+    /// One minute of work by a member that is online.
+    pub(super) fn work(&mut self, world: &mut World, rng: &mut impl Rng) {
+        let now = self.clock;
+        self.clock += Duration::from_secs(MINUTE);
         // All members share one view, so this member's own pushes count in it just for the minute.
         for &(member, bytes) in &self.pushed {
             world.view.set_used(member, world.view.used(member) + bytes);

@@ -1,7 +1,5 @@
 //! Steps a community through time, one minute at a time.
 
-use std::time::Duration;
-
 use nines_policy::{Policy, Settings};
 use rand::{Rng, seq::SliceRandom};
 
@@ -41,6 +39,7 @@ pub(crate) fn simulate(
         baselines::omni(&mut world);
     }
     for now in (start..end).step_by(MINUTE as usize) {
+        let was_online = world.online.clone();
         world.advance(now);
         if (now - start).is_multiple_of(ROUND) {
             world.refresh(now, start, false);
@@ -52,10 +51,11 @@ pub(crate) fn simulate(
         let mut online: Vec<usize> = (0..world.nodes.len()).filter(|&n| world.online[n]).collect();
         online.shuffle(rng);
         for &node in &online {
+            if !was_online[node] {
+                replicators[node].wake();
+            }
             match method {
-                Method::Nodes(_) => {
-                    replicators[node].work(&mut world, Duration::from_secs(now - start), rng)
-                }
+                Method::Nodes(_) => replicators[node].work(&mut world, rng),
                 Method::Blind => baselines::blind(node, &mut world, &online, rng),
                 Method::Omni => {}
             }
