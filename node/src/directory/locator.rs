@@ -8,7 +8,7 @@ use futures_util::stream::{self, Stream, StreamExt};
 use nines_codec::{BlobId, Point};
 use nines_gossip::MemberId;
 use nines_index::{BlobProbe, Census, Claim, Holdings};
-use nines_policy::{Blob, Community, Member, Nines, Placement, Request as PlanRequest, Watch};
+use nines_policy::{Blob, Community, Member, Nines, Placement, Watch};
 use nines_policy::{Settings, sizing::Advice};
 use parking_lot::Mutex;
 
@@ -297,20 +297,6 @@ impl View {
             target: self.target(entry.target),
             publisher: self.index(entry.publisher),
             placement,
-        }
-    }
-
-    /// A request to place a blob from here.
-    pub(crate) fn request<'a>(
-        &'a self,
-        entry: &LedgerEntry,
-        placement: &'a Placement,
-        refused: &'a [usize],
-    ) -> PlanRequest<'a> {
-        PlanRequest {
-            seed: entry.group.key(),
-            refused,
-            ..PlanRequest::new(self.me, self.blob(entry, placement))
         }
     }
 }

@@ -95,9 +95,8 @@ impl Departure {
         for entry in
             storage.ledger.entries().iter().filter(|entry| storage.store.width(entry.blob.id) > 0)
         {
-            let (placement, (refused, _)) =
-                (view.placement(entry.blob.id), self.replicator.refusals.of(&view, entry.blob.id));
-            let step = view.community.hand_over(&view.request(entry, &placement, &refused));
+            let placement = view.placement(entry.blob.id);
+            let step = self.replicator.refusals.hand_over(&view, entry, &placement);
             patience = if step == HandOver::Drop { CONFIRMING_PATIENCE } else { patience };
             moving |= matches!(step, HandOver::Push(_))
                 && view.community.assess(&placement, view.target(None)).available();

@@ -67,7 +67,7 @@ impl Assessor {
         let hoard = &self.storage.hoard;
         let out_of_reach = |alike: &&Alike| {
             !alike.assessment.available()
-                && !alike.entries.iter().all(|entry| hoard.claims(entry.blob.id))
+                && !alike.contracts.iter().all(|entry| hoard.claims(entry.blob.id))
         };
         if let Some(Alike { assessment, .. }) = judged.iter().find(out_of_reach) {
             standing.state = State::Unavailable;
@@ -78,9 +78,8 @@ impl Assessor {
         } else if !whole.safe {
             let needy = judged.iter().filter(|alike| !alike.assessment.safe);
             let outlooks = needy.flat_map(|alike| {
-                extremes(alike).map(|entry| {
-                    self.replicator.refusals.plan(view, entry, &alike.placement, None).outlook
-                })
+                extremes(alike)
+                    .map(|entry| self.replicator.refusals.outlook(view, entry, &alike.placement))
             });
             match outlooks
                 .max_by_key(|&outlook| (outlook == Outlook::Spreading, outlook != Outlook::Safe))
@@ -135,7 +134,7 @@ impl Assessor {
                     .judge(&view, &item, &blobs)
                     .into_iter()
                     .filter(|alike| alike.assessment.safe)
-                    .flat_map(|alike| alike.entries);
+                    .flat_map(|alike| alike.contracts);
                 job.report(
                     Phase::Placing,
                     placed.map(|entry| entry.blob.size).sum(),
@@ -175,11 +174,11 @@ pub(super) fn unless_overtaken<T>(result: Result<T>) -> Option<Result<T>> {
 fn extremes(alike: &Alike) -> impl Iterator<Item = &LedgerEntry> {
     let size = |entry: &&LedgerEntry| entry.blob.size;
     alike
-        .entries
+        .contracts
         .iter()
         .min_by_key(size)
         .into_iter()
-        .chain(alike.entries.iter().max_by_key(size).filter(|_| alike.entries.len() > 1))
+        .chain(alike.contracts.iter().max_by_key(size).filter(|_| alike.contracts.len() > 1))
 }
 
 fn holders(view: &View, sources: impl Iterator<Item = (usize, Width)>) -> Vec<Holder> {

@@ -1,18 +1,16 @@
 //! The replicator: keeps the blobs that are here safe, by pushing, repairing and handing over.
 //!
-//! `chores` finds what to do, `policy` decides where rows go, `push` sends them, and at the other
-//! end `intake` stores them.
+//! The scheduler in `policy` decides what to do and when, on what `needs` and `known` show it.
+//! `step` carries that out, `push` sends the rows, and at the other end `intake` stores them.
 
-mod chores;
 pub(crate) mod intake;
+mod known;
 pub(crate) mod needs;
 mod push;
 mod step;
 
-use std::collections::BTreeMap;
-use std::time::Duration;
-
 use nines_codec::BlobId;
+use nines_policy::scheduler::Scheduler;
 use tokio::sync::watch;
 use tokio::task::JoinSet;
 
@@ -22,17 +20,13 @@ use crate::fetch::priority::FetchPriority;
 use crate::home::config::Config;
 use crate::net::Net;
 use crate::roster::Roster;
-use crate::runtime::{self, Instant, Signal, Worker, blocking, next_pass};
+use crate::runtime::{self, Signal, Worker, blocking};
 use crate::storage::Storage;
 use crate::storage::ledger::LedgerEntry;
 use crate::storage::quota::Quota;
-use chores::{Chore, Rota, Round};
-use needs::Refusals;
+use known::{Known, Refusals};
 use push::Pusher;
-use step::{Done, Leads};
-
-/// How much may be under way at once: this many small blobs, or two large ones.
-const MAX_LOAD: u64 = 16;
+use step::{Done, Steps};
 
 /// A handle on the replicator.
 #[derive(Clone)]
@@ -40,8 +34,7 @@ pub(crate) struct Replicator {
     locator: Locator,
     roster: Roster,
     storage: Storage,
-    net: Net,
-    pusher: Pusher,
+    steps: Steps,
     config: watch::Receiver<Config>,
     quota: Quota,
     pub(crate) refusals: Refusals,
@@ -49,15 +42,11 @@ pub(crate) struct Replicator {
     pub(crate) progressed: Signal,
 }
 
-/// The chores in hand.
-struct Agenda {
+/// What the running worker keeps.
+struct State {
+    scheduler: Scheduler<LedgerEntry>,
     view: View,
-    rota: Rota,
-    /// The most pressing is last.
-    queue: Vec<Chore>,
-    leads: Leads,
-    running: JoinSet<(Chore, Done)>,
-    busy: BTreeMap<BlobId, u64>,
+    running: JoinSet<(BlobId, Done)>,
 }
 
 impl Replicator {
@@ -75,122 +64,99 @@ impl Replicator {
             net: net.clone(),
             priority,
         };
-        let (refusals, progressed) = Default::default();
-        Self { locator, roster, storage, net, pusher, config, quota, refusals, progressed }
+        let refusals = Refusals::new(storage.clone());
+        let steps = Steps {
+            locator: locator.clone(),
+            roster: roster.clone(),
+            storage: storage.clone(),
+            net,
+            pusher,
+            refusals: refusals.clone(),
+        };
+        let progressed = Signal::default();
+        Self { locator, roster, storage, steps, config, quota, refusals, progressed }
     }
 
     pub(crate) async fn run(mut self, worker: Worker) {
         let (mut contracts, mut news) =
             (self.storage.ledger.changed.subscribe(), self.roster.changed.subscribe());
-        let mut agenda = Agenda {
-            view: self.locator.view(),
-            rota: Rota::default(),
-            queue: Vec::new(),
-            leads: Leads::default(),
-            running: JoinSet::new(),
-            busy: BTreeMap::new(),
-        };
-        let (mut last_round, mut not_before, mut stale) = (Instant::now(), Instant::now(), true);
+        let Config { estimate_interval, gossip_interval, .. } = *self.config.borrow();
+        let scheduler = Scheduler::new(estimate_interval, gossip_interval);
+        let mut state = State { scheduler, view: self.locator.view(), running: JoinSet::new() };
         loop {
-            self.start_steps(&mut agenda);
-            worker.doing(if agenda.busy.is_empty() { "idle" } else { "placing rows" });
-            let next_round = last_round + self.config.borrow().estimate_interval;
-            let next_turn = agenda.rota.next_turn.unwrap_or(next_round);
-            let next_listing =
-                if stale { not_before } else { next_round.min(next_turn).max(not_before) };
+            self.start_steps(&mut state);
+            worker.doing(if state.running.is_empty() { "idle" } else { "placing rows" });
+            let next_pass = self.refusals.started + state.scheduler.next_pass();
             tokio::select! {
-                Some(Ok((chore, done))) = agenda.running.join_next() => self.finish(&mut agenda, chore, done),
-                () = contracts.notified() => agenda = self.list(agenda, false, false).await,
-                () = news.notified(), if !stale => stale = true,
-                Ok(()) = self.config.changed() => stale = true,
-                () = runtime::sleep_until(next_listing) => {
-                    let started = Instant::now();
-                    let leisurely = started >= next_round;
-                    agenda = self.list(agenda, true, leisurely).await;
-                    not_before = next_pass(started);
-                    (last_round, stale) = (if leisurely { started } else { last_round }, false);
+                Some(Ok((blob, done))) = state.running.join_next() => self.finish(&mut state, blob, done),
+                () = contracts.notified() => state = self.blocking(state, Self::add_fresh).await,
+                () = news.notified(), if !state.scheduler.has_news() => state.scheduler.hear_news(),
+                Ok(()) = self.config.changed() => {
+                    let Config { estimate_interval, gossip_interval, .. } = *self.config.borrow();
+                    state.scheduler.set_intervals(estimate_interval, gossip_interval);
+                    state.scheduler.hear_news();
                 }
+                () = runtime::sleep_until(next_pass) => state = self.blocking(state, Self::pass).await,
             }
         }
     }
 
-    /// Takes a new view, and lists the chores of `all` blobs or of those with a new contract.
-    async fn list(&self, mut agenda: Agenda, all: bool, leisurely: bool) -> Agenda {
+    async fn blocking(&self, mut state: State, work: fn(&Self, &mut State)) -> State {
         let this = self.clone();
         blocking(move || {
-            let storage = &this.storage;
-            agenda.view = this.locator.view();
-            let mut entries = storage.ledger.take_fresh();
-            if all {
-                entries = storage.ledger.entries();
-                this.locator.expire(&agenda.view);
-                storage.store.clear_stale();
-                agenda.queue.clear();
-                agenda.leads.keep_only(&entries);
-            }
-            let news_time = 2 * this.config.borrow().gossip_interval.max(Duration::from_secs(1));
-            let round = Round {
-                view: &agenda.view,
-                storage,
-                quota: this.quota.get(),
-                news_time,
-                leisurely,
-            };
-            agenda.queue.extend(agenda.rota.list(&round, entries, all));
-            // Among equals the largest leads, since the others then fit where it went.
-            agenda.queue.sort_by(|a, b| {
-                b.priority.total_cmp(&a.priority).then(a.entry.blob.size.cmp(&b.entry.blob.size))
-            });
-            if all {
-                this.refusals.keep_only(|blob| agenda.rota.needy_since.contains_key(blob));
-            }
-            agenda
+            work(&this, &mut state);
+            state
         })
         .await
     }
 
-    fn start_steps(&self, agenda: &mut Agenda) {
-        let has_room = |agenda: &Agenda, chore: &Chore| {
-            agenda.busy.values().sum::<u64>() + load(&chore.entry) <= MAX_LOAD
-        };
-        while agenda.queue.last().is_some_and(|chore| has_room(agenda, chore))
-            && let Some(chore) = agenda.queue.pop()
-        {
-            let blob = chore.entry.blob.id;
-            if agenda.busy.contains_key(&blob) || !self.storage.ledger.is_wanted(blob) {
+    /// Takes a new view, and shows the scheduler every blob that is here.
+    fn pass(&self, State { scheduler, view, .. }: &mut State) {
+        let (storage, now) = (&self.storage, self.refusals.now());
+        *view = self.locator.view();
+        // The fresh entries are among all the entries.
+        storage.ledger.take_fresh();
+        let entries = storage.ledger.entries();
+        self.locator.expire(view);
+        storage.store.clear_stale();
+        let excess = storage.store.used().saturating_sub(self.quota.get());
+        scheduler.pass(&Known(view, storage), needs::groups(view, storage, entries), excess, now);
+        scheduler.end_pass(&mut self.refusals.shared.write(), self.refusals.now());
+    }
+
+    /// Takes a new view, and shows the scheduler the blobs that this member has just signed for.
+    fn add_fresh(&self, State { scheduler, view, .. }: &mut State) {
+        *view = self.locator.view();
+        let groups = needs::groups(view, &self.storage, self.storage.ledger.take_fresh());
+        scheduler.add(&Known(view, &self.storage), groups, self.refusals.now());
+    }
+
+    fn start_steps(&self, State { scheduler, view, running }: &mut State) {
+        while let Some(job) = scheduler.next_job() {
+            let entry = *job.contract();
+            if !self.storage.ledger.is_wanted(entry.blob.id) {
                 continue;
             }
-            let Some(step) = self.next_step(&mut agenda.view, &mut agenda.leads, &chore) else {
-                continue;
-            };
-            agenda.busy.insert(blob, load(&chore.entry));
-            let this = self.clone();
-            runtime::spawn_in(&mut agenda.running, async move {
-                let done = this.take(step, chore.entry).await;
-                (chore, done)
-            });
+            let (known, now) = (Known(view, &self.storage), self.refusals.now());
+            let step = scheduler.start(job, &known, &self.refusals.shared.read(), now);
+            if let Some(step) = step {
+                let work = self.steps.take(view, step, entry);
+                runtime::spawn_in(running, async move { (entry.blob.id, work.await) });
+            }
         }
     }
 
-    fn finish(&self, agenda: &mut Agenda, chore: Chore, done: Done) {
-        let blob = chore.entry.blob.id;
-        agenda.busy.remove(&blob);
-        if let Done::Pushed { refusers, placed } = done {
-            agenda.view = self.locator.view();
-            self.refusals.note(
-                &agenda.view,
-                blob,
-                &refusers,
-                placed,
-                self.config.borrow().estimate_interval,
-            );
-            agenda.queue.push(chore);
+    fn finish(&self, State { scheduler, view, .. }: &mut State, blob: BlobId, done: Done) {
+        match done {
+            Done::Pushed { asked, refusers } => {
+                *view = self.locator.view();
+                let refusers: Vec<_> = refusers.iter().filter_map(|&id| view.index(id)).collect();
+                let (known, now) = (Known(view, &self.storage), self.refusals.now());
+                let refusals = &mut self.refusals.shared.write();
+                scheduler.pushed(blob, (asked, &refusers), &known, refusals, now);
+            }
+            Done::Finished => scheduler.finish(blob),
         }
         self.progressed.notify();
     }
-}
-
-/// A blob's share of [`MAX_LOAD`], by the memory that its push takes.
-fn load(entry: &LedgerEntry) -> u64 {
-    (1 + entry.blob.size / (512 << 10)).min(MAX_LOAD / 2)
 }

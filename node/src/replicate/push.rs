@@ -11,7 +11,6 @@ use futures_util::stream::FuturesUnordered;
 use nines_codec::{BlobId, Layout, Point, Tree};
 use nines_gossip::{MemberId, Signed};
 use nines_index::Claim;
-use nines_policy::Width;
 use tokio::sync::mpsc;
 
 use crate::directory::Locator;
@@ -27,10 +26,6 @@ use crate::runtime::buffer::Buffer;
 use crate::runtime::{self, blocking};
 use crate::storage::Storage;
 
-/// Members that one push sends to. Each has a few MiB on their way, so this bounds memory.
-const MAX_TARGETS: usize = 16;
-/// Rows that one push codes. Each has up to three runs in memory.
-const MAX_ROWS: usize = 40;
 /// How long a member may take to make the rows durable. One that sends no heartbeats also needs it
 /// to read, under a low limit, as much as makes QUIC return credit.
 const HOLDER_PAUSE: Duration = Duration::from_secs(300);
@@ -54,15 +49,6 @@ pub(super) struct Target {
     /// What it is believed to have.
     pub(super) width: usize,
     pub(super) rows: usize,
-}
-
-/// As many of the planned pushes as one pass over the blob has the memory for.
-pub(super) fn first_pass(planned: Vec<(usize, Width)>) -> impl Iterator<Item = (usize, Width)> {
-    let mut rows = 0;
-    planned.into_iter().take(MAX_TARGETS).take_while(move |(_, width)| {
-        rows += width.get();
-        rows <= MAX_ROWS
-    })
 }
 
 /// A member that has said yes.

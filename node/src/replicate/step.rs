@@ -1,150 +1,80 @@
-//! One step of a chore: deciding it by the policy, and taking it.
+//! Carries out one step that the scheduler has decided on.
 
-use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use futures_util::future::join_all;
 use nines_gossip::MemberId;
-use nines_policy::{HandOver, Placement, Width};
+use nines_policy::scheduler::{Push, Step};
+use nines_policy::{HandOver, Placement};
 
-use super::Replicator;
-use super::chores::{Chore, Task};
-use super::push::{self, Target};
-use crate::directory::View;
+use super::known::Refusals;
+use super::push::{self, Pusher, Target};
+use crate::directory::{Locator, View};
 use crate::error::{Error, Fault, Refusal, Result};
-use crate::proto::contract::{Contract, Group};
+use crate::net::Net;
+use crate::proto::contract::Contract;
 use crate::proto::wire::Request;
-use crate::roster::Peer;
+use crate::roster::{Peer, Roster};
 use crate::runtime::{self, blocking};
-use crate::storage::hoard::Keep;
 use crate::storage::ledger::LedgerEntry;
+use crate::storage::{Storage, fragment};
 
 /// The pause before a member that was busy, or whose stream broke, is tried again.
 const RETRY_PAUSE: Duration = Duration::from_millis(300);
 /// Such tries in one step, after which the member is taken to have refused.
 const MAX_RETRIES: u32 = 5;
 
-pub(super) enum Step {
-    Push(Vec<Target>),
-    /// Drop the surplus rows, if the other holders confirm that it is harmless.
-    Narrow,
-    /// Drop the fragment, if the other holders confirm that they can do without it.
-    Drop,
-    /// Drop the staged copy, if the holders confirm that they can do without it.
-    Unstage,
-}
-
 pub(super) enum Done {
-    /// The chore goes on with another step.
-    Pushed { refusers: Vec<MemberId>, placed: bool },
-    /// The chore is over, or must wait for news.
+    /// Rows were offered to `asked` members, of which `refusers` said no.
+    Pushed { asked: usize, refusers: Vec<MemberId> },
+    /// Nothing more can be done for the blob now. A later pass finds it again if need be.
     Finished,
 }
 
-type Widths = Vec<(MemberId, Width)>;
-
-/// For each group, where a blob that had some placement was sent. Its siblings follow.
-#[derive(Default)]
-pub(super) struct Leads(BTreeMap<(Group, Widths), Widths>);
-
-impl Leads {
-    /// Forgets the groups that have only one blob.
-    pub(super) fn keep_only(&mut self, entries: &[LedgerEntry]) {
-        let groups: BTreeSet<_> =
-            entries.iter().filter(|entry| !entry.is_root).map(|entry| entry.group).collect();
-        self.0.retain(|(group, _), _| groups.contains(group));
-    }
+/// The handles that a step needs.
+#[derive(Clone)]
+pub(super) struct Steps {
+    pub(super) locator: Locator,
+    pub(super) roster: Roster,
+    pub(super) storage: Storage,
+    pub(super) net: Net,
+    pub(super) pusher: Pusher,
+    pub(super) refusals: Refusals,
 }
 
-/// Indices change from one view to the next, so leads are kept by id.
-fn by_id(view: &View, placement: &Placement) -> Widths {
-    placement.holders.iter().map(|&(index, width)| (view.peers[index].id, width)).collect()
-}
-
-fn by_index(view: &View, widths: &Widths) -> Placement {
-    let holders = widths.iter().filter_map(|&(member, width)| Some((view.index(member)?, width)));
-    Placement { hoarders: Vec::new(), holders: holders.collect() }
-}
-
-/// The first of the planned pushes, which count against the members' space at once.
-fn targets(
-    view: &mut View,
-    entry: &LedgerEntry,
-    placement: &Placement,
-    pushes: Vec<(usize, Width)>,
-) -> Vec<Target> {
-    let row_bytes = view.blob(entry, placement).row_bytes;
-    let target = |(member, rows): (usize, Width)| {
-        view.community
-            .set_used(member, view.community.used(member) + row_bytes * rows.get() as u64);
-        Target { member: view.peers[member].id, width: placement.width(member), rows: rows.get() }
+/// Names the members that `pushes` are for, and counts the rows against their space in `view`.
+fn targets(view: &mut View, entry: &LedgerEntry, pushes: &[Push]) -> Vec<Target> {
+    let target = |&Push { member, held, rows, .. }: &Push| {
+        let bytes = fragment::row_cost(entry.blob.size) * rows.get() as u64;
+        view.community.set_used(member, view.community.used(member) + bytes);
+        Target { member: view.peers[member].id, width: held, rows: rows.get() }
     };
-    push::first_pass(pushes).map(target).collect()
+    pushes.iter().map(target).collect()
 }
 
-impl Replicator {
-    pub(super) fn next_step(
+impl Steps {
+    /// The work of a step that was decided on `view`. Its pushes count in `view` at once.
+    pub(super) fn take(
         &self,
         view: &mut View,
-        leads: &mut Leads,
-        chore: &Chore,
-    ) -> Option<Step> {
-        let entry = &chore.entry;
-        let placement = view.placement(entry.blob.id);
-        let (refused, _) = self.refusals.of(view, entry.blob.id);
-        let pushes = match &chore.task {
-            Task::Place { lead } => {
-                let key = (entry.group, by_id(view, &placement));
-                let follow = lead
-                    .as_deref()
-                    .cloned()
-                    .or_else(|| leads.0.get(&key).map(|lead| by_index(view, lead)));
-                let pushes = self.refusals.plan(view, entry, &placement, follow.as_ref()).pushes;
-                if pushes.is_empty() {
-                    let staged = self
-                        .storage
-                        .hoard
-                        .copy(entry.blob.id)
-                        .is_some_and(|copy| copy.keep == Keep::Staged);
-                    return (staged
-                        && view
-                            .community
-                            .assess(&placement, view.target(entry.target))
-                            .available())
-                    .then_some(Step::Unstage);
-                }
-                let mut planned = placement.clone();
-                pushes.iter().for_each(|&(member, rows)| planned.add(member, rows));
-                leads.0.insert(key, by_id(view, &planned));
-                pushes
-            }
-            Task::Spread => view.community.spread(&view.request(entry, &placement, &refused)),
-            Task::Narrow => {
-                let surplus = view.community.surplus(view.me, &view.blob(entry, &placement));
-                return (surplus > 0).then_some(Step::Narrow);
-            }
-            Task::HandOver => {
-                match view.community.hand_over(&view.request(entry, &placement, &refused)) {
-                    HandOver::Push(pushes) => pushes,
-                    HandOver::Drop => return Some(Step::Drop),
-                    HandOver::Keep(_) => return None,
-                }
-            }
-        };
-        (!pushes.is_empty()).then(|| Step::Push(targets(view, entry, &placement, pushes)))
-    }
-
-    pub(super) async fn take(&self, step: Step, entry: LedgerEntry) -> Done {
-        let done = match step {
-            Step::Push(targets) => self.push(entry, targets).await,
-            Step::Narrow => self.narrow(entry).await.map(|()| Done::Finished),
-            Step::Drop => self.drop_fragment(entry).await,
-            Step::Unstage => self.unstage(entry).await.map(|()| Done::Finished),
-        };
-        done.unwrap_or_else(|error| {
-            tracing::debug!("{} must wait: {error}", entry.blob.id);
-            Done::Finished
-        })
+        step: Step,
+        entry: LedgerEntry,
+    ) -> impl Future<Output = Done> + use<> {
+        let pushes = if let Step::Push(pushes) = &step { &pushes[..] } else { &[] };
+        let (this, targets) = (self.clone(), targets(view, &entry, pushes));
+        async move {
+            let done = match step {
+                Step::Push(_) => this.push(entry, targets).await,
+                Step::Narrow => this.narrow(entry).await.map(|()| Done::Finished),
+                Step::Drop => this.drop_fragment(entry).await,
+                Step::Unstage => this.unstage(entry).await.map(|()| Done::Finished),
+                _ => Ok(Done::Finished),
+            };
+            done.unwrap_or_else(|error| {
+                tracing::debug!("{} must wait: {error}", entry.blob.id);
+                Done::Finished
+            })
+        }
     }
 
     async fn contract(&self, entry: LedgerEntry) -> Result<Contract> {
@@ -158,12 +88,12 @@ impl Replicator {
         let (asked, mut refusers) = (targets.len(), Vec::new());
         for tries in 1.. {
             let failures = push::push(&self.pusher, &contract, &targets).await?;
-            let passing = |fault: &Fault| {
+            let is_transient = |fault: &Fault| {
                 tries < MAX_RETRIES && matches!(fault, Fault::Lost | Fault::Refused(Refusal::Busy))
             };
             let (again, failed): (Vec<_>, Vec<_>) =
-                failures.into_iter().partition(|(_, fault)| passing(fault));
-            // One that cannot be reached is offline in the next view, and welcome when it is back.
+                failures.into_iter().partition(|(_, fault)| is_transient(fault));
+            // A member that is offline has not refused, so it is asked again when it is back.
             refusers.extend(
                 failed
                     .into_iter()
@@ -176,10 +106,10 @@ impl Replicator {
             }
             runtime::sleep(RETRY_PAUSE * tries).await;
         }
-        Ok(Done::Pushed { placed: refusers.len() < asked, refusers })
+        Ok(Done::Pushed { asked, refusers })
     }
 
-    // What follows drops data, on the word of the members that confirm their part and of no filter.
+    // The steps below drop data, so they trust only members that confirm their part, never a filter.
 
     async fn narrow(&self, entry: LedgerEntry) -> Result<()> {
         let (view, id) = (self.locator.view(), entry.blob.id);
@@ -210,8 +140,7 @@ impl Replicator {
             placement.hoarders.extend(hinted.hoarders.iter().filter(|&&member| is_away(member)));
             placement.holders.extend(hinted.holders.iter().filter(|holder| is_away(holder.0)));
         }
-        let (refused, _) = self.refusals.of(&view, id);
-        let step = view.community.hand_over(&view.request(&entry, &placement, &refused));
+        let step = self.refusals.hand_over(&view, &entry, &placement);
         let is_spare = step == HandOver::Drop;
         blocking(move || {
             let dropped = if is_spare { storage.narrow(id, 0) } else { Ok(()) };
@@ -220,8 +149,8 @@ impl Replicator {
         })
         .await?;
         let HandOver::Push(pushes) = step else { return Ok(Done::Finished) };
-        let hinted = view.placement(id);
-        self.push(entry, targets(&mut view, &entry, &hinted, pushes)).await
+        let pushes = Push::batch(&view.placement(id), &pushes);
+        self.push(entry, targets(&mut view, &entry, &pushes)).await
     }
 
     /// A holder may have the rows under an earlier contract, whose withdrawal is on its way to it.

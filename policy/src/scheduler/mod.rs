@@ -93,6 +93,11 @@ impl<C: Contract> Scheduler<C> {
         self.has_news = true;
     }
 
+    /// Whether it has heard news since the last pass, so that more would change nothing.
+    pub fn has_news(&self) -> bool {
+        self.has_news
+    }
+
     /// When the next pass is due: after news, at the next round, or when this member's turn comes.
     pub fn next_pass(&self) -> Duration {
         let next_round = self.round_began.saturating_add(self.round);
