@@ -7,4 +7,5 @@ mod life;
 mod limits;
 mod mock;
 mod queues;
+mod simulator;
 mod strangers;

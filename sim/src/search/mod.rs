@@ -5,7 +5,7 @@ mod collection;
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::convert::Infallible;
 
-use nines_index::{Card, File, Mode, Posting, QueryError, Search, Shelf, Words};
+use nines_index::{Card, CardStore, File, Mode, Posting, QueryError, Search, Words};
 use rand::seq::index;
 use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
@@ -74,7 +74,7 @@ impl<'a> Member<'a> {
     }
 }
 
-impl Shelf for Member<'_> {
+impl CardStore for Member<'_> {
     type Error = Infallible;
 
     fn totals(&self) -> Result<(u64, u64), Infallible> {
