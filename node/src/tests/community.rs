@@ -11,12 +11,15 @@ use crate::api::Subject;
 use crate::api::request::{Fetch, Publish};
 use crate::api::response::Member;
 use crate::home::config::is_community;
+use crate::home::durable::free_space;
 use crate::runtime::simulation::{self, Machine};
 use crate::runtime::{self, Instant};
 use crate::{Client, Config, Entrance, Home, Node, enter};
 
 /// Far longer than anything takes, so that a loaded machine fails no test.
 pub(super) const PATIENCE: Duration = Duration::from_secs(120);
+
+const MEMORY: &str = "/dev/shm";
 
 const SETTINGS: [(&str, &str); 5] = [
     ("listen", "127.0.0.1:0"),
@@ -47,7 +50,9 @@ impl Seat {
         settings: &[(&str, &str)],
     ) -> crate::error::Result<Self> {
         // A month has many syncs, and a file system in memory makes them cost nothing.
-        let folder = tempfile::tempdir_in("/dev/shm").or_else(|_| tempfile::tempdir()).unwrap();
+        let has_room = free_space(MEMORY.as_ref()).is_ok_and(|free| free > 4 << 30);
+        let top = if has_room { MEMORY.into() } else { std::env::temp_dir() };
+        let folder = tempfile::tempdir_in(top).or_else(|_| tempfile::tempdir()).unwrap();
         let home = Home::new(folder.path()).unwrap();
         let entered = enter(&home, entrance, &[&SETTINGS, settings].concat()).await?;
         let (id, community) = (entered.member.parse().unwrap(), entered.community.parse().unwrap());

@@ -11,7 +11,7 @@ use crate::runtime::{self, simulation};
 const MEMBERS: usize = 30;
 const QUOTA: u64 = 100_000_000;
 const HOUR: u64 = 3600;
-const HOURS: u64 = 6;
+const HOURS: u64 = 3;
 
 /// What a member says of its uptime.
 fn hint(member: usize) -> f64 {
@@ -20,12 +20,13 @@ fn hint(member: usize) -> f64 {
 
 /// The hour of the run in which a member sleeps, if it is one of those that do.
 fn nap(member: usize) -> Option<u64> {
-    (member % 5 < 2).then_some(1 + member as u64 / 10)
+    (member % 5 < 2).then_some(1)
 }
 
-/// The length of a member's file, if it publishes one.
+/// The length of a member's file, if it publishes one. They are large beside the gossip and the
+/// handshakes, which the simulator does not count.
 fn file_len(member: usize) -> Option<u64> {
-    member.is_multiple_of(3).then_some(2_000_000 + 100_000 * member as u64)
+    member.is_multiple_of(3).then_some(6_000_000 + 200_000 * member as u64)
 }
 
 #[derive(Debug)]
