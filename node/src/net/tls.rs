@@ -76,6 +76,8 @@ pub(super) fn configure(secret: &Secret) -> (EndpointConfig, ServerConfig, Confi
         provider::cipher_suite::TLS13_AES_128_GCM_SHA256,
         provider::cipher_suite::TLS13_CHACHA20_POLY1305_SHA256,
     ];
+    // The first is the one that is offered. P-384 would take most of a handshake's time.
+    crypto.kx_groups.sort_by_key(|group| group.name() != rustls::NamedGroup::X25519);
     let verifier = Arc::new(RawKey(crypto.signature_verification_algorithms));
     let crypto = Arc::new(crypto);
     let private = PrivatePkcs8KeyDer::from([PRIVATE_PREFIX, &*secret.member_seed()].concat());
