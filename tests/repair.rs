@@ -123,6 +123,7 @@ fn wide_fragments_narrow_as_members_join() {
         assert_eq!(status["state"], "safe");
         list(&status["holders"]).len() > 2 && rows(&status) < 20
     });
+    cluster[6].wait_for_state(&file, "safe");
     cluster[0].kill();
     cluster[1].kill();
     cluster[6].fetches(&file);

@@ -79,7 +79,7 @@ fn twelve_members_that_sleep_at_night_keep_all_files_through_a_month_and_a_loss(
             assert!(workers.iter().all(|worker| worker.restarts == 0), "{workers:?}");
         }
         for (blob, bytes) in files {
-            let standing = standing(&newcomer, blob).await;
+            let standing = standing(&nodes[0], blob).await;
             assert!(standing.state == State::Safe && standing.nines >= 2.0, "{standing:?}");
             let is_lost = |id: &String| nodes.iter().all(|node| *id != node.seat.id.to_string());
             assert!(!standing.holders.iter().any(|holder| is_lost(&holder.member)));
