@@ -1,7 +1,7 @@
 //! The types of the node's local API, which the command line and the page are clients of.
 //!
 //! A call is one connection to a socket in the home that only its user can open. A
-//! [`Client`](crate::Client) sends a [`request`], and the node answers with progress, data, and then
+//! [`Client`] sends a [`request`], and the node answers with progress, data, and then
 //! a [`response`].
 
 pub(crate) mod caller;
