@@ -13,6 +13,10 @@ use rustix::io::Errno;
 
 use crate::Timestamp;
 
+/// A staging folder's name is this, and so many hex digits.
+const STAGING_PREFIX: &str = ".nines-partial-";
+const STAGING_DIGITS: usize = 16;
+
 /// A device and a number on it, which together name a file whatever path leads to it.
 pub(crate) type Inode = (u64, u64);
 
@@ -35,6 +39,18 @@ pub(crate) fn is_folder(stat: &Stat) -> bool {
 /// Whether the canonical `path` is `folder` or lies in it, by inode, which sees through mounts.
 pub(crate) fn lies_in(path: &Path, folder: &Path) -> bool {
     inode_at(folder).is_some_and(|it| path.ancestors().any(|above| inode_at(above) == Some(it)))
+}
+
+/// The name of the hidden folder in which the result for `destination` is built.
+pub(crate) fn staging_name(destination: &Path) -> PathBuf {
+    let name = blake3::hash(destination.file_name().map_or(&[], OsStr::as_bytes));
+    format!("{STAGING_PREFIX}{}", &name.to_hex()[..STAGING_DIGITS]).into()
+}
+
+/// Whether `name` is that of a staging folder, and so of nothing that the user made.
+pub(crate) fn is_staging(name: &OsStr) -> bool {
+    (name.as_bytes().strip_prefix(STAGING_PREFIX.as_bytes()))
+        .is_some_and(|rest| rest.len() == STAGING_DIGITS && rest.iter().all(u8::is_ascii_hexdigit))
 }
 
 /// What is at `name`, if anything is. A symlink is not followed.

@@ -16,7 +16,6 @@ use rustix::fs::{self, AtFlags, FileType, Mode, OFlags, SeekFrom, Stat};
 use rustix::io::Errno;
 
 use crate::chunker::Chunker;
-use crate::destination::is_staging;
 use crate::exclude::Matcher;
 use crate::folder::{self, Inode, sorted_names};
 use crate::manifest::{self, Body, Contents, LinkId, MAX_DEPTH, MAX_PATH_LEN, Record};
@@ -217,7 +216,7 @@ impl Walk<'_> {
         if self.protected.contains(&folder::inode(stat)) {
             return self.remark(at.path, "left out, as this node's own home");
         }
-        if is_staging(at.name) {
+        if folder::is_staging(at.name) {
             return self.remark(at.path, "left out, as what an unfinished fetch or restore left");
         }
         let folder = at.open(OFlags::DIRECTORY).map_err(at.blame())?;

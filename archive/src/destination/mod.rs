@@ -16,7 +16,7 @@ use std::path::{Path, PathBuf};
 pub use file::StagedFile;
 pub use losses::Losses;
 use rustix::fs::{self, Access, CWD};
-pub(crate) use staging::{Staging, is_staging, staged};
+pub(crate) use staging::{Staging, staged};
 
 use crate::folder::{self, inode_at, lies_in};
 use crate::{Error, Kind, Result};
@@ -204,7 +204,7 @@ fn own_names(folder: BorrowedFd) -> io::Result<Vec<PathBuf>> {
     let (is_disk, mut names) = (folder::is_mount(folder), folder::sorted_names(folder)?);
     names.retain(|name| {
         let is_the_systems = is_disk && SYSTEM_FOLDERS.iter().any(|it| name.as_os_str() == *it);
-        !is_the_systems && !is_staging(name.as_os_str())
+        !is_the_systems && !folder::is_staging(name.as_os_str())
     });
     Ok(names)
 }

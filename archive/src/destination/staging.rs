@@ -3,11 +3,9 @@
 //! Its name follows from the destination's, so interrupted runs share one and leave no pile. A
 //! checkpoint in it says how many of the pieces are durable, and the next run fetches only the rest.
 
-use std::ffi::OsStr;
 use std::fs::File;
 use std::io::{self, Read, Write};
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
-use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::{Mutex, MutexGuard, PoisonError};
@@ -15,12 +13,9 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 use rustix::fs::{self, AtFlags, FlockOperation, Mode, OFlags};
 use rustix::io::Errno;
 
-use crate::folder::{self, if_supported, is_folder};
+use crate::folder::{self, if_supported, is_folder, staging_name};
 use crate::{Error, Result, below};
 
-/// A staging folder's name is this, and so many hex digits.
-const PREFIX: &str = ".nines-partial-";
-const DIGITS: usize = 16;
 /// The file or folder being built.
 pub(super) const NEW: &str = "new";
 /// What it replaces, where the two cannot be swapped in one step.
@@ -48,22 +43,11 @@ pub(crate) fn staged(path: &Path) -> PathBuf {
     below(Path::new(NEW), path)
 }
 
-fn name_for(destination: &Path) -> PathBuf {
-    let name = blake3::hash(destination.file_name().map_or(&[], OsStr::as_bytes));
-    format!("{PREFIX}{}", &name.to_hex()[..DIGITS]).into()
-}
-
-/// Whether `name` is that of a staging folder, and so of nothing that the user made.
-pub(crate) fn is_staging(name: &OsStr) -> bool {
-    (name.as_bytes().strip_prefix(PREFIX.as_bytes()))
-        .is_some_and(|rest| rest.len() == DIGITS && rest.iter().all(u8::is_ascii_hexdigit))
-}
-
 impl Staging {
     /// Opens the folder `inside` the absolute `destination`, or else beside it.
     pub(super) fn open(destination: &Path, inside: bool) -> Result<Self> {
         let parent = destination.parent().filter(|_| !inside).unwrap_or(destination);
-        let path = parent.join(name_for(destination));
+        let path = parent.join(staging_name(destination));
         let made = match fs::mkdir(&path, Mode::RWXU) {
             Err(Errno::EXIST) => false,
             made => made.map(|()| true).map_err(Error::at(destination))?,
@@ -85,7 +69,7 @@ impl Staging {
 
     /// Whether a run was cut off while it moved its result into the folder `destination`.
     pub(super) fn is_half_moved(destination: &Path) -> bool {
-        destination.join(name_for(destination)).join(MOVING).exists()
+        destination.join(staging_name(destination)).join(MOVING).exists()
     }
 
     pub(super) fn mark_moving(&self) -> io::Result<()> {
