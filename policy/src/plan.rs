@@ -106,7 +106,7 @@ impl Goal {
 impl Community {
     /// Plans all the rows that a blob still needs. Plan again after any refusal.
     pub fn plan(&self, request: &Request<'_>) -> Plan {
-        let Draft { pushes, assessment, waiting } = self.draft(request);
+        let Draft { pushes, assessment, waiting } = self.draft_as_one_of_few(request);
         let outlook = if !pushes.is_empty() {
             Outlook::Spreading
         } else if assessment.safe {
@@ -121,7 +121,23 @@ impl Community {
 
     /// The pushes of [`plan`](Self::plan), without the cost of finding out why there are none.
     pub(crate) fn pushes(&self, request: &Request<'_>) -> Vec<(usize, Width)> {
-        self.draft(request).pushes
+        self.draft_as_one_of_few(request).pushes
+    }
+
+    /// Among few holders, widening the others may help only if the one that pushes is widened too.
+    /// Then it does its part of the publisher's plan, and the next in turn does the rest.
+    fn draft_as_one_of_few(&self, request: &Request<'_>) -> Draft {
+        let (mut draft, Blob { placement, publisher, .. }) = (self.draft(request), request.blob);
+        let holders = placement.fragments().filter(|&(member, _)| self.counts(member));
+        let is_stuck = draft.pushes.is_empty()
+            && draft.assessment.losses < Some(self.tolerate())
+            && placement.width(request.me) > 0
+            && holders.count() <= self.tolerate() + 1;
+        if let Some(me) = publisher.filter(|_| is_stuck) {
+            draft.pushes = self.draft(&Request { me, ..*request }).pushes;
+            draft.pushes.retain(|&(member, _)| member != request.me);
+        }
+        draft
     }
 
     fn draft(&self, request: &Request<'_>) -> Draft {

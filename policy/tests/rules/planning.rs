@@ -30,6 +30,18 @@ fn four_members_survive_the_loss_of_any_two() {
 }
 
 #[test]
+fn the_last_three_holders_widen_each_other_with_no_publisher() {
+    let community = community(&members(&[0.99; 4]));
+    let mut placement = placed(&[], [(1, 5), (2, 5), (3, 5)]);
+    for holder in [1, 2] {
+        let pushes = community.plan(&Request::new(holder, blob(&placement))).pushes;
+        assert!(pushes.iter().all(|&(member, _)| member != holder));
+        apply(&mut placement, &pushes);
+    }
+    assert_eq!(widths(&placement), [10, 10, 10]);
+}
+
+#[test]
 fn twenty_members_take_one_row_each() {
     assert_eq!(widths(&publish(&members(&[0.9; 20])).0), [1; 14]);
     assert_eq!(widths(&publish(&members(&[1.0; 20])).0), [1; 11]);
