@@ -1,6 +1,7 @@
 //! The entries of a charter, and the checks that one entry can pass on its own.
 
 use std::collections::BTreeSet;
+use std::time::Duration;
 
 use nines_policy::Settings;
 use serde::{Deserialize, Serialize};
@@ -43,6 +44,14 @@ pub(crate) enum Action {
     Set {
         counter: u64,
         settings: Settings,
+    },
+    /// Makes a member an admin.
+    Promote {
+        member: MemberId,
+    },
+    SetGrace {
+        counter: u64,
+        grace: Duration,
     },
 }
 

@@ -3,6 +3,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
+use std::time::Duration;
 
 use nines_policy::Settings;
 
@@ -21,6 +22,7 @@ pub(super) struct Admission {
     pub(super) admin: bool,
     entry: EntryId,
     invitation: Option<EntryId>,
+    promotion: Option<EntryId>,
 }
 
 pub(super) type Admissions = BTreeMap<MemberId, Admission>;
@@ -37,6 +39,8 @@ pub(super) struct Membership {
     pub(super) departures: BTreeMap<MemberId, EntryId>,
     pub(super) settings: Settings,
     pub(super) settings_counter: u64,
+    /// With its counter, once it has been set.
+    pub(super) grace: Option<(u64, Duration)>,
 }
 
 impl Membership {
@@ -57,6 +61,9 @@ impl Membership {
                         && settings.validate().is_ok() =>
                 {
                     (membership.settings_counter, membership.settings) = (*counter, *settings);
+                }
+                Some(Action::SetGrace { counter, grace }) if membership.by_admin(entry) => {
+                    membership.grace = membership.grace.max(Some((*counter, *grace)));
                 }
                 _ => {}
             }
@@ -79,7 +86,7 @@ impl Membership {
 pub(super) fn admissions<'a>(entries: impl Iterator<Item = &'a Arc<VerifiedEntry>>) -> Admissions {
     let mut admitted = Admissions::new();
     let mut invitations: BTreeMap<MemberId, Vec<(&VerifiedEntry, &Invitation)>> = BTreeMap::new();
-    let mut waiting = Vec::new();
+    let (mut waiting, mut promotions) = (Vec::new(), Vec::new());
     for entry in entries {
         match &entry.action {
             Some(Action::Found { .. }) => {
@@ -89,6 +96,7 @@ pub(super) fn admissions<'a>(entries: impl Iterator<Item = &'a Arc<VerifiedEntry
                     admin: true,
                     entry: entry.id,
                     invitation: None,
+                    promotion: None,
                 };
                 admitted.entry(entry.signer()).or_insert(admission);
             }
@@ -96,10 +104,12 @@ pub(super) fn admissions<'a>(entries: impl Iterator<Item = &'a Arc<VerifiedEntry
                 invitations.entry(terms.key).or_default().push((entry, terms))
             }
             Some(Action::Admit(application)) => waiting.push((entry, application)),
+            Some(Action::Promote { member }) => promotions.push((&**entry, *member)),
             _ => {}
         }
     }
     for generation in 1.. {
+        promote(&mut admitted, &promotions);
         let mut next = Admissions::new();
         for (entry, application) in &waiting {
             let Some(witness) = admitted.get(&entry.signer()) else { continue };
@@ -115,6 +125,7 @@ pub(super) fn admissions<'a>(entries: impl Iterator<Item = &'a Arc<VerifiedEntry
                     admin: terms.admin,
                     entry: entry.id,
                     invitation: Some(invitation.id),
+                    promotion: None,
                 });
             }
         }
@@ -128,7 +139,18 @@ pub(super) fn admissions<'a>(entries: impl Iterator<Item = &'a Arc<VerifiedEntry
     admitted
 }
 
-/// The entries that a member's admission depends on, back to the founding.
+/// Makes admins of the members that admins have promoted, and then of those whom they have.
+fn promote(admitted: &mut Admissions, promotions: &[(&VerifiedEntry, MemberId)]) {
+    let is_due = |admitted: &Admissions, entry: &VerifiedEntry, member| {
+        admitted.get(&entry.signer()).is_some_and(|signer| signer.admin)
+            && admitted.get(&member).is_some_and(|promoted| !promoted.admin)
+    };
+    while let Some((entry, member)) = promotions.iter().find(|it| is_due(admitted, it.0, it.1)) {
+        admitted.entry(*member).and_modify(|it| (it.admin, it.promotion) = (true, Some(entry.id)));
+    }
+}
+
+/// The entries that a member's admission and standing depend on, back to the founding.
 pub(super) fn chain<'a>(
     entries: &'a Entries,
     admitted: &Admissions,
@@ -139,7 +161,9 @@ pub(super) fn chain<'a>(
     let mut members = vec![of];
     while let Some(member) = members.pop() {
         let Some(admission) = admitted.get(&member) else { continue };
-        let ids = [Some(admission.entry), admission.invitation].into_iter().flatten();
+        let ids = [Some(admission.entry), admission.invitation, admission.promotion]
+            .into_iter()
+            .flatten();
         for entry in ids.filter(|id| seen.insert(*id)).filter_map(|id| entries.get(&id)) {
             chain.push(entry);
             members.push(entry.signer());

@@ -5,6 +5,7 @@ mod membership;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::time::Duration;
 
 use nines_policy::Settings;
 
@@ -30,6 +31,7 @@ const MAX_BYTES_PER_SIGNER: usize = 8 << 20;
 /// Strangers present credentials, and each entry costs up to three signature checks.
 const MAX_PROOF_ENTRIES: usize = 512;
 const PROOF_VERSION: u8 = 1;
+const DEFAULT_GRACE: Duration = Duration::from_secs(14 * 86_400);
 
 /// Where a key stands with the community.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -68,6 +70,11 @@ impl Charter {
 
     pub fn settings(&self) -> Settings {
         self.membership.settings
+    }
+
+    /// How long holders that have room keep withdrawn rows.
+    pub fn grace(&self) -> Duration {
+        self.membership.grace.map_or(DEFAULT_GRACE, |(_, grace)| grace)
     }
 
     pub fn standing(&self, member: MemberId) -> Standing {
@@ -227,6 +234,11 @@ impl Charter {
 
     pub(crate) fn new_settings(&self, settings: Settings) -> Action {
         Action::Set { counter: self.membership.settings_counter.saturating_add(1), settings }
+    }
+
+    pub(crate) fn new_grace(&self, grace: Duration) -> Action {
+        let counter = self.membership.grace.map_or(0, |(counter, _)| counter.saturating_add(1));
+        Action::SetGrace { counter, grace }
     }
 
     /// The action that `witness` signs to admit the applicant, or `None` if the applicant is a

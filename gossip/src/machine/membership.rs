@@ -52,6 +52,17 @@ impl Gossip {
         }
     }
 
+    /// Makes a member an admin.
+    pub fn promote(&mut self, now: Duration, member: MemberId) -> Result<(), Error> {
+        self.require_admin()?;
+        match self.charter.standing(member) {
+            Standing::Stranger => Err(Error::Stranger),
+            Standing::Removed | Standing::Left => Err(Error::Gone),
+            Standing::Admin => Ok(()),
+            Standing::Member => self.append_entry(now, Action::Promote { member }),
+        }
+    }
+
     /// Leaves the community for good. Keep running until the news has spread, which shows in that
     /// the others stop answering.
     pub fn leave(&mut self, now: Duration) -> Result<(), Error> {
@@ -66,6 +77,12 @@ impl Gossip {
         self.require_admin()?;
         settings.validate()?;
         self.append_entry(now, self.charter.new_settings(settings))
+    }
+
+    /// Sets [`Charter::grace`].
+    pub fn set_grace(&mut self, now: Duration, grace: Duration) -> Result<(), Error> {
+        self.require_admin()?;
+        self.append_entry(now, self.charter.new_grace(grace))
     }
 
     /// The [`Welcome`] for a member that has just been admitted, or that recovers.

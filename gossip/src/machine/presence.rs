@@ -247,7 +247,11 @@ impl Gossip {
         }
     }
 
+    /// A node that hears from nobody counts no absence, since it may be the one that is cut off.
     pub(super) fn count_absences(&mut self, watched: Duration) {
+        if self.is_alone() {
+            return;
+        }
         let limit = self.charter.settings().forget_after;
         let mut changed = Vec::new();
         for (id, peer) in self.peers.iter_mut().filter(|(_, peer)| !peer.online) {

@@ -175,3 +175,31 @@ fn an_entry_of_an_unknown_kind_is_kept_and_passed_on() {
     converse(&mut founder, &mut member, NOW);
     assert!(member.charter().entries().any(|known| known.signed == entry));
 }
+
+#[test]
+fn a_promoted_member_invites_removes_and_sets_after_the_founder_has_left() {
+    let mut founder = Gossip::found(setup(0)).unwrap();
+    let (mut heir, other) = (join(&mut founder, 1, false), join(&mut founder, 2, false));
+    assert_eq!(heir.promote(NOW, other.id()), Err(Error::NotAdmin));
+    assert_eq!(heir.set_grace(NOW, Duration::ZERO), Err(Error::NotAdmin));
+    founder.promote(NOW, heir.id()).unwrap();
+    converse(&mut founder, &mut heir, NOW);
+    founder.leave(NOW).unwrap();
+
+    let newcomer = join(&mut heir, 3, false);
+    heir.remove(NOW, other.id()).unwrap();
+    heir.set_grace(NOW, Duration::from_secs(60)).unwrap();
+    let all = union(&[&founder, &heir, &newcomer]);
+    let expected = [Standing::Left, Standing::Admin, Standing::Removed, Standing::Member];
+    assert_eq!((standings(&all, [0, 1, 2, 3]), all.grace().as_secs()), (expected, 60));
+    let mut unaware = other;
+    unaware.import_credential(NOW, newcomer.id(), &newcomer.credential()).unwrap();
+}
+
+#[test]
+fn promotions_and_grace_are_frozen() {
+    let member = MemberId::from_bytes([7; 32]);
+    assert_eq!(encode(&Action::Promote { member }), [&[6], &[7; 32][..]].concat());
+    let grace = Duration::from_secs(60);
+    assert_eq!(encode(&Action::SetGrace { counter: 2, grace }), [7, 2, 60, 0]);
+}
