@@ -70,6 +70,9 @@ pub(crate) struct Forget {
     /// Only say what would go
     #[arg(long)]
     dry_run: bool,
+    /// Bring back a snapshot that was forgotten within `grace`, and drop none
+    #[arg(long, value_name = "SNAPSHOT", conflicts_with_all = ["snapshot", "dry_run", "keep_last", "keep_hourly", "keep_daily", "keep_weekly", "keep_monthly", "keep_yearly"])]
+    undo: Option<String>,
 }
 
 fn every(text: &str) -> Result<Duration, humantime::DurationError> {
@@ -102,8 +105,11 @@ impl Backup {
     }
 }
 
-pub(crate) fn snapshots(session: &Session) -> anyhow::Result<()> {
-    let snapshots = session.run(async |client| client.snapshots().await)?;
+pub(crate) fn snapshots(session: &Session, forgotten: bool) -> anyhow::Result<()> {
+    let snapshots = session.run(async |client| match forgotten {
+        true => client.forgotten().await,
+        false => client.snapshots().await,
+    })?;
     let row = |snapshot: &Snapshot| {
         let Snapshot { snapshot: id, time, path, files, standing, .. } = snapshot;
         let time = time.split('.').next().unwrap_or(time).replace('T', " ");
@@ -112,12 +118,13 @@ pub(crate) fn snapshots(session: &Session) -> anyhow::Result<()> {
             time,
             format!("{files}{}", if snapshot.whole { "" } else { ", not whole" }),
             size(snapshot.size),
-            state(standing.state),
-            nines(standing.nines),
+            if forgotten { "forgotten".into() } else { state(standing.state) },
+            if forgotten { String::new() } else { nines(standing.nines) },
             path.clone(),
         ]
     };
     session.output.emit(&snapshots, || match snapshots.is_empty() {
+        true if forgotten => "No snapshot was forgotten within `grace`.".to_owned(),
         true => "There are no snapshots yet. `nines backup FOLDER` takes one.".to_owned(),
         false => table(
             ["SNAPSHOT", "TIME (UTC)", "FILES", "SIZE", "STATE", "AVAILABILITY", "PATH"],
@@ -143,7 +150,14 @@ impl Forget {
             keep_monthly: monthly,
             keep_yearly: yearly,
             dry_run,
+            undo,
         } = self;
+        if let Some(name) = undo {
+            let back = session.run(async |client| client.undo_forget(&name).await)?;
+            let (id, path) = (&back.snapshot[..SHORT_ID], text(&back.path));
+            let line = || format!("Snapshot {id} of {path} is back: {}", verdict(&back.standing));
+            return session.output.emit(&back, line);
+        }
         let keep = Retention { last, hourly, daily, weekly, monthly, yearly };
         let result = session.run(async |client| client.forget(snapshot, keep, dry_run).await)?;
         session.output.emit(&result, || {
@@ -159,6 +173,13 @@ impl Forget {
             });
             let lines: String = [lines].into_iter().chain(spared).collect();
             format!("{lines}Snapshots kept: {}.", result.kept)
-        })
+        })?;
+        if let Some(why) = &result.waiting {
+            warn(format_args!("Their space is not free yet: it waits {}.", text(why)));
+        }
+        if !dry_run && !result.forgotten.is_empty() {
+            session.output.say("Within `grace`, `nines forget --undo SNAPSHOT` brings one back.");
+        }
+        Ok(())
     }
 }

@@ -33,11 +33,16 @@ pub(crate) enum Members {
         /// Its name, its id, or the start of its id
         member: String,
     },
+    /// Make a member an admin; only an admin can
+    Promote {
+        /// Its name, its id, or the start of its id
+        member: String,
+    },
 }
 
 #[derive(Args)]
 pub(crate) struct Leave {
-    /// Leave even if some files would be lost without this machine
+    /// Leave even if files would be lost, backups stranded, or no admin left
     #[arg(long)]
     force: bool,
     /// Give up after this long
@@ -114,6 +119,14 @@ impl Invite {
 }
 
 pub(crate) fn members(session: &Session, action: Option<Members>) -> anyhow::Result<()> {
+    if let Some(Members::Promote { member }) = &action {
+        let promoted = session.run(async |client| client.promote_member(member).await)?;
+        session.output.emit(&promoted, || format!("{} is an admin.", text(&promoted.name)))?;
+        session
+            .output
+            .say("Members that still run release 1 take it for one only once they upgrade.");
+        return Ok(());
+    }
     if let Some(Members::Remove { member }) = action {
         let removed = session.run(async |client| client.remove_member(&member).await)?;
         return session.output.emit(&removed, || {

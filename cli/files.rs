@@ -198,10 +198,23 @@ pub(crate) fn unpublish(session: &Session, link: OsString) -> anyhow::Result<()>
     })
 }
 
-pub(crate) fn verify(session: &Session, link: Option<OsString>) -> anyhow::Result<()> {
-    let verified = session.run(async |client| client.verify(link).await)?;
-    session.output.emit(&verified, || match verified {
-        Verified { checked, damaged: 0, .. } => format!("Checked {checked} fragments and copies. All are sound."),
-        Verified { checked, damaged, .. } => format!("Checked {checked} fragments and copies. Damaged: {damaged}, replaced as soon as enough members are online."),
-    })
+pub(crate) fn verify(session: &Session, link: Option<OsString>, read: bool) -> anyhow::Result<()> {
+    let verified = session.run(async |client| match link {
+        Some(link) if read => client.verify_all(link).await,
+        link => client.verify(link).await,
+    })?;
+    let Verified { checked, damaged, lost, .. } = &verified;
+    session.output.emit(&verified, || {
+        let found = match (damaged, lost.len()) {
+            (0, 0) => "All are sound.".into(),
+            (_, 0) => format!("Damaged: {damaged}, replaced as soon as enough members are online."),
+            _ => format!("Damaged: {damaged}. These files are lost:"),
+        };
+        let paths = String::from_iter(lost.iter().map(|path| format!("\n  {}", text(path))));
+        format!("Checked {checked} fragments and copies. {found}{paths}")
+    })?;
+    match lost.is_empty() {
+        true => Ok(()),
+        false => failure(Exit::Failed, "some files are lost; backing up or publishing them again stores what this machine still has".into()),
+    }
 }

@@ -82,7 +82,7 @@ enum Command {
     Search(search::Search),
     /// Show this node, or where a file is and how available
     Status {
-        /// A link or an id
+        /// A link, an id, or a snapshot
         link: Option<OsString>,
     },
     /// List what this node publishes or hoards, or what a folder holds
@@ -95,10 +95,13 @@ enum Command {
         /// A link or an id
         link: OsString,
     },
-    /// Check this node's disk, or spot-check a file's holders, and repair what is damaged
+    /// Check this node's disk, or the holders of a file or a snapshot, and repair what is damaged
     Verify {
-        /// A link or an id
+        /// A link, an id, or a snapshot
         link: Option<OsString>,
+        /// Read every byte of it
+        #[arg(long, requires = "link")]
+        read: bool,
     },
     /// Take an encrypted snapshot of a folder
     Backup(backup::Backup),
@@ -106,12 +109,15 @@ enum Command {
     Snapshots {
         /// The start of a snapshot's id, or `latest`, perhaps with /a/path after it
         snapshot: Option<OsString>,
+        /// List those that were forgotten, and that `nines forget --undo` can still bring back
+        #[arg(long, conflicts_with = "snapshot")]
+        forgotten: bool,
     },
     /// Bring back a snapshot, or a part of one
     Restore(backup::Restore),
     /// Drop snapshots, and free their space
     Forget(backup::Forget),
-    /// List the members, or remove one
+    /// List the members, or remove or promote one
     Members {
         #[command(subcommand)]
         action: Option<community::Members>,
@@ -174,10 +180,12 @@ fn run(Cli { home, json, command }: Cli) -> anyhow::Result<()> {
             files::contents(&session()?, nines_node::api::Subject::Link(link))
         }
         Command::Unpublish { link } => files::unpublish(&session()?, link),
-        Command::Verify { link } => files::verify(&session()?, link),
+        Command::Verify { link, read } => files::verify(&session()?, link, read),
         Command::Backup(backup) => backup.run(&session()?),
-        Command::Snapshots { snapshot: None } => backup::snapshots(&session()?),
-        Command::Snapshots { snapshot: Some(name) } => {
+        Command::Snapshots { snapshot: None, forgotten } => {
+            backup::snapshots(&session()?, forgotten)
+        }
+        Command::Snapshots { snapshot: Some(name), .. } => {
             files::contents(&session()?, nines_node::api::Subject::Snapshot(name))
         }
         Command::Restore(restore) => restore.run(&session()?),

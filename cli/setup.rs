@@ -4,7 +4,7 @@ use std::io::{self, BufRead, IsTerminal, Read};
 
 use clap::Args;
 use nines_node::api::response::{Membership, Recovered};
-use nines_node::{Entrance, enter};
+use nines_node::{Entrance, enter, take_over};
 
 use crate::output::{Usage, warn};
 use crate::session::Session;
@@ -47,25 +47,39 @@ pub(crate) struct Join {
 #[derive(Args)]
 pub(crate) struct Recover {
     /// The address of any member that is online, like 192.168.1.5:9990
-    #[arg(long, value_name = "ADDR")]
-    via: String,
+    #[arg(long, value_name = "ADDR", required_unless_present = "invite")]
+    via: Option<String>,
+    /// For a member that was removed: join as a new one, with a new phrase, and take its data over
+    #[arg(long, conflicts_with = "via")]
+    invite: Option<String>,
     #[command(flatten)]
     setup: Setup,
 }
 
 impl Setup {
     pub(crate) fn init(self, session: &Session) -> anyhow::Result<()> {
-        self.enter(session, Entrance::Found, "Founded a community.")?;
+        self.enter(session, (Entrance::Found, None), "Founded a community.")?;
         session.output.say("Next: `nines invite` makes an invite for another machine, and `nines publish FILE` shares a file.");
         Ok(())
     }
 
-    fn enter(&self, session: &Session, entrance: Entrance, done: &str) -> anyhow::Result<()> {
+    /// One that joins may take over the data of a removed member, by its phrase.
+    fn enter(
+        &self,
+        session: &Session,
+        way: (Entrance, Option<String>),
+        done: &str,
+    ) -> anyhow::Result<()> {
         let mut settings = split_settings(&self.set)?;
         let flags = [("name", &self.name), ("listen", &self.listen), ("quota", &self.quota)];
         settings
             .extend(flags.into_iter().filter_map(|(key, value)| Some((key, value.as_deref()?))));
-        let membership: Membership = session.block_on(enter(&session.home, entrance, &settings))?;
+        let membership: Membership = match way {
+            (Entrance::Join { invite }, Some(phrase)) => {
+                session.block_on(take_over(&session.home, &phrase, invite, &settings))
+            }
+            (entrance, _) => session.block_on(enter(&session.home, entrance, &settings)),
+        }?;
         // The phrase comes first, since the node may fail or hang as it starts.
         let shown = session.output.emit(&membership, || {
             let phrase = membership.recovery_phrase.as_deref().map(presented).unwrap_or_default();
@@ -88,7 +102,7 @@ impl Join {
     pub(crate) fn run(self, session: &Session) -> anyhow::Result<()> {
         let invite =
             if self.invite == ["-"] { pasted("Paste the invite")? } else { self.invite.concat() };
-        self.setup.enter(session, Entrance::Join { invite }, "Joined the community.")?;
+        self.setup.enter(session, (Entrance::Join { invite }, None), "Joined the community.")?;
         session
             .output
             .say("Next: `nines fetch LINK` gets a file, and `nines publish FILE` shares one.");
@@ -99,7 +113,14 @@ impl Join {
 impl Recover {
     pub(crate) fn run(self, session: &Session) -> anyhow::Result<()> {
         let phrase = pasted("Type the twelve words of the recovery phrase")?;
-        self.setup.enter(session, Entrance::Recover { phrase, via: self.via }, "Recovered.")?;
+        let (way, done) = match (self.invite, self.via.unwrap_or_default()) {
+            (Some(invite), _) => (
+                (Entrance::Join { invite }, Some(phrase)),
+                "Joined in the removed member's place, with a new phrase.",
+            ),
+            (None, via) => ((Entrance::Recover { phrase, via }, None), "Recovered."),
+        };
+        self.setup.enter(session, way, done)?;
         if self.setup.no_start {
             return Ok(());
         }

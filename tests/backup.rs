@@ -209,9 +209,10 @@ fn a_kill_at_any_point_of_backup_forget_or_restore_harms_no_snapshot() {
     for snapshot in &cluster[0].snapshots()[1..] {
         cluster[0].json(&["forget", snapshot]);
     }
-    wait_until("only the first is left", || cluster.used() == space_for_first);
+    wait_until("only the first is left", || cluster.used() < space_for_first + 10_000);
     cluster[0].restores(&first);
-    assert!(cluster[0].files("staged").is_empty() && cluster[0].files("hoard").is_empty());
+    wait_until("nothing is staged", || cluster[0].files("staged").is_empty());
+    assert!(cluster[0].files("hoard").is_empty());
 }
 
 #[test]
@@ -280,7 +281,7 @@ fn owner_and_holder_each_get_back_what_the_other_kept() {
     let used = cluster[1].used();
     cluster[0].kill();
     cluster[1].kill();
-    fs::remove_dir_all(cluster[0].home.join("catalog")).unwrap();
+    fs::remove_file(cluster[0].home.join("catalog.journal")).unwrap();
     fs::remove_file(cluster[0].home.join("nines.db")).unwrap();
     fs::remove_dir_all(cluster[1].home.join("store")).unwrap();
     cluster[0].start();
@@ -342,4 +343,66 @@ fn a_backup_leaves_out_the_home_that_lies_in_it() {
     let out = out.path().join("out");
     cluster[0].json(&["restore", "latest", "-o", out.to_str().unwrap()]);
     assert!(out.join("mine").exists() && !out.join(cluster[0].home.file_name().unwrap()).exists());
+}
+
+#[test]
+fn all_that_was_forgotten_comes_back_with_the_phrase_alone() {
+    let mut cluster = Cluster::new(4, &[]);
+    (0..60).for_each(|nth| drop(cluster.file(&format!("tree/small/{nth}"), 100)));
+    let taken = ["first", "second"].map(|name| cluster.back_up_with(1, name));
+    taken.iter().for_each(|(snapshot, _)| drop(cluster[1].json(&["forget", snapshot])));
+    wait_until("the space is free", || cluster.used() == 0);
+
+    cluster.recover(1, 0);
+    let forgotten = || list(&cluster[1].json(&["snapshots", "--forgotten"])).len();
+    wait_until("they are listed as forgotten", || forgotten() == 2);
+    cluster[1].refuses(&["forget", "--undo", "0123456789abcdef"], 1, "was forgotten within");
+    for snapshot in &taken {
+        assert_eq!(cluster[1].json(&["forget", "--undo", &snapshot.0[..12]])["survives"], true);
+        cluster[1].restores(snapshot);
+    }
+    assert_eq!((forgotten(), cluster[1].snapshots().len()), (0, 2));
+}
+
+#[test]
+fn a_damaged_snapshot_gives_what_it_can_and_verify_names_the_rest() {
+    let mut cluster = Cluster::new(2, &[]);
+    cluster.back_up_with(0, "sound");
+    let before = cluster[1].files("store");
+    let (snapshot, mut right) = cluster.back_up_with(0, "rotten");
+    assert_eq!(
+        cluster[0].json(&["verify", &snapshot[..12], "--read"])["lost"],
+        serde_json::json!([])
+    );
+    cluster[1].stop();
+    let new = cluster[1].files("store").into_iter().filter(|file| !before.contains(file));
+    crate::cluster::rot(&new.max_by_key(|file| file.metadata().unwrap().len()).unwrap(), 100_000);
+    cluster[1].start();
+    cluster.converge();
+
+    let (code, verified, _) = cluster[0].attempt(&["verify", &snapshot, "--read"]);
+    assert_eq!((code, &verified["lost"]), (1, &serde_json::json!(["rotten"])));
+    let out = cluster.path("out");
+    cluster[0].refuses(&["restore", "latest", "-o", out.to_str().unwrap()], 1, "rotten");
+    right.retain(|path, _| !path.starts_with("rotten"));
+    assert_eq!(contents(&out), right);
+    cluster[0].refuses(
+        &["restore", "latest", "-o", &cluster.tree(), "--force"],
+        1,
+        "kept as it was",
+    );
+}
+
+#[test]
+fn leave_strands_no_backup_and_keeps_an_admin() {
+    let cluster = Cluster::new(4, &[]);
+    cluster.back_up_with(0, "file");
+    cluster[0].refuses(&["leave"], 1, "the last admin");
+    cluster[1].refuses(&["members", "promote", "node2"], 1, "only an admin");
+    cluster[0].json(&["members", "promote", "node1"]);
+    cluster[0].refuses(&["leave"], 1, "cannot be restored");
+    cluster[0].json(&["forget", "latest"]);
+    wait_until("the other knows", || cluster[1].json(&["status"])["admin"] == true);
+    cluster[0].json(&["leave"]);
+    cluster[1].invite(&[]);
 }

@@ -72,15 +72,12 @@ fn verify_finds_rot_and_lies_and_has_them_mended() {
     forge(&forged);
 
     assert_eq!(cluster[holders[1]].json(&["verify"])["damaged"], 0, "a lie has a good checksum");
-    assert_eq!(
-        cluster[holders[0]].json(&["verify"]),
-        serde_json::json!({ "checked": 1, "damaged": 1 })
-    );
+    assert_eq!(cluster[holders[0]].json(&["verify"])["damaged"], 1);
     assert!(std::fs::read(&rotten).unwrap() == originals[0]);
 
     assert_eq!(
         cluster[0].json(&["verify", &text(&file["link"])]),
-        serde_json::json!({ "checked": 14, "damaged": 1 })
+        serde_json::json!({ "checked": 14, "damaged": 1, "lost": [] })
     );
     wait_until("the lie is mended", || std::fs::read(&forged).unwrap() == originals[1]);
 

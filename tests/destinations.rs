@@ -383,13 +383,20 @@ fn nobody_gains_access_by_a_list_that_is_lost_or_inherited() {
         return eprintln!("skipped: this file system has no access lists");
     }
     set_list(&cluster.path("shared"), "default");
-    assert!(
-        cluster[0].json(&["backup", &cluster.name("pay")])["notes"].to_string().contains("listed")
-    );
+    cluster[0].json(&["backup", &cluster.name("pay")]);
     cluster[0].json(&["restore", "latest", "-o", &cluster.name("shared/out")]);
-    for (name, mode) in [("listed", 0o600), ("plain", 0o640)] {
-        let path = cluster.path("shared/out").join(name);
+    let published = cluster[0].json(&["publish", &cluster.name("pay"), "--private"]);
+    assert!(published["notes"].to_string().contains("listed"));
+    cluster[0].json(&["fetch", &text(&published["link"]), "-o", &cluster.name("fetched")]);
+    let copies = [
+        ("shared/out/listed", 0o660, true),
+        ("shared/out/plain", 0o640, false),
+        ("fetched/listed", 0o600, false),
+    ];
+    for (name, mode, has_list) in copies {
+        let path = cluster.path(name);
         assert_eq!(path.metadata().unwrap().mode() & 0o777, mode);
-        assert!(rustix::fs::getxattr(&path, "system.posix_acl_access", &mut [0; 99][..]).is_err());
+        let list = rustix::fs::getxattr(&path, "system.posix_acl_access", &mut [0; 99][..]);
+        assert_eq!(list.is_ok(), has_list);
     }
 }

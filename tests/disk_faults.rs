@@ -12,7 +12,7 @@ use crate::hazards::{confine, contents, is_confined};
 const LEN: usize = 1_000_000;
 
 fn temporaries(node: &Node) -> Vec<std::path::PathBuf> {
-    let files = ["", "store", "hoard", "catalog"].into_iter().flat_map(|folder| node.files(folder));
+    let files = ["", "store", "hoard"].into_iter().flat_map(|folder| node.files(folder));
     files.filter(|file| file.file_name().unwrap().to_string_lossy().starts_with('.')).collect()
 }
 
@@ -138,11 +138,12 @@ fn a_kill_in_any_write_leaves_no_leftovers_and_every_receipt_good() {
         files = cluster[0].json(&["list"]);
         list(&files).iter().all(|file| rows(file) == 10)
             && cluster[0].files("hoard").len() == list(&files).len()
-            && cluster[1].files("store").len() == list(&files).len()
+            && cluster[1].json(&["status"])["store"]["fragments"] == list(&files).len()
     });
     cluster[0].kill();
     list(&files).iter().for_each(|file| cluster[1].fetches(file));
-    assert!(cluster.nodes.iter().all(|node| temporaries(node).is_empty()));
+    cluster[0].start();
+    wait_until("no part is left", || cluster.nodes.iter().all(|node| temporaries(node).is_empty()));
 }
 
 #[test]
@@ -168,7 +169,8 @@ fn a_publish_wins_over_a_clean_up_of_the_same_bytes() {
     for _ in 0..10 {
         std::thread::scope(|threads| {
             threads.spawn(|| cluster[0].json(&["unpublish", &link(&file)]));
-            cluster[0].json(&["publish", &path]);
+            let (code, _, errors) = cluster[0].attempt(&["publish", &path]);
+            assert!(code == 0 || errors.contains("withdrawn by another command"), "{errors}");
         });
         // Either may have come last. A file that is listed is whole.
         if !list(&cluster[0].json(&["list"])).is_empty() {

@@ -2,7 +2,8 @@
 
 use std::fs;
 use std::path::Path;
-use std::process::Command;
+use std::process::{Command, Stdio};
+use std::time::Duration;
 
 use serde_json::Value;
 
@@ -86,6 +87,39 @@ fn the_frozen_homes_give_everything_back_without_their_databases() {
         assert!(databases.map(|path| fs::remove_file(path).unwrap()).count() >= 2);
     }
     gives_everything_back(cluster);
+}
+
+#[test]
+fn a_migration_that_is_killed_at_any_point_loses_nothing() {
+    let cluster = thaw();
+    for millis in (0..60).step_by(3) {
+        let mut node = cluster[PUBLISHER].command(&["run"]).stderr(Stdio::null()).spawn().unwrap();
+        std::thread::sleep(Duration::from_millis(millis));
+        node.kill().unwrap();
+        node.wait().unwrap();
+    }
+    gives_everything_back(cluster);
+}
+
+#[test]
+fn a_new_snapshot_reuses_the_packs_of_release_1_and_outlives_its_snapshot() {
+    let mut cluster = thaw();
+    cluster[HOLDER].start();
+    cluster.recover(PUBLISHER, HOLDER);
+    cluster[PUBLISHER].json(&["config", "set", "grace", "0"]);
+    wait_until("the catalog is back", || lists_everything(&cluster));
+    let source = cluster.path("originals").join("backup");
+    let new = cluster[PUBLISHER].json(&["backup", source.to_str().unwrap(), "--wait"]);
+    assert!(new["added"].as_u64() < reply(&cluster, "backup")["added"].as_u64(), "{new}");
+    cluster[PUBLISHER].json(&["forget", &text(&reply(&cluster, "backup")["snapshot"])]);
+
+    cluster.recover(PUBLISHER, HOLDER);
+    let listed = || cluster[PUBLISHER].json(&["snapshots"]);
+    wait_until("only the new one is listed", || {
+        list(&listed()).iter().map(|it| &it["snapshot"]).eq([&new["snapshot"]])
+    });
+    cluster[PUBLISHER].json(&["restore", "latest", "-o", cluster.path("out").to_str().unwrap()]);
+    assert_eq!(contents(&cluster.path("out")), contents(&source));
 }
 
 #[test]

@@ -98,7 +98,7 @@ fn unpublish_gives_the_space_back_even_at_a_holder_that_was_off() {
     cluster[0].json(&["unpublish", &text(&file["link"])]);
     cluster[away].start();
     wait_until("every store is empty", || {
-        cluster.nodes.iter().all(|node| node.used() + on_disk(node) == 0)
+        cluster.nodes.iter().all(|node| node.used() == 0 && !node.fragment(&file).exists())
     });
     assert_eq!(cluster[0].home.join("hoard").read_dir().unwrap().count(), 0);
     cluster[1].refuses(

@@ -102,7 +102,10 @@ fn the_phrase_is_shown_even_if_the_node_hangs_as_it_starts() {
     let waited = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| {
         wait_until("the phrase is shown", || shown.is_finished())
     }));
-    drop(fs::File::create(&pipe).unwrap());
+    // It is gone before the node reads it again.
+    let opened = fs::File::create(&pipe).unwrap();
+    fs::remove_file(&pipe).unwrap();
+    drop(opened);
     assert!(init.wait().unwrap().success() && waited.is_ok());
     let shown: Value = serde_json::from_str(&shown.join().unwrap()).unwrap();
     assert_eq!(node.json(&["phrase"])["recovery_phrase"], shown["recovery_phrase"]);

@@ -12,6 +12,13 @@ use crate::hazards::{confine, contents, is_confined, mount, unmount};
 use crate::search::write;
 
 impl Cluster {
+    /// A lone member is always warned that its backups have not left it.
+    fn has_no_warning_of_sources(&self) {
+        for warning in list(&self[0].json(&["status"])["warnings"]) {
+            assert!(text(warning).contains("would not survive"), "{warning}");
+        }
+    }
+
     fn latest_paths(&self) -> Vec<String> {
         list(&self[0].json(&["snapshots", "latest"])).iter().map(|it| text(&it["path"])).collect()
     }
@@ -54,7 +61,7 @@ fn a_repeat_follows_the_symlink_that_was_typed_and_keeps_its_patterns() {
     cluster.shell("rm -r passing; ln -sfn 2026 now");
     wait_until("it follows", || cluster.latest_paths() == ["new"]);
     cluster.shell("nines backup 2026 --every off; rm now");
-    assert_eq!(cluster[0].json(&["status"])["warnings"], Value::Array(Vec::new()));
+    cluster.has_no_warning_of_sources();
     assert_eq!(cluster.latest_paths(), ["new"]);
 
     cluster.shell("mkdir empty; ln -s 2025 now; nines backup now --every 1s; ln -sfn empty now");
@@ -148,7 +155,7 @@ fn a_source_that_lost_its_disk_or_most_of_its_files_warns_and_spares_the_snapsho
             assert!(cluster[0].json(&["status"])["warnings"].to_string().contains(words));
             assert_eq!(cluster.keep_last()["spared"][0]["snapshot"], good["snapshot"]);
             cluster[0].json(&["forget", &text(&good["snapshot"])]);
-            assert_eq!(cluster[0].json(&["status"])["warnings"], Value::Array(Vec::new()));
+            cluster.has_no_warning_of_sources();
         };
         fill("shrinks");
         let shrink = || {

@@ -1,7 +1,8 @@
 //! Keeps a copy from giving anyone more access than the original did.
 //!
-//! An archive has modes and no access lists. In the mode of a file that has a list, the group's bits
-//! are the most that anyone on the list may do, so they must not be given to the group.
+//! Only a snapshot keeps access lists, and not every disk takes them back. In the mode of a file that
+//! has a list, the group's bits are the most that anyone on the list may do, so without the list they
+//! must not be given to the group.
 
 use std::io;
 use std::os::fd::BorrowedFd;
@@ -9,13 +10,13 @@ use std::path::Path;
 
 use rustix::fs::{Mode, Stat};
 
+#[cfg(target_os = "linux")]
+use crate::attributes::LIST;
 use crate::folder::if_supported;
 
 /// Set-user-id and set-group-id, which would lend the rights of whoever extracts.
 pub(crate) const SET_ID: u32 = 0o6000;
 const GROUP_AND_OTHERS: u32 = 0o077;
-#[cfg(target_os = "linux")]
-const LIST: &str = "system.posix_acl_access";
 /// Bytes of a list that are read: room for 500 users and groups.
 #[cfg(target_os = "linux")]
 const MAX_LIST_LEN: usize = 4096;
@@ -50,8 +51,7 @@ pub(crate) fn in_place_of_list(_: &Path, _: u32) -> Option<u32> {
 /// Without the list, a named user counts as the group or as others, and a named group as others.
 /// So those get no more than the least of them had. `list` is as Linux keeps it: a version, and for
 /// each entry a tag, its rights and an id.
-#[cfg(target_os = "linux")]
-fn narrowed(mode: u32, list: &[u8]) -> u32 {
+pub(crate) fn narrowed(mode: u32, list: &[u8]) -> u32 {
     const NAMED_USER: u8 = 0x02;
     const OWNING_GROUP: u8 = 0x04;
     const NAMED_GROUP: u8 = 0x08;

@@ -32,10 +32,16 @@ pub trait Sink {
 pub trait Source: Sync {
     /// Starts to fetch a range, which lies within the blob. A few are opened ahead of their use.
     fn read(&self, blob: BlobRef, range: Range<u64>) -> io::Result<Box<dyn Read + Send>>;
+
+    /// Whether a read of `blob` has failed for good, and not just for now. An extraction then goes
+    /// on, and names the files that it lacks.
+    fn is_lost(&self, _blob: BlobRef) -> bool {
+        false
+    }
 }
 
 /// The hash of a chunk under the owner's key.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct ChunkName(pub [u8; 32]);
 
 /// Where a piece is stored.
@@ -49,7 +55,7 @@ pub struct Place {
     pub len: u32,
 }
 
-/// Remembers the chunks that the owner's snapshots have stored, so that none is stored twice.
+/// Says where the chunks of the owner's snapshots are, so that none is stored twice.
 ///
 /// A new snapshot relies on exactly the places that this gives. So remove a pack's chunks before
 /// the pack is dropped or when it is lost, and drop no pack while a snapshot is being taken.

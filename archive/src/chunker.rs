@@ -4,9 +4,10 @@ use std::io::{self, Read};
 
 use fastcdc::v2020::{MASKS, cut_gear};
 
-use crate::manifest::MAX_CHUNK_LEN;
 use crate::piece::{Keys, OVERHEAD};
 
+/// Bytes of a file in one piece.
+pub(crate) const MAX_CHUNK_LEN: usize = 2 << 20;
 /// Bytes in an even chunk: the most that is read for one byte of a private file.
 pub(crate) const EVEN_LEN: usize = 512 << 10;
 /// FastCDC skips this much of each chunk unseen, which is half its speed.

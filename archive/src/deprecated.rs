@@ -4,6 +4,7 @@
 use std::ops::ControlFlow;
 use std::path::{Path, PathBuf};
 
+use crate::manifest::Format;
 use crate::{
     Archive, Destination, DestinationOptions, Error, Exclude, Extracted, Key, Progress, Result,
     Saved, Saving, Sink, Snapshot,
@@ -52,7 +53,7 @@ pub struct SaveOptions<'a> {
     pub snapshot: Option<Snapshot<'a>>,
 }
 
-/// Saves the file or folder at `path`.
+/// Saves the file or folder at `path`. A snapshot lists its packs, and is read without an index.
 #[deprecated = "use `Saving::save`"]
 pub fn save(
     path: &Path,
@@ -63,7 +64,7 @@ pub fn save(
     let patterns: Vec<_> = exclude.iter().map(|glob| Exclude::from_release_1(glob)).collect();
     let exclude = Exclude::new(&patterns, &path.canonicalize().map_err(Error::at(path))?)?;
     let saving = Saving { key, exclude: Some(&exclude), protect, snapshot, max_blob_len: None };
-    Ok(saving.save(path, sink, watch)?.0)
+    Ok(saving.save_as(Format::ByPlace, path, sink, watch)?.0)
 }
 
 impl Exclude {

@@ -5,14 +5,16 @@ use std::io;
 use std::ops::ControlFlow;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
+use std::sync::PoisonError;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::thread;
 use std::time::Duration;
 
 use crate::destination::Destination;
+use crate::manifest::Record;
 use crate::plan::{Closing, Fill, Planner, Site, Task};
-use crate::target::{Fault, Linked, Target};
+use crate::target::{Bare, Fault, Linked, Target};
 use crate::{Archive, Error, Note, Notes, Progress, Result, below, pipeline};
 
 /// The time between two checkpoints, which is the most work that a crash undoes.
@@ -43,16 +45,20 @@ impl Archive<'_> {
         let top = self.entry(path)?.path;
         let mut job = blake3::Hasher::new();
         job.update(self.top.id.as_bytes()).update(&[destination.options().own.into()]);
-        let job = job.update(top.as_os_str().as_bytes()).finalize().into();
+        job.update(top.as_os_str().as_bytes());
+        if self.needs_index() {
+            self.hash_places(&top, &mut job)?;
+        }
+        let (job, bare) = (job.finalize().into(), &Bare::default());
         let staging = &destination.stage()?;
-        let target = Target::new(staging.folder(), destination.options());
+        let target = Target::new(staging.folder(), destination.options(), bare);
         let site =
             Site { archive: self, destination, staging, target, resumed: staging.resume(&job)? };
 
         let pieces = &AtomicU64::new(0);
         let checkpoint = || staging.checkpoint(&job, pieces.load(SeqCst));
         let (progress, notes, missing) = Default::default();
-        let mut run = Run { site, progress, notes, missing, pieces };
+        let mut run = Run { site, progress, notes, missing, pieces, has_losses: false };
         let built = thread::scope(|scope| {
             // Checkpoints have a thread, so that the disk works while more is fetched.
             let (running, ended) = mpsc::channel::<()>();
@@ -88,12 +94,29 @@ impl Archive<'_> {
             }
             return Err(error);
         }
+        for (path, names) in bare.lock().unwrap_or_else(PoisonError::into_inner).drain(..) {
+            let why = format!("without the attributes {names:?}, which could not be set here");
+            notes.push(Note::remark(below(destination.path(), &path), why));
+        }
         if !staging.keeps_modes() {
             let why = "this file system keeps no permissions, so the files have the disk's own";
             notes.push(Note::remark(destination.path().into(), why.into()));
         }
         destination.install(staging, &mut notes)?;
         Ok(Extracted { files: progress.files, size: progress.bytes, notes })
+    }
+
+    /// A checkpoint counts pieces in the order of their places, so it holds only while those do.
+    fn hash_places(&self, top: &Path, job: &mut blake3::Hasher) -> Result<()> {
+        for page in self.records(top).pages() {
+            for record in page?.1.iter().flat_map(|page| page.iter()) {
+                if let Record::Extent(extent) = record {
+                    let place = self.located(*extent)?.place;
+                    job.update(&place.pack.id.as_bytes()[..8]).update(&place.offset.to_le_bytes());
+                }
+            }
+        }
+        Ok(())
     }
 
     /// The heavy part of a task, which any thread can do.
@@ -131,6 +154,8 @@ struct Run<'a> {
     missing: HashSet<PathBuf>,
     /// How many pieces are written, with none lacking before the last.
     pieces: &'a AtomicU64,
+    /// Something is lost, so no checkpoint may vouch for what comes after it.
+    has_losses: bool,
 }
 
 impl Run<'_> {
@@ -140,10 +165,14 @@ impl Run<'_> {
             Task::Written { progress: Progress { files, bytes }, pieces } => {
                 self.progress.files += files;
                 self.progress.bytes += bytes;
-                self.pieces.fetch_max(pieces, SeqCst);
+                self.pieces.fetch_max(if self.has_losses { 0 } else { pieces }, SeqCst);
             }
             Task::Failed(path, fault) => self.fail(&path, fault)?,
             Task::Note(note) => self.notes.push(note),
+            Task::Gap(note) => {
+                self.has_losses = true;
+                self.notes.push(note);
+            }
             Task::Close { closings, total } => {
                 closings.iter().try_for_each(|closing| self.close(closing))?;
                 self.progress = total;
@@ -164,6 +193,9 @@ impl Run<'_> {
                     target.remove_file(entry).map_err(Error::at(destination.path()))?;
                 }
             }
+            Closing::Link { first, entry } if self.has_losses && self.missing.contains(first) => {
+                self.fail(&entry.path, Fault::Lost)?;
+            }
             Closing::Link { first, entry } => match target.link_or_copy(first, entry) {
                 Ok(Linked::Link) => {}
                 Ok(Linked::Copy) => self.notes.push(Note::remark(
@@ -179,6 +211,15 @@ impl Run<'_> {
     fn fail(&mut self, path: &Path, fault: Fault) -> Result<()> {
         let full = below(self.site.destination.path(), path);
         match fault {
+            Fault::Lost if path.as_os_str().is_empty() => Err(crate::lost().into()),
+            Fault::Lost => {
+                self.has_losses = true;
+                if self.missing.insert(path.into()) {
+                    let why = "lost, since no member has enough rows of a part of it";
+                    self.notes.push(Note::failure(full, why.into()));
+                }
+                Ok(())
+            }
             Fault::Unfit(cause) if !path.as_os_str().is_empty() => {
                 if self.missing.insert(path.into()) {
                     let why = format!("left out, since this file system cannot hold it: {cause}");

@@ -17,8 +17,8 @@ use crate::*;
 const PACK: &[u8] = b"data\0";
 
 fn entry(path: &str, body: Body) -> Record {
-    let modified = Timestamp::default();
-    Record::Entry(Entry { path: path.into(), mode: 0o755, modified, owner: None, body })
+    let (modified, attributes) = Default::default();
+    Record::Entry(Entry { path: path.into(), mode: 0o755, modified, owner: None, body, attributes })
 }
 
 fn folder(path: &str) -> Record {
@@ -60,7 +60,8 @@ fn root(pages: &[Vec<Record>]) -> Root {
     }
     let summary =
         Summary { kind: Kind::Folder, name: "x".into(), files: 9, size: 99, origin: None };
-    Root { summary, data: vec![BlobRef::of(PACK)], metadata: Vec::new(), pages: listed }
+    let (format, data) = (crate::manifest::Format::ByPlace, vec![BlobRef::of(PACK)]);
+    Root { format, summary, data, metadata: Vec::new(), pages: listed }
 }
 
 fn blobs(root: Vec<u8>) -> (MemoryBlobs, BlobRef) {

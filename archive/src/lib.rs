@@ -1,15 +1,18 @@
 //! Files and folders to blobs and back: manifests, packs, encryption and snapshots.
 //!
-//! One format serves public folders, private files and folders, and snapshots. [`Saving`] and
-//! [`save_stream`] write blobs to a [`Sink`], ending with a root that names all the others.
+//! [`Saving`] and [`save_stream`] write blobs to a [`Sink`], ending with a root. That of a folder or a
+//! private file names all the others. That of a snapshot names chunks, and a [`ChunkIndex`] says where
+//! those are, so that they can move.
 //! [`Archive`] opens a root through a [`Source`], and lists, reads or extracts any part.
 //! [`Destination`] decides what an extraction may replace.
 //! Everything blocks. `docs/formats/archive.md` specifies the bytes.
 
 mod access;
+mod attributes;
 mod blobs;
 mod chunker;
 mod compare;
+mod damage;
 mod deprecated;
 mod destination;
 mod exclude;
@@ -18,8 +21,11 @@ mod folder;
 mod gather;
 #[cfg(test)]
 mod hostile;
+mod index;
 mod manifest;
 mod pack;
+mod packs;
+mod pager;
 mod piece;
 mod pipeline;
 mod plan;
@@ -41,6 +47,7 @@ pub use deprecated::{ExtractOptions, SaveOptions, save};
 pub use destination::{Destination, DestinationOptions, Losses, StagedFile};
 pub use exclude::Exclude;
 pub use extract::Extracted;
+pub use index::{Table, repack};
 pub use manifest::{Entry, Kind, Timestamp};
 pub use pack::Saved;
 pub use piece::Key;
@@ -130,6 +137,11 @@ pub type Result<T, E = Error> = std::result::Result<T, E>;
 /// Refuses an archive unless `holds`.
 fn require(holds: bool, otherwise: &'static str) -> Result<()> {
     if holds { Ok(()) } else { Err(Error::Malformed(otherwise)) }
+}
+
+/// For a part that is needed, and that the [`Source`] or the [`ChunkIndex`] has lost.
+fn lost() -> io::Error {
+    io::Error::other("a part of it is lost: no member has enough of its rows")
 }
 
 /// `path` in `folder`. For the empty path that is `folder` itself, with no slash after it.

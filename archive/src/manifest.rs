@@ -3,10 +3,12 @@
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
-use nines_codec::{BlobRef, MAX_BLOB_LEN};
+use nines_codec::{BlobId, BlobRef, MAX_BLOB_LEN};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
+use crate::attributes::Attributes;
+use crate::chunker::{EVEN_LEN, MAX_CHUNK_LEN};
 use crate::piece::OVERHEAD;
 use crate::{ChunkName, Error, Place, Result, require};
 
@@ -16,8 +18,6 @@ pub(crate) const MAX_PATH_LEN: usize = 4000;
 pub(crate) const MAX_DEPTH: usize = 200;
 /// Bytes in a symlink's target, as on Linux.
 const MAX_TARGET_LEN: usize = 4095;
-/// Bytes of a file in one piece.
-pub(crate) const MAX_CHUNK_LEN: usize = 2 << 20;
 /// Bytes in a page before compression.
 pub(crate) const MAX_PAGE_LEN: usize = 1 << 20;
 pub(crate) const MAX_PAGE_RECORDS: usize = 16_384;
@@ -58,6 +58,9 @@ pub struct Entry {
     /// User and group, in snapshots.
     pub(crate) owner: Option<(u32, u32)>,
     pub(crate) body: Body,
+    /// In snapshots. They are stored beside the entry.
+    #[serde(skip)]
+    pub(crate) attributes: Attributes,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -109,6 +112,19 @@ impl Entry {
     /// The blob that is this very file, for a large file of a public archive.
     pub fn blob(&self) -> Option<BlobRef> {
         self.contents()?.blob
+    }
+
+    /// For a folder whose own entry is lost. Nobody but its owner gets in.
+    pub(crate) fn stand_in(path: &Path) -> Self {
+        let (modified, attributes) = Default::default();
+        Self {
+            path: path.into(),
+            mode: 0o700,
+            modified,
+            owner: None,
+            body: Body::Folder,
+            attributes,
+        }
     }
 
     pub(crate) fn contents(&self) -> Option<&Contents> {
@@ -168,7 +184,21 @@ impl<P> Extent<P> {
     }
 }
 
+impl Extent {
+    /// The parts in which a file that is a blob of its own is read.
+    pub(crate) fn of_plain(pack: BlobRef) -> impl Iterator<Item = Self> {
+        (0..pack.size).step_by(EVEN_LEN).map(move |offset| {
+            let len = (pack.size - offset).min(EVEN_LEN as u64) as u32;
+            Self { offset, len, name: None, place: Place { pack, offset, len } }
+        })
+    }
+}
+
 impl Place {
+    /// Of a chunk that is not looked up yet, or that the index does not know.
+    pub(crate) const UNKNOWN: Self =
+        Self { pack: BlobRef { id: BlobId::from_bytes([0; 32]), size: 0 }, offset: 0, len: 0 };
+
     pub(crate) fn end(&self) -> u64 {
         self.offset.saturating_add(self.len.into())
     }
@@ -186,6 +216,52 @@ impl Place {
 pub(crate) enum Record {
     Entry(Entry),
     Extent(Extent),
+}
+
+/// A record as a snapshot stores it.
+#[derive(Serialize, Deserialize)]
+enum Named {
+    Entry(Entry, Attributes),
+    Chunk { offset: u64, len: u32, name: ChunkName },
+}
+
+/// How an archive refers to its pieces. It is the root's version.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Format {
+    ByPlace = 1,
+    ByName = 2,
+}
+
+impl Format {
+    /// Appends a record to a page.
+    pub(crate) fn put(self, page: &mut Vec<u8>, record: Record) {
+        match (self, record) {
+            (Self::ByPlace, record) => put(page, &record),
+            (Self::ByName, Record::Entry(mut entry)) => {
+                let attributes = std::mem::take(&mut entry.attributes);
+                put(page, &Named::Entry(entry, attributes));
+            }
+            (Self::ByName, Record::Extent(Extent { offset, len, name, .. })) => {
+                let name = name.expect("a snapshot names every chunk");
+                put(page, &Named::Chunk { offset, len, name });
+            }
+        }
+    }
+
+    fn take_page(self, mut page: &[u8]) -> Result<Vec<Record>> {
+        let record = |named| match named {
+            Named::Entry(entry, attributes) => Record::Entry(Entry { attributes, ..entry }),
+            Named::Chunk { offset, len, name } => {
+                Record::Extent(Extent { offset, len, name: Some(name), place: Place::UNKNOWN })
+            }
+        };
+        match self {
+            Self::ByPlace => take_rest(&mut page, MAX_PAGE_RECORDS),
+            Self::ByName => {
+                Ok(take_rest(&mut page, MAX_PAGE_RECORDS)?.into_iter().map(record).collect())
+            }
+        }
+    }
 }
 
 /// A point in the manifest: before the entry of `path` if `offset` is 0, and otherwise before that
@@ -206,13 +282,13 @@ impl Position {
 /// Parses the page that the root puts between `start` and `next`, and whose blobs are among `data`.
 /// If all pages pass, the whole manifest is in order and has no duplicates.
 pub(crate) fn parse_page(
-    mut bytes: &[u8],
+    (format, bytes): (Format, &[u8]),
     start: &Position,
     next: Option<&Position>,
     data: &[BlobRef],
 ) -> Result<Vec<Record>> {
     const DISORDER: &str = "entries or extents are repeated or out of order";
-    let records: Vec<Record> = take_rest(&mut bytes, MAX_PAGE_RECORDS)?;
+    let records = format.take_page(bytes)?;
     let starts_as_listed = match records.first() {
         Some(Record::Entry(entry)) => start.offset == 0 && entry.path == start.path,
         Some(Record::Extent(extent)) => start.offset > 0 && extent.offset == start.offset,
@@ -236,7 +312,9 @@ pub(crate) fn parse_page(
                 let len = extent.len as usize;
                 require((1..=MAX_CHUNK_LEN).contains(&len), "an extent is empty or too long")?;
                 require(free.start <= extent.offset && extent.end() <= free.end, DISORDER)?;
-                extent.place.validate(data, len)?;
+                if format == Format::ByPlace {
+                    extent.place.validate(data, len)?;
+                }
                 free.start = extent.end();
             }
         }

@@ -3,21 +3,20 @@
 //! The pieces of a snapshot lie scattered over old and new packs. So a window's pieces are fetched
 //! in the order of the packs, not of the files, and what needs them all waits for the window's end.
 //!
-//! That order follows from the manifest alone, whatever is skipped or fails. So one number says how
-//! far a run came, and the next run plans it all again and leaves out that many pieces.
+//! That order follows from the places of the pieces alone, whatever is skipped or fails. So one number
+//! says how far a run came, and the next run plans it all again and leaves out that many pieces.
 
 use std::collections::{HashMap, HashSet};
 use std::mem;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use crate::chunker::EVEN_LEN;
 use crate::destination::{Destination, Staging};
 use crate::gather::Gather;
 use crate::manifest::{Extent, LinkId, Record};
 use crate::pipeline::Feed;
 use crate::target::{Fault, Target};
-use crate::{Archive, Entry, Error, Kind, Note, Place, Progress, Result, below, require};
+use crate::{Archive, Entry, Error, Kind, Note, Progress, Result, below, require};
 
 /// Bytes of contents in a window.
 const WINDOW_LEN: u64 = 128 << 20;
@@ -58,6 +57,8 @@ pub(crate) enum Task {
     },
     Failed(PathBuf, Fault),
     Note(Note),
+    /// A page is lost.
+    Gap(Note),
     /// Ends a window. All that is done then makes `total`.
     Close {
         closings: Vec<Closing>,
@@ -121,24 +122,39 @@ pub(crate) struct Planner<'a> {
     /// The pieces of all earlier windows.
     pieces: u64,
     total: Progress,
+    /// A page was lost, and with it perhaps the folders of the entries that follow.
+    has_gap: bool,
 }
 
 impl<'a> Planner<'a> {
     pub(crate) fn new(site: Site<'a>, feed: &'a mut Feed<Task, Task>) -> Self {
         let (folders, file, links, window, pieces, total) = Default::default();
-        Self { site, feed, folders, file, links, window, pieces, total }
+        Self { site, feed, folders, file, links, window, pieces, total, has_gap: false }
     }
 
     /// Plans the entry at `top` and all below it.
     pub(crate) fn run(mut self, top: &Path) -> Result<()> {
-        for record in self.site.archive.records(top) {
-            match record? {
-                Record::Entry(entry) => match entry.path.strip_prefix(top) {
-                    Ok(path) => self.entry(Entry { path: path.into(), ..entry.clone() }, &entry)?,
-                    Err(_) if entry.path.as_path() > top => break,
-                    Err(_) => {}
-                },
-                Record::Extent(extent) => self.extent(extent, Fill::Part)?,
+        let archive = self.site.archive;
+        'pages: for page in archive.records(top).pages() {
+            let (number, page) = page?;
+            let Some(page) = page else {
+                self.gap(number, top)?;
+                continue;
+            };
+            for record in page.iter() {
+                match record {
+                    Record::Entry(entry) => match entry.path.strip_prefix(top) {
+                        Ok(path) => {
+                            self.entry(Entry { path: path.into(), ..entry.clone() }, entry)?
+                        }
+                        Err(_) if entry.path.as_path() > top => break 'pages,
+                        Err(_) => {}
+                    },
+                    Record::Extent(extent) if self.file.is_some() => {
+                        self.extent(archive.located(*extent)?, Fill::Part)?;
+                    }
+                    Record::Extent(_) => {}
+                }
             }
         }
         self.end_file()?;
@@ -146,14 +162,34 @@ impl<'a> Planner<'a> {
         self.close(0)
     }
 
+    /// Passes over a page that is lost.
+    fn gap(&mut self, page: usize, top: &Path) -> Result<()> {
+        let pages = &self.site.archive.root.pages;
+        if let Some((entry, _)) = self.file.as_ref().filter(|_| pages[page].start.offset > 0) {
+            self.feed.push(Task::Failed(entry.path.clone(), Fault::Lost), 0)?;
+        }
+        self.end_file()?;
+        let end =
+            pages.get(page + 1).map_or("the end".into(), |next| format!("{:?}", next.start.path));
+        let why = format!("lost, with the names of all from here up to {end}");
+        let first = pages[page].start.path.strip_prefix(top).unwrap_or(Path::new(""));
+        self.has_gap = true;
+        self.feed.push(Task::Gap(Note::failure(below(self.site.destination.path(), first), why)), 0)
+    }
+
     /// `original` is the entry under its path in the archive.
     fn entry(&mut self, entry: Entry, original: &Entry) -> Result<()> {
         self.end_file()?;
         self.close_if_full(0)?;
         self.end_folders(|folder| !entry.path.starts_with(folder));
+        let folder = self.folders.last().map(|folder| folder.entry.path());
+        if entry.path.parent() != folder {
+            let lost = entry.path.parent().filter(|_| self.has_gap).map(Entry::stand_in);
+            let lost =
+                lost.ok_or(Error::Malformed("a path leads through something that is no folder"))?;
+            self.entry(lost.clone(), &lost)?;
+        }
         let parent = self.folders.last();
-        let is_in_its_folder = entry.path.parent() == parent.map(|folder| folder.entry.path());
-        require(is_in_its_folder, "a path leads through something that is no folder")?;
         let is_left = match parent.zip(entry.path.file_name()) {
             Some((folder, name)) => folder.left.as_ref().map(|left| left.contains(Path::new(name))),
             None => Some(self.site.target.is_begun()),
@@ -194,14 +230,8 @@ impl<'a> Planner<'a> {
             _ => State::Unwanted,
         };
         self.file = Some((entry.clone(), state));
-        let Some(pack) = entry.blob() else { return Ok(()) };
-        (0..pack.size).step_by(EVEN_LEN).try_for_each(|offset| {
-            let len = (pack.size - offset).min(EVEN_LEN as u64) as u32;
-            self.extent(
-                Extent { offset, len, name: None, place: Place { pack, offset, len } },
-                Fill::Plain,
-            )
-        })
+        let mut plain = entry.blob().into_iter().flat_map(Extent::of_plain);
+        plain.try_for_each(|extent| self.extent(extent, Fill::Plain))
     }
 
     /// Whether a file must be fetched, although the destination may have one of its name.
@@ -334,7 +364,10 @@ impl<'a> Planner<'a> {
         let stored = Gather::new(archive.source, wanted.iter().map(|(it, _)| it.extent.place));
         for ((Piece { entry, extent, fill, .. }, pieces), stored) in wanted.into_iter().zip(stored)
         {
-            let task = Task::Write { entry, extent, fill, stored: stored?, pieces };
+            let task = match stored? {
+                Some(stored) => Task::Write { entry, extent, fill, stored, pieces },
+                None => Task::Failed(entry.path.clone(), Fault::Lost),
+            };
             self.feed.push(task, extent.len as usize)?;
         }
         let total = Progress {

@@ -1,4 +1,4 @@
-//! The root blob: what the archive is, every other blob of it, and where its pages are.
+//! The root blob: what the archive is, and its pages. Unless it is a snapshot's, it lists every blob.
 
 use std::path::{Path, PathBuf};
 use std::time::{Duration, SystemTime};
@@ -6,12 +6,11 @@ use std::time::{Duration, SystemTime};
 use nines_codec::{BlobRef, MAX_BLOB_LEN};
 use serde::{Deserialize, Serialize};
 
-use crate::manifest::{self, MAX_PAGE_LEN, Position, put, raw_path, take, take_rest};
+use crate::manifest::{self, Format, MAX_PAGE_LEN, Position, put, raw_path, take, take_rest};
 use crate::piece::{Key, Keys, OVERHEAD};
-use crate::{Error, Kind, Place, Result, Role, require};
+use crate::{ChunkName, Error, Kind, Place, Result, Role, require};
 
 const MAGIC: &[u8] = b"ninesAR";
-const VERSION: u8 = 1;
 const PUBLIC: u8 = 0;
 const SEALED: u8 = 1;
 /// Bytes of the key check, and of the salt at the end of the piece that it is made from.
@@ -64,10 +63,12 @@ pub(crate) enum Location {
     Packed(Place),
     /// The page itself, which spares a small archive a blob and a round trip.
     Inline(#[serde(with = "serde_bytes")] Vec<u8>),
+    Named(ChunkName),
 }
 
 #[derive(Clone, Debug)]
 pub(crate) struct Root {
+    pub(crate) format: Format,
     pub(crate) summary: Summary,
     /// The blobs with contents, sorted.
     pub(crate) data: Vec<BlobRef>,
@@ -84,22 +85,28 @@ impl Root {
         if body.len() > MAX_ROOT_LEN || self.pages.len() > MAX_PAGES {
             return Err(Error::TooLarge);
         }
-        let piece = keys.store(body)?;
+        let (piece, version) = (keys.store(body)?, self.format as u8);
         Ok(if keys.seals() {
-            [MAGIC, &[VERSION, SEALED], &key_check(keys, &piece), &piece].concat()
+            [MAGIC, &[version, SEALED], &key_check(keys, &piece), &piece].concat()
         } else {
-            [MAGIC, &[VERSION, PUBLIC], &piece].concat()
+            [MAGIC, &[version, PUBLIC], &piece].concat()
         })
     }
 
     pub(crate) fn parse(blob: &[u8], key: Option<&Key>) -> Result<(Self, Keys)> {
         let keys = Keys::new(key);
-        let piece = match (blob.strip_prefix(MAGIC), key) {
-            (Some([VERSION, PUBLIC, piece @ ..]), None) => piece,
+        let (format, rest) = match blob.strip_prefix(MAGIC) {
+            Some([1, rest @ ..]) => (Format::ByPlace, rest),
+            Some([2, rest @ ..]) => (Format::ByName, rest),
+            Some([version @ 3..=u8::MAX, ..]) => return Err(Error::NewerVersion(*version)),
+            _ => return Err(Error::NotAnArchive),
+        };
+        let piece = match (rest, key) {
+            ([PUBLIC, piece @ ..], None) => piece,
             // A key promises that only its holders could have written this.
-            (Some([VERSION, PUBLIC, ..]), Some(_)) => return Err(Error::WrongKey),
-            (Some([VERSION, SEALED, ..]), None) => return Err(Error::KeyNeeded),
-            (Some([VERSION, SEALED, rest @ ..]), Some(_)) => {
+            ([PUBLIC, ..], Some(_)) => return Err(Error::WrongKey),
+            ([SEALED, ..], None) => return Err(Error::KeyNeeded),
+            ([SEALED, rest @ ..], Some(_)) => {
                 require(rest.len() >= CHECK_LEN + OVERHEAD, "the root is cut short")?;
                 let (check, piece) = rest.split_at(CHECK_LEN);
                 if check != key_check(&keys, piece) {
@@ -107,15 +114,12 @@ impl Root {
                 }
                 piece
             }
-            (Some([version, ..]), _) if *version > VERSION => {
-                return Err(Error::NewerVersion(*version));
-            }
             _ => return Err(Error::NotAnArchive),
         };
         let body = keys.load(piece.to_vec(), MAX_ROOT_LEN)?;
         let body = &mut &body[..];
         let (summary, data, metadata) = take(body)?;
-        let root = Self { summary, data, metadata, pages: take_rest(body, MAX_PAGES)? };
+        let root = Self { format, summary, data, metadata, pages: take_rest(body, MAX_PAGES)? };
         root.validate()?;
         Ok((root, keys))
     }
@@ -136,11 +140,12 @@ impl Root {
             match &page.location {
                 Location::Packed(place) => place.validate(&self.metadata, MAX_PAGE_LEN),
                 Location::Inline(page) => require(page.len() <= MAX_PAGE_LEN, "a page is too long"),
+                Location::Named(_) => require(self.format == Format::ByName, "a page has no place"),
             }
         })
     }
 
-    /// Every blob of the archive but the root.
+    /// The blobs that it lists.
     pub(crate) fn blobs(&self) -> impl Iterator<Item = (BlobRef, Role)> {
         let metadata = self.metadata.iter().map(|blob| (*blob, Role::Metadata));
         metadata.chain(self.data.iter().map(|blob| (*blob, Role::Data)))

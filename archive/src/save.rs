@@ -9,7 +9,7 @@ use std::time::SystemTime;
 use crate::chunker::Chunker;
 use crate::exclude::Exclude;
 use crate::folder::{inode_at, lies_in};
-use crate::manifest::{self, Body, Contents};
+use crate::manifest::{self, Body, Contents, Format};
 use crate::pack::{Packer, Saved, Step};
 use crate::piece::Keys;
 use crate::pipeline::{self, Feed};
@@ -29,7 +29,7 @@ pub struct Saving<'a> {
     pub exclude: Option<&'a Exclude>,
     /// Folders that are never saved, whatever path leads to them: the node's home.
     pub protect: &'a [PathBuf],
-    /// Makes it a snapshot.
+    /// Makes it a snapshot, which is read with [`Archive::with_index`].
     pub snapshot: Option<Snapshot<'a>>,
     /// Bytes above which a public file goes into packs, for a sink that has little room.
     pub max_blob_len: Option<u64>,
@@ -51,6 +51,17 @@ impl Saving<'_> {
     /// progress often, and can cancel.
     pub fn save(
         self,
+        path: &Path,
+        sink: &mut impl Sink,
+        watch: impl FnMut(Progress) -> ControlFlow<()>,
+    ) -> Result<(Saved, Vec<Disk>)> {
+        let format = if self.snapshot.is_some() { Format::ByName } else { Format::ByPlace };
+        self.save_as(format, path, sink, watch)
+    }
+
+    pub(crate) fn save_as(
+        self,
+        format: Format,
         path: &Path,
         sink: &mut impl Sink,
         watch: impl FnMut(Progress) -> ControlFlow<()>,
@@ -81,6 +92,7 @@ impl Saving<'_> {
                 max_blob_len: if is_public { max_blob_len.unwrap_or(u64::MAX) } else { 0 },
                 chunker: snapshot.map_or_else(Chunker::even, |_| Chunker::by_content(&keys)),
                 history: index.map(|index| History { index, parent }),
+                keeps_attributes: format == Format::ByName,
                 links: HashMap::new(),
                 disks: &mut disks,
             };
@@ -92,7 +104,7 @@ impl Saving<'_> {
         }
         let name = path.file_name().or(source.file_name()).unwrap_or("root".as_ref()).into();
         let origin = snapshot.map(|snapshot| snapshot.origin.clone());
-        Ok((packer.finish(Summary { kind, name, files, size, origin })?, disks))
+        Ok((packer.finish(format, Summary { kind, name, files, size, origin })?, disks))
     }
 }
 
@@ -126,11 +138,13 @@ pub fn save_stream(
             modified: Timestamp { seconds, nanos: 0 },
             owner: None,
             body: Body::File(Contents { size, ..Contents::default() }),
+            attributes: Default::default(),
         };
         feed.push(Step::Entry(entry), 0)
     })?;
     let size = packer.progress().bytes;
-    packer.finish(Summary { kind: Kind::File, name: name.into(), files: 1, size, origin: None })
+    let summary = Summary { kind: Kind::File, name: name.into(), files: 1, size, origin: None };
+    packer.finish(Format::ByPlace, summary)
 }
 
 fn pack<'a, S: Sink>(

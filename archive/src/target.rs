@@ -9,13 +9,14 @@ use std::io::{self, Write};
 use std::os::fd::{AsFd, BorrowedFd};
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
+use std::sync::{Mutex, PoisonError};
 
 use rustix::fs::{self, AtFlags, Gid, Mode, OFlags, Uid};
 
 use crate::destination::{DestinationOptions, staged};
 use crate::folder::{self, if_supported, times};
 use crate::manifest::Body;
-use crate::{Entry, Kind, access};
+use crate::{Entry, Kind, access, attributes};
 
 const PRIVATE: Mode = Mode::RUSR.union(Mode::WUSR);
 /// Bytes from which a file may be too large for a file system: FAT16's limit.
@@ -28,12 +29,18 @@ pub(crate) struct Target<'a> {
     /// This process's user, if the archive is its own.
     own: Option<Uid>,
     umask: u32,
+    /// Gets each path that lacks extended attributes, with their names.
+    bare: &'a Bare,
 }
+
+pub(crate) type Bare = Mutex<Vec<(PathBuf, Vec<String>)>>;
 
 /// Why an entry is not there.
 pub(crate) enum Fault {
     /// The file system cannot hold this one name, kind of thing or size, although it takes others.
     Unfit(io::Error),
+    /// The source no longer has all of it.
+    Lost,
     /// Nothing more can be written.
     Fatal(io::Error),
 }
@@ -57,12 +64,16 @@ impl Fault {
 type Outcome<T = ()> = Result<T, Fault>;
 
 impl<'a> Target<'a> {
-    pub(crate) fn new(folder: BorrowedFd<'a>, options: &DestinationOptions) -> Self {
+    pub(crate) fn new(
+        folder: BorrowedFd<'a>,
+        options: &DestinationOptions,
+        bare: &'a Bare,
+    ) -> Self {
         if options.own {
             access::end_inheritance(folder);
         }
         let umask = if options.own { 0 } else { options.umask };
-        Self { folder, own: options.own.then(rustix::process::geteuid), umask }
+        Self { folder, own: options.own.then(rustix::process::geteuid), umask, bare }
     }
 
     fn open(&self, path: &Path, flags: OFlags) -> io::Result<File> {
@@ -146,9 +157,13 @@ impl<'a> Target<'a> {
             }
             return self.finish_file(entry, &file);
         }
+        if entry.kind() == Kind::Folder && !entry.attributes.is_empty() {
+            let folder = self.open(&entry.path, OFlags::RDONLY).map_err(Fault::Fatal)?;
+            return self.finish_file(entry, &folder);
+        }
         let (path, flags) = (&staged(&entry.path), AtFlags::SYMLINK_NOFOLLOW);
-        let mode =
-            self.mode(entry, |user, group| fs::chownat(self.folder, path, user, group, flags));
+        let chown = |user, group| fs::chownat(self.folder, path, user, group, flags);
+        let mode = self.mode(entry, entry.mode, self.give_owner(entry, chown));
         if entry.kind() == Kind::Folder {
             if_supported(fs::chmodat(self.folder, path, mode, AtFlags::empty()))
                 .map_err(Fault::Fatal)?;
@@ -158,28 +173,40 @@ impl<'a> Target<'a> {
     }
 
     fn finish_file(&self, entry: &Entry, file: &File) -> Outcome {
-        let mode = self.mode(entry, |user, group| fs::fchown(file, user, group));
+        let has_owner = self.give_owner(entry, |user, group| fs::fchown(file, user, group));
+        let (mut mode, lacking) = (entry.mode, entry.attributes.write(file.as_fd(), has_owner));
+        if lacking.iter().any(|name| name == attributes::LIST) {
+            mode = access::narrowed(mode, entry.attributes.access_list().unwrap_or_default());
+        }
+        if !lacking.is_empty() {
+            let mut bare = self.bare.lock().unwrap_or_else(PoisonError::into_inner);
+            bare.push((entry.path.clone(), lacking));
+        }
+        let mode = self.mode(entry, mode, has_owner);
         if_supported(fs::fchmod(file, mode))
             .and_then(|()| if_supported(fs::futimens(file, &times(entry.modified))))
             .map_err(Fault::Fatal)
     }
 
-    /// Gives the entry its old user and group where that is allowed, and the mode that is then safe.
-    fn mode(
+    /// Gives the entry its old user and group where that is allowed. Returns whether it has them.
+    fn give_owner(
         &self,
         entry: &Entry,
         chown: impl Fn(Option<Uid>, Option<Gid>) -> rustix::io::Result<()>,
-    ) -> Mode {
+    ) -> bool {
+        self.own.zip(entry.owner).is_some_and(|(me, (user, group))| {
+            (me.is_root() || me.as_raw() == user)
+                && user.max(group) != u32::MAX
+                && chown(Some(Uid::from_raw(user)), Some(Gid::from_raw(group))).is_ok()
+        })
+    }
+
+    /// As much of `mode` as is safe.
+    fn mode(&self, entry: &Entry, mode: u32, has_owner: bool) -> Mode {
         let mode = match self.own.zip(entry.owner) {
-            Some((me, (user, group)))
-                if (me.is_root() || me.as_raw() == user)
-                    && user.max(group) != u32::MAX
-                    && chown(Some(Uid::from_raw(user)), Some(Gid::from_raw(group))).is_ok() =>
-            {
-                entry.mode
-            }
-            Some(_) => access::for_another_group(entry.mode) & !access::SET_ID,
-            None => entry.mode & !access::SET_ID & !self.umask,
+            Some(_) if has_owner => mode,
+            Some(_) => access::for_another_group(mode) & !access::SET_ID,
+            None => mode & !access::SET_ID & !self.umask,
         };
         Mode::from_raw_mode(mode as _)
     }

@@ -15,6 +15,7 @@ use std::time::{Duration, SystemTime};
 use rustix::fs::{self, AtFlags, FileType, Mode, OFlags, SeekFrom, Stat};
 use rustix::io::Errno;
 
+use crate::attributes::Attributes;
 use crate::chunker::Chunker;
 use crate::exclude::Matcher;
 use crate::folder::{self, Inode, sorted_names};
@@ -83,6 +84,7 @@ pub(crate) struct Walk<'a> {
     pub(crate) max_blob_len: u64,
     pub(crate) chunker: Chunker,
     pub(crate) history: Option<History<'a>>,
+    pub(crate) keeps_attributes: bool,
     pub(crate) links: HashMap<Version, LinkId>,
     pub(crate) disks: &'a mut Vec<Disk>,
 }
@@ -187,9 +189,15 @@ impl Walk<'_> {
 
     fn enter(&mut self, at: At, stat: &Stat, body: Body) -> Result<()> {
         let mode: u32 = stat.st_mode as _;
-        let mut mode = mode & 0o7777;
-        if !matches!(body, Body::Symlink(_))
-            && let Some(narrowed) = access::in_place_of_list(&below(self.source, at.path), mode)
+        let (mut mode, path) = (mode & 0o7777, below(self.source, at.path));
+        let (is_link, mut attributes) = (matches!(body, Body::Symlink(_)), Attributes::default());
+        let has_all = is_link || self.keeps_attributes && attributes.read(&path);
+        if !has_all && self.keeps_attributes {
+            self.remark(at.path, "saved without some of its extended attributes")?;
+        }
+        if !has_all
+            && attributes.access_list().is_none()
+            && let Some(narrowed) = access::in_place_of_list(&path, mode)
         {
             mode = narrowed;
             self.remark(
@@ -203,6 +211,7 @@ impl Walk<'_> {
             modified: Timestamp::modified(stat),
             owner: self.history.is_some().then_some((stat.st_uid, stat.st_gid)),
             body,
+            attributes,
         };
         self.feed.push(Step::Entry(entry), 0)
     }

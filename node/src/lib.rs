@@ -60,7 +60,7 @@ pub use error::{Error, Exit};
 pub use home::Home;
 pub use home::config::Config;
 pub use node::Node;
-pub use ops::enter::{Entrance, enter, recovery_phrase};
+pub use ops::enter::{Entrance, enter, recovery_phrase, take_over};
 pub use ops::page::{Page, Served};
 pub use ops::settings::configure_stopped;
 pub use search::read_document;

@@ -1,9 +1,11 @@
 //! Starts a node: opens its home, hands each part what it needs, and runs the named workers.
 
+use std::sync::Arc;
+
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 
-use crate::catalog::Catalog;
+use crate::catalog::{Catalog, chunks};
 use crate::directory::advertise::Advertiser;
 use crate::directory::{Gossiper, Locator};
 use crate::error::Result;
@@ -42,9 +44,10 @@ use crate::storage::Storage;
 use crate::storage::db::Db;
 use crate::storage::quota::Quota;
 use crate::upkeep::audit::Auditor;
+use crate::upkeep::keeper::Keeper;
 use crate::upkeep::mend::Mender;
 use crate::upkeep::reconcile::Reconciler;
-use crate::upkeep::scrub;
+use crate::upkeep::{grace, scrub};
 
 /// Builds a part from clones of the handles that have its fields' names, and any other fields.
 macro_rules! part {
@@ -125,13 +128,19 @@ impl Node {
         let mender =
             part!(Mender { fetcher, roster, storage, catalog; config: config.subscribe() });
 
+        let keeper = Arc::new(part!(Keeper {
+            home, locator, roster, fetcher, storage, catalog, reconciler, config;
+            index: chunks::Index(db.clone()), progressed: replicator.progressed.clone(), memory: Default::default()
+        }));
+
         let (mut workers, transfers) = (Workers::default(), Transfers::default());
         let assessor = part!(Assessor { locator, roster, storage, catalog, replicator });
-        let resolver = part!(Resolver { fetcher, roster, catalog });
+        let resolver = part!(Resolver { fetcher, roster, catalog, keeper });
         let sinks = part!(Sinks { storage, catalog, net });
-        let schedules = part!(Schedules { home; changed: Signal::default() });
+        let schedules = part!(Schedules { home, db, catalog });
+        schedules.migrate().unwrap_or_else(|error| tracing::warn!("{error}"));
         let backups = part!(Backups {
-            home, db, locator, fetcher, storage, catalog, sinks, schedules, reconciler, assessor, resolver;
+            home, locator, catalog, keeper, sinks, schedules, reconciler, assessor, resolver;
             lock: Default::default()
         });
         let configurator = part!(Configurator { home, db, roster, net, config, page });
@@ -147,13 +156,13 @@ impl Node {
                 locator, roster, storage, net, catalog, quota, gossiper, replicator, finder, assessor
             }),
             publisher: part!(Publisher {
-                home, locator, roster, storage, catalog, sinks, finder, reconciler, assessor, transfers
+                home, locator, roster, storage, catalog, sinks, finder, reconciler, keeper, assessor, transfers
             }),
             retriever: part!(Retriever { home, storage, catalog, resolver, priority, transfers }),
             lister: part!(Lister { locator, catalog, assessor, resolver }),
             overviews: part!(Overviews { locator, catalog, assessor; counts: Default::default() }),
             verifier: part!(Verifier { locator, roster, storage, net, resolver, mender }),
-            recovery: part!(Recovery { gossiper, reconciler, mender, catalog })
+            recovery: part!(Recovery { roster, gossiper, keeper, mender, catalog })
         });
         let stop = CancellationToken::new();
         let local = LocalServer::bind(&home, commands, stop.clone())?;
@@ -174,12 +183,16 @@ impl Node {
         start!("gossip", [gossiper], |worker| gossiper.run(worker));
         start!("member server", [], |worker| members.run(worker));
         start!("local server", [], |worker| local.run(worker));
+        let lent = (storage.store.clone(), stored.clone(), quota);
+        start!("grace", [roster, changes], |worker| grace::run(lent, roster, changes, worker));
         start!("advertiser", [], |worker| advertiser.run(roster, stored, worker));
         start!("replicator", [], |worker| replicator.run(worker));
         start!("small indexer", [finder], |worker| finder.index_items(true, worker));
         start!("large indexer", [finder], |worker| finder.index_items(false, worker));
         start!("card distributor", [], |worker| finder.distribute_cards(worker));
         start!("reconciler", [changes], |worker| reconciler.run(changes, worker));
+        start!("keeper", [keeper], |worker| keeper.run(worker));
+        start!("packer", [], |worker| keeper.run_packer(worker));
         start!("mender", [mender], |worker| mender.run(worker));
         start!("in-place watcher", [], |worker| mender.watch_in_place(worker));
         start!("auditor", [changes], |worker| auditor.run(changes, worker));

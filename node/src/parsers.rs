@@ -43,6 +43,15 @@ pub fn message(bytes: &[u8]) {
     settles::<Result<Signed<Receipt>, Refusal>>(bytes);
     settles::<Receipt>(bytes);
     settles::<(Item, Option<Vec<BlobRef>>)>(bytes);
+    settles::<crate::catalog::entry::Listing>(bytes);
+    settles::<nines_sync::Head>(bytes);
+    if let Some(change) =
+        settles::<nines_sync::Change>(bytes).or(crate::catalog::journal::take(&mut &bytes[..]))
+    {
+        let mut map = nines_sync::Map::new([0; 16], nines_sync::WriterId(0));
+        map.restore(change);
+        map.seal(|bytes| BlobRef::of(&bytes));
+    }
     crate::deprecated::decode(1, bytes);
     serde_json::from_slice::<(Caller, Command)>(bytes).ok();
     if let Some(label) = settles::<Label>(bytes) {

@@ -152,7 +152,7 @@ class Tour:
         self.go(str(data.parent), "Thesis")
         self.look("browse")
 
-        self.founder.ask("config", "set", "download-limit", "1MB")
+        self.founder.ask("config", "set", "download-limit", "500kB")
         self.page.get_by_label("Write all of this").fill(str(self.folder / "restored"))
         self.page.get_by_role("button", name="Restore").click()
         expect(self.page.locator(".job", has_text="Restoring")).to_contain_text("Fetching")

@@ -10,6 +10,7 @@ use rustix::io::Errno;
 
 use super::staging::{NEW, OLD, Staging};
 use super::{Destination, Plan, own_names};
+use crate::attributes::Attributes;
 use crate::folder::{self, file_type, inode, inode_at, is_folder, times};
 use crate::{Error, Note, Notes, Result, Timestamp, access};
 
@@ -42,6 +43,8 @@ impl Destination {
             // The result is one file, and the destination has it or keeps its own.
             return staging.remove().map_err(blame);
         };
+        let mut attributes = Attributes::default();
+        attributes.read(&staging.path.join(NEW));
         match self.plan {
             Plan::Create => match move_to_free(new, place) {
                 Err(error) if error.kind() == io::ErrorKind::AlreadyExists => {
@@ -66,7 +69,7 @@ impl Destination {
                 .push(Note::remark(staging.path.clone(), format!("could not be removed: {error}")));
         }
         if matches!(self.plan, Plan::Fill | Plan::Refill) {
-            self.take_attributes(&built);
+            self.take_attributes(&built, &attributes);
         }
         // Best effort: a drop-box folder can be written but not opened, and some disks sync no folder.
         if let Some(Ok(parent)) = self.path.parent().map(File::open) {
@@ -131,15 +134,20 @@ impl Destination {
 
     /// Gives a folder that was filled the result's owner, mode and time, as far as that is allowed.
     /// Whoever was shut out of it stays out.
-    fn take_attributes(&self, built: &Stat) {
+    fn take_attributes(&self, built: &Stat, attributes: &Attributes) {
         let Ok(opened) = folder::open(CWD, &self.path) else { return };
         let Ok(found) = fs::fstat(&opened) else { return };
+        let mut wanted: u32 = built.st_mode as _;
         if self.options.own {
             let (user, group) = (Uid::from_raw(built.st_uid), Gid::from_raw(built.st_gid));
             fs::fchown(&opened, Some(user), Some(group)).ok();
+            if !attributes.write(opened.as_fd(), true).is_empty()
+                && let Some(list) = attributes.access_list()
+            {
+                wanted = access::narrowed(wanted, list);
+            }
         }
-        let (wanted, had) =
-            (Mode::from_raw_mode(built.st_mode), Mode::from_raw_mode(found.st_mode));
+        let (wanted, had) = (Mode::from_raw_mode(wanted as _), Mode::from_raw_mode(found.st_mode));
         let shut_out = (Mode::RWXG | Mode::RWXO) - had;
         fs::fchmod(&opened, (wanted - shut_out) | (had & Mode::SGID)).ok();
         fs::futimens(&opened, &times(Timestamp::modified(built))).ok();

@@ -115,6 +115,30 @@ impl Source for Metered<'_> {
     }
 }
 
+/// A source that has lost for good one stripe of a blob, or with `None` all of it.
+pub(crate) struct Damaged<'a>(
+    pub(crate) &'a MemoryBlobs,
+    pub(crate) BlobRef,
+    pub(crate) Option<u64>,
+);
+
+impl Source for Damaged<'_> {
+    fn read(&self, blob: BlobRef, range: Range<u64>) -> io::Result<Box<dyn Read + Send>> {
+        let stripe = |at| at / nines_codec::STRIPE_LEN as u64;
+        let is_hit =
+            self.2.is_none_or(|bad| (stripe(range.start)..=stripe(range.end - 1)).contains(&bad));
+        if blob == self.1 && is_hit {
+            Err(io::ErrorKind::Other.into())
+        } else {
+            self.0.read(blob, range)
+        }
+    }
+
+    fn is_lost(&self, blob: BlobRef) -> bool {
+        blob == self.1
+    }
+}
+
 pub(crate) struct Fixture {
     scratch: tempfile::TempDir,
     pub(crate) source: PathBuf,
@@ -170,7 +194,8 @@ impl Fixture {
                 cache.insert(bytes.clone());
             }
         }
-        let parent = parent.map(|parent| Archive::open(&cache, parent.root, Some(&key())).unwrap());
+        let open = |parent: &Saved| Archive::open(&cache, parent.root, Some(&key())).unwrap();
+        let parent = parent.map(|parent| open(parent).with_index(&self.index));
         let time = SystemTime::UNIX_EPOCH + Duration::from_secs(1_800_000_000);
         let origin = &Origin { time, path: "/home/ada/work".into() };
         let key = key();
@@ -181,7 +206,7 @@ impl Fixture {
 
     pub(crate) fn open(&self, saved: &Saved) -> Archive<'_> {
         let key = saved.summary.origin.as_ref().map(|_| key());
-        Archive::open(&self.blobs, saved.root, key.as_ref()).unwrap()
+        Archive::open(&self.blobs, saved.root, key.as_ref()).unwrap().with_index(&self.index)
     }
 
     /// Extracts it over `out`, and describes the result.

@@ -1,4 +1,4 @@
-//! Archives that the first release wrote, which every later one must read.
+//! Archives that a release wrote, which every later one must read.
 
 use std::fs;
 use std::os::unix::fs::MetadataExt;
@@ -61,4 +61,17 @@ fn a_frozen_snapshot_reads_and_its_chunks_are_still_recognised() {
     fx.write("moved", "nines ".repeat(99));
     let saved = fx.snapshot(None).unwrap();
     assert_eq!(saved.added, saved.root.size);
+}
+
+/// The sample's second line is its index.
+#[test]
+fn a_frozen_snapshot_that_names_its_chunks_reads_with_its_frozen_index() {
+    let sample = include_str!("samples/snapshot-2.hex");
+    let ((blobs, root), (_, tables)) = (load(sample), load(sample.split_once('\n').unwrap().1));
+    let index = Index::default();
+    for Table { pack, pieces, .. } in Table::from_blob(&blobs.0[&tables], Some(&key())).unwrap() {
+        let place = |(name, offset, len)| (name, Place { pack, offset, len });
+        index.insert(&Vec::from_iter(pieces.into_iter().map(place))).unwrap();
+    }
+    check_tree(&Archive::open(&blobs, root, Some(&key())).unwrap().with_index(&index));
 }

@@ -30,14 +30,14 @@ fn a_wrong_or_missing_key_is_told_from_damage() {
         bytes[at] ^= by;
         fx.blobs.insert(bytes)
     };
-    let (foreign, newer, damaged) = (changed(0, 1), changed(7, 3), changed(30, 1));
+    let (foreign, newer, damaged) = (changed(0, 1), changed(7, 2), changed(30, 1));
     let open = |root, key| Archive::open(&fx.blobs, root, key).err().unwrap();
     let (right, wrong) = (key(), Key::random().unwrap());
     assert!(matches!(open(private, Some(&wrong)), Error::WrongKey));
     assert!(matches!(open(public, Some(&right)), Error::WrongKey));
     assert!(matches!(open(private, None), Error::KeyNeeded));
     assert!(matches!(open(foreign, Some(&right)), Error::NotAnArchive));
-    assert!(matches!(open(newer, Some(&right)), Error::NewerVersion(2)));
+    assert!(matches!(open(newer, Some(&right)), Error::NewerVersion(3)));
     assert!(matches!(open(damaged, Some(&right)), Error::Malformed(_)));
 }
 

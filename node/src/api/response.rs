@@ -50,9 +50,14 @@ pub struct Worker {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Store {
+    /// By members' files and backups.
     pub used: u64,
     pub quota: u64,
     pub fragments: usize,
+    /// The bytes of the heads of members' catalogs. They count against the quota too.
+    pub catalogs: u64,
+    /// The bytes that are withdrawn or damaged, and go as soon as their room is needed.
+    pub aside: u64,
 }
 
 /// UDP bytes since the node started.
@@ -112,6 +117,13 @@ pub struct Removed {
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[non_exhaustive]
+pub struct Promoted {
+    pub member: String,
+    pub name: String,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
 pub struct Invite {
     pub invite: String,
 }
@@ -144,6 +156,12 @@ pub struct Standing {
 }
 
 impl Standing {
+    pub(crate) fn unavailable(reason: &str) -> Self {
+        let (state, reason) = (State::Unavailable, Some(reason.into()));
+        let (hoarders, copies, holders) = Default::default();
+        Self { state, nines: 0.0, reason, survives: false, hoarders, copies, holders }
+    }
+
     pub(crate) fn limited(&mut self, reason: Reason) {
         (self.state, self.reason) = (State::Limited, Some(reason.to_string()));
     }
@@ -353,6 +371,8 @@ pub enum EntryKind {
 pub struct Verified {
     pub checked: u64,
     pub damaged: u64,
+    /// The files of a folder or a snapshot that can no longer be had, up to 5,000.
+    pub lost: Vec<String>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -386,6 +406,9 @@ pub struct Forgotten {
     /// Those of the kept that the rule alone would have dropped.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub spared: Vec<Spared>,
+    /// What their space waits for, as the rest of a sentence that starts "it waits".
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub waiting: Option<String>,
 }
 
 /// A snapshot that has what no later one does.

@@ -1,122 +1,190 @@
-//! The catalog's items: the files, folders and snapshots that this member's user asked it to keep.
-//!
-//! Each item is a file of its own. Contracts and whole copies follow from the items.
+//! Lists, drops and brings back the catalog's items.
 
-use std::collections::BTreeMap;
-use std::path::PathBuf;
-use std::sync::Arc;
+use std::time::Duration;
 
 use nines_codec::{BlobId, BlobRef};
-use nines_policy::Nines;
-use parking_lot::Mutex;
-use serde::{Deserialize, Serialize};
 
+use super::entry::{Fate, Listing};
+use super::{Catalog, Item, Parts};
 use crate::error::{Error, Result};
-use crate::home::{Home, durable};
-use crate::proto::contract::{About, Kind};
-use crate::proto::link::Link;
+use crate::proto::contract::Contract;
+use crate::proto::wire;
+use crate::runtime;
+use crate::storage::hoard::Keep;
 
-#[derive(Clone, Serialize, Deserialize)]
-pub(crate) struct Item {
-    pub(crate) root: BlobRef,
-    pub(crate) about: About,
-    pub(crate) target: Option<Nines>,
-    /// This member signs its contracts. Otherwise it only hoards what another published.
-    pub(crate) own: bool,
-    /// This member keeps whole copies of its blobs.
-    pub(crate) hoarded: bool,
+type Edit = (Vec<u8>, Option<Vec<u8>>);
+
+pub(super) fn listed(item: &Item, sequence: u64, fate: Fate, index: Vec<BlobRef>) -> Edit {
+    (item.key(), Some(wire::encode(&Listing { sequence, fate, index })))
 }
 
-impl Item {
-    /// `None` for a snapshot.
-    pub(crate) fn link(&self) -> Option<Link> {
-        let Kind::Published(form) = self.about.kind else { return None };
-        Some(Link { form, root: self.root.id })
-    }
-}
-
-/// An item's file. The blobs, root included, are `None` until a recovered root has been read.
-type Saved = (Item, Option<Vec<BlobRef>>);
-
-/// A handle on the items. Calls that return a `Result` block.
-#[derive(Clone)]
-pub(super) struct Items {
-    folder: Arc<PathBuf>,
-    items: Arc<Mutex<BTreeMap<BlobId, Item>>>,
-    /// The roots whose files could not be read.
-    damaged: Arc<Vec<BlobId>>,
-}
-
-impl Items {
-    /// A damaged item is left out; the holders' contracts bring it back.
-    pub(super) fn open(home: &Home) -> Result<Self> {
-        let folder = home.join("catalog");
-        let (mut items, mut damaged) = (BTreeMap::new(), Vec::new());
-        for (root, path) in durable::list::<BlobId>(&folder)? {
-            match durable::load::<Saved>(&path) {
-                Ok((item, _)) => drop(items.insert(root, item)),
-                Err(error) => {
-                    tracing::warn!("{error}");
-                    damaged.push(root);
-                }
-            }
-        }
-        Ok(Self {
-            folder: Arc::new(folder),
-            items: Arc::new(Mutex::new(items)),
-            damaged: damaged.into(),
-        })
+impl Catalog {
+    fn listing(&self, root: BlobId) -> Option<Listing> {
+        self.state.lock().listings.get(&root).map(|(_, listing)| listing.clone())
     }
 
-    fn path(&self, root: BlobId) -> PathBuf {
-        self.folder.join(root.to_string())
-    }
-
-    pub(super) fn item(&self, root: BlobId) -> Option<Item> {
-        self.items.lock().get(&root).cloned()
-    }
-
-    /// Whether a damaged item is still to be brought back.
-    pub(super) fn has_gaps(&self) -> bool {
-        self.damaged.iter().any(|&root| self.item(root).is_none() && self.path(root).exists())
-    }
-
-    /// Every item, oldest first.
-    pub(super) fn items(&self) -> Vec<Item> {
-        let mut items: Vec<_> = self.items.lock().values().cloned().collect();
+    fn listed(&self, pick: fn(&Fate) -> Option<&Item>) -> Vec<Item> {
+        let state = self.state.lock();
+        let mut items =
+            Vec::from_iter(state.listings.values().filter_map(|it| pick(&it.1.fate)).cloned());
         items.sort_by_key(|item| item.about.time);
         items
     }
 
-    /// All of an item's blobs, if they are known. They stay on disk, as snapshots have many.
-    pub(super) fn blobs(&self, item: &Item) -> Result<Option<Vec<BlobRef>>> {
-        if item.about.kind == Kind::Published(crate::proto::link::Form::File) {
-            return Ok(Some(vec![item.root]));
-        }
-        match durable::load::<Saved>(&self.path(item.root.id)) {
-            Ok((_, blobs)) => Ok(blobs),
-            Err(error) => self.check_listed(item).and(Err(error)),
-        }
+    pub(crate) fn item(&self, root: BlobId) -> Option<Item> {
+        self.state.lock().listings.get(&root)?.1.kept().cloned()
+    }
+
+    /// Every item, oldest first.
+    pub(crate) fn items(&self) -> Vec<Item> {
+        self.listed(|fate| if let Fate::Kept(item) = fate { Some(item) } else { None })
+    }
+
+    pub(crate) fn snapshots(&self) -> Vec<Item> {
+        self.listed(|fate| match fate {
+            Fate::Kept(item) if item.is_snapshot() => Some(item),
+            _ => None,
+        })
+    }
+
+    /// The snapshots that were forgotten within `grace`.
+    pub(crate) fn forgotten(&self) -> Vec<Item> {
+        self.listed(|fate| if let Fate::Forgotten(item) = fate { Some(item) } else { None })
+    }
+
+    /// The blobs of the index that a snapshot needed when it was last listed.
+    pub(crate) fn index_of(&self, snapshot: &Item) -> Vec<BlobRef> {
+        self.listing(snapshot.root.id).map_or(Vec::new(), |listing| listing.index)
     }
 
     /// Fails if another command has removed `item` since it was looked up.
-    pub(super) fn check_listed(&self, item: &Item) -> Result<()> {
+    pub(crate) fn check_listed(&self, item: &Item) -> Result<()> {
         let overtaken = || Error::Overtaken(String::from_utf8_lossy(&item.about.name).into());
-        self.items.lock().contains_key(&item.root.id).then_some(()).ok_or_else(overtaken)
+        self.item(item.root.id).map(drop).ok_or_else(overtaken)
     }
 
-    pub(super) fn put(&self, item: &Item, blobs: Option<&[BlobRef]>) -> Result<()> {
-        durable::save(&self.path(item.root.id), &(item, blobs))?;
-        self.items.lock().insert(item.root.id, item.clone());
-        Ok(())
+    /// A sequence above every word on a root that this node knows.
+    fn next_sequence(&self, root: BlobId) -> Result<u64> {
+        let signed = self.storage.ledger.contract(root, self.storage.me.id())?;
+        let known = signed.map(|it| it.sequence).max(self.listing(root).map(|it| it.sequence));
+        Ok(known.map_or(0, |known| known.saturating_add(1)).max(runtime::unix_millis()))
     }
 
-    pub(super) fn remove(&self, root: BlobId) -> Result<()> {
-        // Under the lock, so that whoever misses the file also misses the item.
-        let mut items = self.items.lock();
-        durable::remove(&self.path(root))?;
-        items.remove(&root);
-        drop(items);
-        durable::sync_folder_of(&self.path(root))
+    /// Lists an item with its `blobs`. Those of them that are a snapshot's `index` join the
+    /// catalog's. Gives the contracts that were signed for it.
+    pub(crate) fn add(
+        &self,
+        item: &Item,
+        blobs: &[BlobRef],
+        index: &[BlobRef],
+    ) -> Result<Vec<Contract>> {
+        let (hoard, store) = (&self.storage.hoard, &self.storage.store);
+        hoard.flush_staged(blobs)?;
+        let mut users = self.users.lock();
+        self.save_parts(item, &Parts::whole(blobs))?;
+        let (sequence, mut edits) = (self.next_sequence(item.root.id)?, self.index_edits(index));
+        edits.push(listed(item, sequence, Fate::Kept(item.clone()), index.to_vec()));
+        self.edit(edits)?;
+        users.explain(&self.db, blobs.iter().map(|blob| blob.id))?;
+        // A member hoards a blob or holds a fragment of it, never both.
+        for blob in blobs.iter().filter(|blob| hoard.claims(blob.id)) {
+            store.discard(blob.id)?;
+            if store.width(blob.id) > 0 {
+                store.narrow(blob.id, 0)?;
+            }
+        }
+        if item.own { self.sign(item, blobs) } else { Ok(Vec::new()) }
+    }
+
+    /// Takes a file or a folder off the list, and withdraws it at once, whatever this node has heard.
+    pub(crate) fn unpublish(&self, item: &Item) -> Result<Vec<Contract>> {
+        let mut users = self.users.lock();
+        self.check_listed(item)?;
+        let parts = self.parts(item)?.map_or(vec![item.root], |parts| parts.blobs);
+        let gone = listed(item, self.next_sequence(item.root.id)?, Fate::Gone, Vec::new());
+        self.edit(vec![if item.own { gone } else { (item.key(), None) }])?;
+        let (group, entries) = (self.group(item), self.own_entries());
+        let of_its_group = entries.iter().filter(|it| it.group == group).map(|it| it.blob);
+        self.discard(&mut users, parts.into_iter().chain(of_its_group).map(|it| it.id).collect())
+    }
+
+    /// Takes snapshots off the list. Their blobs go once it is known that nothing needs them.
+    pub(crate) fn forget(&self, snapshots: &[Item]) -> Result<()> {
+        let (_users, index) = (self.users.lock(), self.index());
+        let forgotten = |item: &Item| {
+            let parts = self.parts(item)?.filter(Parts::is_whole);
+            let is_its = |blob: &BlobRef| parts.as_ref().is_none_or(|it| it.blobs.contains(blob));
+            let index = index.iter().map(|it| it.blob).filter(is_its).collect();
+            Ok(listed(
+                item,
+                self.next_sequence(item.root.id)?,
+                Fate::Forgotten(item.clone()),
+                index,
+            ))
+        };
+        self.edit(snapshots.iter().map(forgotten).collect::<Result<_>>()?)
+    }
+
+    /// Lists a forgotten snapshot again, with the blobs of the index that it had.
+    pub(crate) fn undo(&self, snapshot: &Item) -> Result<()> {
+        let (_users, index) = (self.users.lock(), self.index_of(snapshot));
+        let (sequence, mut edits) =
+            (self.next_sequence(snapshot.root.id)?, self.index_edits(&index));
+        edits.push(listed(snapshot, sequence, Fate::Kept(snapshot.clone()), index));
+        self.drop_parts(&[snapshot.root.id])?;
+        self.edit(edits)
+    }
+
+    /// Stops listing the snapshots that were forgotten over `grace` ago, and whose roots are withdrawn.
+    pub(crate) fn end_grace(&self, grace: Duration) -> Result<()> {
+        let (_users, now) = (self.users.lock(), runtime::unix_millis());
+        let is_over = |listing: &Listing| {
+            Duration::from_millis(now.saturating_sub(listing.sequence)) >= grace
+        };
+        let is_withdrawn = |root| self.storage.ledger.entry(root, self.storage.me.id()).is_none();
+        let ended = |(&root, (key, listing)): (_, &(Vec<u8>, Listing))| match &listing.fate {
+            Fate::Forgotten(item) if is_over(listing) && is_withdrawn(root) => {
+                let gone = listed(item, listing.sequence, Fate::Gone, Vec::new());
+                Some(if item.needs_index() { (key.clone(), None) } else { gone })
+            }
+            _ => None,
+        };
+        let edits = self.state.lock().listings.iter().filter_map(ended).collect();
+        self.edit(edits)
+    }
+
+    /// Lists what this member's own contracts describe and the map has no later word on. That is all
+    /// that release 1 stored, and whatever was published just before its machine was lost.
+    pub(crate) fn adopt(&self) -> Result<()> {
+        let (users, mut edits) = (self.users.lock(), Vec::new());
+        let Self { storage, .. } = self;
+        for entry in self.own_entries().into_iter().filter(|entry| entry.is_root) {
+            let root = entry.blob.id;
+            let is_settled =
+                |(_, it): &(_, Listing)| it.kept().is_some() || it.sequence >= entry.sequence;
+            if users.has_reason_for(root)
+                || self.state.lock().listings.get(&root).is_some_and(is_settled)
+            {
+                continue;
+            }
+            let contract = storage.ledger.contract(root, entry.publisher)?;
+            let read = |label: &crate::proto::contract::Label| {
+                self.secrets().find_map(|it| label.about(&it.note_key()))
+            };
+            let Some(about) = contract.as_ref().and_then(Contract::label).and_then(read) else {
+                continue;
+            };
+            let hoarded =
+                storage.hoard.copy(root).is_some_and(|it| it.keep == Keep::Hoarded && !it.in_place);
+            let item = Item { root: entry.blob, about, target: entry.target, own: true, hoarded };
+            if !item.needs_index() {
+                edits.push(listed(&item, entry.sequence, Fate::Kept(item.clone()), Vec::new()));
+            }
+        }
+        if !edits.is_empty() {
+            // The mender reads each folder's root, to learn its blobs.
+            storage.suspects.raised.notify();
+        }
+        self.edit(edits)
     }
 }

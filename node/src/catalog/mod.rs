@@ -1,61 +1,121 @@
-//! What this member wants kept. Its contracts and whole copies are kept in step with that.
+//! What this member wants kept: its files, snapshots, schedules and site, as one map.
 //!
-//! Nothing is ever withdrawn for being absent from the catalog, which may have been lost. A blob
-//! is *marked for removal* by name when its item is removed, and goes once no other item can need it.
+//! The map is in a `journal` on this disk, and is sealed into `heads` that the community keeps. So a
+//! recovered machine and an old image both catch up by merging. `contracts` and whole copies follow
+//! from the map, as far as the node's `hearing` allows. `chunks` says where a snapshot's pieces are.
 
 pub(crate) mod chunks;
+mod contracts;
+pub(crate) mod entry;
+mod heads;
+pub(crate) mod hearing;
 mod items;
+pub(crate) mod journal;
+mod migrate;
+mod parts;
+mod pins;
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
-pub(crate) use items::Item;
-use items::Items;
+pub(crate) use contracts::Followed;
+pub(crate) use entry::Item;
+use entry::{INDEX, IndexBlob, Listing, PREDECESSOR, SCHEDULE, SITE, Schedule};
+pub(crate) use heads::Grade;
+use heads::Known;
+use hearing::{Hearing, Knowledge, Other};
+use journal::Journal;
+pub(crate) use migrate::note_predecessor;
 use nines_archive::Key;
 use nines_codec::{BlobId, BlobRef};
 use nines_gossip::MemberId;
-use nines_policy::Nines;
+use nines_sync::{MAX_ENTRY_LEN, Map, WriterId};
 use parking_lot::Mutex;
+pub(crate) use parts::{Parts, Reading};
+pub(crate) use pins::Pins;
+use serde::de::DeserializeOwned;
 
-use crate::error::Result;
+use crate::error::{Error, Result};
+use crate::home::Home;
 use crate::home::secret::Secret;
-use crate::home::{Fingerprint, Home};
-use crate::proto::contract::{Contract, Group, Kind, Label, Terms};
+use crate::proto::contract::{Group, Kind};
 use crate::proto::link::Form;
+use crate::proto::wire;
+use crate::runtime::{self, Signal};
 use crate::storage::Storage;
 use crate::storage::db::Db;
-use crate::storage::hoard::Keep;
-
-/// Names in the database. The first has the home's fingerprint, except from a loss of the database
-/// or a copying of the home until enough holders have listed this member's contracts.
-const COMPLETE: &str = "catalog-complete";
-const HEARD: &str = "catalog-heard";
-const MARKED: &str = "doomed";
 
 /// A handle on the catalog and what follows from it. Its calls block.
 #[derive(Clone)]
 pub(crate) struct Catalog {
-    items: Items,
     storage: Storage,
     db: Db,
     secret: Secret,
-    fingerprint: Fingerprint,
-    /// How many running jobs need each blob. Every change here is made under this lock.
-    pins: Arc<Mutex<BTreeMap<BlobId, usize>>>,
+    state: Arc<Mutex<State>>,
+    hearing: Arc<Mutex<Hearing>>,
+    /// Contracts are signed and withdrawn under this lock, which comes before the others.
+    users: Arc<Mutex<pins::Users>>,
+    /// Fires when there may be something to seal, to sign or to withdraw.
+    pub(crate) changed: Signal,
 }
 
-/// The blobs of a running job, safe from clean-ups until it is dropped.
-pub(crate) struct Pins {
-    catalog: Catalog,
-    blobs: Vec<BlobId>,
+struct State {
+    map: Map,
+    journal: Journal,
+    /// What the map says of each root, under which key.
+    listings: BTreeMap<BlobId, (Vec<u8>, Listing)>,
+    /// The heads in force that have been merged, by their roots.
+    heads: BTreeMap<BlobId, Known>,
+    has_sealed: bool,
+}
+
+impl State {
+    fn refresh<'a>(&mut self, keys: impl Iterator<Item = &'a [u8]>) {
+        for (root, key) in keys.filter_map(|key| Some((entry::root_of(key)?, key))) {
+            match Listing::settle(self.map.get(key)) {
+                Some(listing) => self.listings.insert(root, (key.into(), listing)),
+                None => self.listings.remove(&root),
+            };
+        }
+    }
+
+    /// Makes the map's changes durable.
+    fn save(&mut self) -> Result<()> {
+        let change = self.map.take_change();
+        self.refresh(change.keys());
+        self.journal.save(&change, &self.map)
+    }
+
+    /// One value of each key that starts with `prefix`.
+    fn values<T: DeserializeOwned>(&self, prefix: &[u8]) -> Vec<T> {
+        let all = self.map.with_prefix(prefix);
+        all.filter_map(|(_, all)| all.iter().find_map(|it| wire::decode(&it.value))).collect()
+    }
+}
+
+fn fresh_writer() -> WriterId {
+    WriterId(runtime::random())
 }
 
 impl Catalog {
     /// Finishes whatever a crash interrupted.
     pub(crate) fn open(home: &Home, storage: Storage, db: Db, secret: Secret) -> Result<Self> {
-        let (items, fingerprint) = (Items::open(home)?, home.fingerprint()?);
-        let catalog = Self { items, storage, db, secret, fingerprint, pins: Arc::default() };
-        match catalog.resume() {
+        let id = blake3::derive_key("nines 2 catalog id", storage.me.id().as_bytes());
+        let mut map = Map::new(std::array::from_fn(|i| id[i]), fresh_writer());
+        let (journal, is_whole) = Journal::open(home, &mut map)?;
+        let (listings, heads, whole) = (BTreeMap::new(), BTreeMap::new(), map.whole());
+        let mut state = State { map, journal, listings, heads, has_sealed: false };
+        state.refresh(whole.keys());
+        let catalog = Self {
+            hearing: Arc::new(Hearing::open(db.clone(), home.fingerprint()?)?.into()),
+            users: Arc::new(pins::Users::open(&db)?.into()),
+            state: Arc::new(state.into()),
+            changed: Signal::default(),
+            storage,
+            db,
+            secret,
+        };
+        match catalog.resume(home, is_whole) {
             // The node must run even so, if only to serve and to free space.
             Err(error) if error.is_disk_full() => tracing::warn!("{error}"),
             result => result?,
@@ -63,88 +123,43 @@ impl Catalog {
         Ok(catalog)
     }
 
-    fn resume(&self) -> Result<()> {
-        let Storage { ledger, hoard, me, .. } = &self.storage;
-        for item in self.items.items() {
-            if item.own && !ledger.entry(item.root.id, me.id()).is_some_and(|entry| entry.is_root) {
-                self.sign(&item, &self.items.blobs(&item)?.unwrap_or(vec![item.root]))?;
-            }
+    fn resume(&self, home: &Home, is_whole: bool) -> Result<()> {
+        // What a damaged journal lacks was not dropped by the user.
+        if !is_whole && self.users.lock().forget_reasons(&self.db)? {
+            tracing::warn!("the catalog here is damaged; the community has what it lacks");
+            self.hearing.lock().begin_doubt()?;
         }
-        let unlisted = |entry: &crate::storage::ledger::LedgerEntry| {
-            entry.is_root && entry.publisher == me.id() && self.items.item(entry.blob.id).is_none()
-        };
-        for entry in ledger.entries().into_iter().filter(unlisted) {
-            self.adopt(entry.blob.id)?;
-        }
-        let unfinished =
-            ledger.entries().into_iter().filter(|entry| entry.group == self.unfinished());
-        self.mark_for_removal(
-            unfinished.filter(|entry| entry.publisher == me.id()).map(|entry| entry.blob.id),
-        )?;
-        self.mark_for_removal(
-            hoard
-                .copies()
-                .into_iter()
-                .map(|(blob, _)| blob)
-                .filter(|&blob| !ledger.is_wanted(blob)),
-        )?;
-        self.sweep().map(drop)
+        self.migrate(home)?;
+        self.adopt()?;
+        self.clear_leftovers()
     }
 
-    pub(crate) fn item(&self, root: BlobId) -> Option<Item> {
-        self.items.item(root)
-    }
-
-    /// Every item, oldest first.
-    pub(crate) fn items(&self) -> Vec<Item> {
-        self.items.items()
-    }
-
-    /// The snapshots among them.
-    pub(crate) fn snapshots(&self) -> Vec<Item> {
-        self.items().into_iter().filter(|item| item.about.kind == Kind::Snapshot).collect()
-    }
-
-    /// All of an item's blobs, if they are known.
-    pub(crate) fn blobs(&self, item: &Item) -> Result<Option<Vec<BlobRef>>> {
-        self.items.blobs(item)
-    }
-
-    /// Fails if another command has removed `item` since it was looked up.
-    pub(crate) fn check_listed(&self, item: &Item) -> Result<()> {
-        self.items.check_listed(item)
-    }
-
-    /// Notes that the catalog lacks nothing that the community keeps for this member.
-    pub(crate) fn mark_complete(db: &Db, home: Fingerprint) -> Result<()> {
-        db.set(COMPLETE, &home)
-    }
-
-    pub(crate) fn is_complete(&self) -> Result<bool> {
-        Ok(self.db.get(COMPLETE)? == Some(self.fingerprint))
-    }
-
-    /// Adds to the members that have listed their contracts while the catalog was in doubt. It is
-    /// complete once they are `enough`, though they may never be online together.
-    pub(crate) fn note_heard(
-        &self,
-        members: Vec<MemberId>,
-        enough: impl FnOnce(&BTreeSet<MemberId>) -> bool,
-    ) -> Result<()> {
-        if self.is_complete()? {
+    /// Changes the map, and makes that durable. If the disk refuses, the map stays as it was.
+    fn edit(&self, edits: Vec<(Vec<u8>, Option<Vec<u8>>)>) -> Result<()> {
+        if edits.is_empty() {
             return Ok(());
         }
-        let saved = self.db.get(HEARD)?.filter(|(home, _)| *home == self.fingerprint);
-        let (_, mut heard): (Fingerprint, BTreeSet<_>) = saved.unwrap_or_default();
-        if !members.is_empty() {
-            heard.extend(members);
-            self.db.set(HEARD, &(self.fingerprint, &heard))?;
+        let mut state = self.state.lock();
+        let undo = state.map.undoing(edits.iter().map(|(key, _)| key));
+        for (key, value) in edits {
+            match value {
+                Some(value) => state.map.put(key, value),
+                None => state.map.remove(&key),
+            }
         }
-        if enough(&heard) { Self::mark_complete(&self.db, self.fingerprint) } else { Ok(()) }
+        self.changed.notify();
+        state.save().inspect_err(|_| {
+            state.map.undo(undo.clone());
+            state.refresh(undo.keys());
+        })
     }
 
-    pub(crate) fn pins(&self) -> Pins {
-        Pins { catalog: self.clone(), blobs: Vec::new() }
+    /// Whether there is nothing in it and nothing of it anywhere, as with a member that only holds.
+    pub(crate) fn is_idle(&self) -> bool {
+        let is_blank = self.state.lock().map.is_blank();
+        is_blank
+            && !self.storage.ledger.has_any(self.storage.me.id())
+            && self.storage.hoard.is_empty()
     }
 
     pub(crate) fn backups(&self) -> Group {
@@ -156,198 +171,106 @@ impl Catalog {
     }
 
     pub(crate) fn group(&self, item: &Item) -> Group {
-        if item.about.kind == Kind::Snapshot { self.backups() } else { Group::of(item.root.id) }
+        if item.is_snapshot() { self.backups() } else { Group::of(item.root.id) }
     }
 
-    /// The key that opens an archive of this kind, if it is sealed.
-    pub(crate) fn key(&self, kind: Kind) -> Option<Key> {
+    /// The removed members whose data this one has taken over.
+    pub(crate) fn predecessors(&self) -> Vec<Secret> {
+        self.state.lock().values(PREDECESSOR)
+    }
+
+    /// This member's secret, with which it seals, and then those with which it only reads.
+    fn secrets(&self) -> impl Iterator<Item = Secret> + use<> {
+        [self.secret.clone()].into_iter().chain(self.predecessors())
+    }
+
+    /// The key that seals new snapshots and the index.
+    pub(crate) fn backup_key(&self) -> Key {
+        Key::from_bytes(*self.secret.backup_key())
+    }
+
+    /// The keys of which one opens an archive of this kind. `None` opens a public one.
+    pub(crate) fn keys(&self, kind: Kind) -> Vec<Option<Key>> {
         match kind {
-            Kind::Snapshot => Some(Key::from_bytes(*self.secret.backup_key())),
-            Kind::Published(Form::Private(key)) => Some(Key::from_bytes(key)),
-            Kind::Published(Form::File | Form::Folder) => None,
+            Kind::Snapshot => {
+                self.secrets().map(|it| Some(Key::from_bytes(*it.backup_key()))).collect()
+            }
+            Kind::Published(Form::Private(key)) => vec![Some(Key::from_bytes(key))],
+            Kind::Published(Form::File | Form::Folder) => vec![None],
         }
     }
 
-    /// Lists an item with its blobs. Gives the contracts that were signed for it.
-    pub(crate) fn add(&self, item: &Item, blobs: &[BlobRef]) -> Result<Vec<Contract>> {
-        self.storage.hoard.flush_staged(blobs)?;
-        let _lock = self.pins.lock();
-        self.items.put(item, Some(blobs))?;
-        for blob in blobs.iter().filter(|blob| {
-            self.storage.hoard.claims(blob.id) && self.storage.store.width(blob.id) > 0
-        }) {
-            // A member hoards a blob or holds a fragment of it, never both.
-            self.storage.store.narrow(blob.id, 0)?;
-        }
-        if item.own { self.sign(item, blobs) } else { Ok(Vec::new()) }
+    pub(crate) fn index(&self) -> Vec<IndexBlob> {
+        self.state.lock().values(INDEX)
     }
 
-    /// Fills in the blobs of a recovered item, unless it has been removed meanwhile.
-    pub(crate) fn complete(&self, item: &Item, blobs: &[BlobRef]) -> Result<()> {
-        let _lock = self.pins.lock();
-        if self.items.item(item.root.id).is_some() {
-            self.items.put(item, Some(blobs))?;
-            self.sign(item, blobs)?;
+    /// Adds blobs to the index, and takes others out.
+    pub(crate) fn revise_index(&self, new: &[BlobRef], old: &[BlobId]) -> Result<()> {
+        self.storage.hoard.flush_staged(new)?;
+        let removals = old.iter().map(|blob| ([INDEX, blob.as_bytes()].concat(), None));
+        self.edit(removals.chain(self.index_edits(new)).collect())
+    }
+
+    fn index_edits(&self, new: &[BlobRef]) -> Vec<(Vec<u8>, Option<Vec<u8>>)> {
+        let known = self.index();
+        let last = known.iter().map(|it| it.serial).max().unwrap_or(0);
+        let new = new.iter().filter(|&&blob| known.iter().all(|it| it.blob != blob));
+        let edit = |(&blob, serial): (&BlobRef, _)| {
+            ([INDEX, blob.id.as_bytes()].concat(), Some(wire::encode(&IndexBlob { blob, serial })))
+        };
+        new.zip(last + 1..).map(edit).collect()
+    }
+
+    pub(crate) fn schedules(&self) -> Vec<Schedule> {
+        self.state.lock().values(SCHEDULE)
+    }
+
+    /// Ends the schedules of some paths, and starts others.
+    pub(crate) fn revise_schedules(&self, ended: &[Schedule], new: &[Schedule]) -> Result<()> {
+        let key = |schedule: &Schedule| [SCHEDULE, &schedule.path].concat();
+        let new = Vec::from_iter(new.iter().map(|it| (key(it), Some(wire::encode(it)))));
+        if new.iter().any(|(key, it)| key.len() + it.as_ref().map_or(0, Vec::len) > MAX_ENTRY_LEN) {
+            return Err(Error::Usage("a schedule takes at most 1 MiB of patterns".into()));
+        }
+        self.edit(ended.iter().map(|it| (key(it), None)).chain(new).collect())
+    }
+
+    /// Several if two machines have each set one.
+    pub(crate) fn sites(&self) -> Vec<String> {
+        self.state.lock().map.get(SITE).iter().filter_map(|it| wire::decode(&it.value)).collect()
+    }
+
+    pub(crate) fn set_site(&self, site: Option<&str>) -> Result<()> {
+        self.edit(vec![(SITE.into(), site.map(wire::encode))])
+    }
+
+    /// Ends a round in which every member that is online was asked for its list of contracts.
+    pub(crate) fn note_heard(&self, heard: Vec<MemberId>, others: Vec<Other>) -> Result<()> {
+        if self.hearing.lock().note(heard, others)? {
+            self.changed.notify();
         }
         Ok(())
     }
 
-    fn sign(&self, item: &Item, blobs: &[BlobRef]) -> Result<Vec<Contract>> {
-        let Storage { ledger, me, .. } = &self.storage;
-        let group = self.group(item);
-        let terms = |&blob: &BlobRef| {
-            let label = if blob == item.root {
-                Label::of(&item.about, &self.secret.note_key())
-            } else {
-                Label::Part
-            };
-            // A part that another item shares keeps that item's terms, unless these ask for more.
-            let old = ledger.entry(blob.id, me.id()).filter(|old| old.group != self.unfinished());
-            let stands = old.is_some_and(|old| {
-                old.is_root
-                    || old.target == item.target
-                    || old.group != group && old.target > item.target
-            });
-            (blob == item.root || !stands)
-                .then_some((blob, Some(Terms { target: item.target, group, label })))
-        };
-        ledger.sign(me, &blobs.iter().filter_map(terms).collect::<Vec<_>>())
+    /// Whether the community has been heard from since the node started.
+    pub(crate) fn has_heard(&self) -> bool {
+        self.hearing.lock().has_heard()
     }
 
-    /// Has blobs placed before any root names them, so that staging can drain.
-    pub(crate) fn sign_parts(
-        &self,
-        blobs: &[BlobRef],
-        group: Group,
-        target: Option<Nines>,
-    ) -> Result<()> {
-        let _lock = self.pins.lock();
-        let Storage { ledger, me, .. } = &self.storage;
-        let new = blobs.iter().filter(|blob| ledger.entry(blob.id, me.id()).is_none());
-        let terms = Terms { target, group, label: Label::Part };
-        ledger.sign(me, &new.map(|&blob| (blob, Some(terms.clone()))).collect::<Vec<_>>()).map(drop)
+    pub(crate) fn is_in_doubt(&self) -> bool {
+        self.hearing.lock().is_in_doubt()
     }
 
-    /// Lists the item that this member's own contract for `root` describes, if it is not listed.
-    pub(crate) fn adopt(&self, root: BlobId) -> Result<()> {
-        let _lock = self.pins.lock();
-        let Storage { ledger, hoard, me, .. } = &self.storage;
-        let Some(contract) =
-            ledger.contract(root, me.id())?.filter(|_| self.items.item(root).is_none())
-        else {
-            return Ok(());
-        };
-        let Some((terms, about)) = contract
-            .terms
-            .as_ref()
-            .and_then(|terms| Some((terms, terms.label.about(&self.secret.note_key())?)))
-        else {
-            return Ok(());
-        };
-        let hoarded =
-            hoard.copy(root).is_some_and(|copy| copy.keep == Keep::Hoarded && !copy.in_place);
-        self.items.put(
-            &Item { root: contract.blob, about, target: terms.target, own: true, hoarded },
-            None,
-        )?;
-        // The mender reads the root, to learn the item's blobs.
-        self.storage.suspects.raised.notify();
-        Ok(())
+    /// How many members a home in doubt has yet to hear from, and the names of those that it waits for.
+    pub(crate) fn unheard(&self) -> (usize, Option<String>) {
+        let hearing = self.hearing.lock();
+        (hearing.unheard().count(), hearing.awaited())
     }
 
-    /// Takes items off the list. Gives what was signed as a result, for the holders to hear.
-    pub(crate) fn remove(&self, items: &[Item]) -> Result<Vec<Contract>> {
-        let lock = self.pins.lock();
-        let (mut marked, mut unlabelled) = (Vec::new(), Vec::new());
-        for item in items {
-            marked.extend(
-                self.items.blobs(item)?.unwrap_or(vec![item.root]).iter().map(|blob| blob.id),
-            );
-            // Without its label the root cannot be adopted again, should it have to stay a while.
-            let terms = Terms { target: item.target, group: self.group(item), label: Label::Part };
-            unlabelled.extend(item.own.then_some((item.root, Some(terms))));
-        }
-        self.mark_for_removal(marked)?;
-        let mut signed = self.storage.ledger.sign(&self.storage.me, &unlabelled)?;
-        items.iter().try_for_each(|item| self.items.remove(item.root.id))?;
-        drop(lock);
-        signed.extend(self.sweep()?);
-        Ok(signed)
-    }
-
-    /// Marks blobs to go at the next sweep, unless something needs them.
-    pub(crate) fn mark_for_removal(&self, blobs: impl IntoIterator<Item = BlobId>) -> Result<()> {
-        let mut marked: BTreeSet<BlobId> = self.db.get(MARKED)?.unwrap_or_default();
-        let before = marked.len();
-        marked.extend(blobs);
-        if marked.len() == before { Ok(()) } else { self.db.set(MARKED, &marked) }
-    }
-
-    /// Withdraws and deletes the marked blobs that nothing needs. It waits while any item, or any
-    /// item's list of blobs, may be unknown.
-    pub(crate) fn sweep(&self) -> Result<Vec<Contract>> {
-        let pins = self.pins.lock();
-        let Storage { ledger, hoard, me, .. } = &self.storage;
-        let marked: BTreeSet<BlobId> = self.db.get(MARKED)?.unwrap_or_default();
-        if marked.iter().all(|blob| pins.contains_key(blob))
-            || self.items.has_gaps()
-            || !self.is_complete()?
-        {
-            return Ok(Vec::new());
-        }
-        let (waiting, marked): (BTreeSet<_>, BTreeSet<_>) =
-            marked.into_iter().partition(|blob| pins.contains_key(blob));
-        let (mut published, mut hoarded) = (BTreeSet::new(), BTreeSet::new());
-        for item in self.items.items() {
-            let Some(blobs) = self.items.blobs(&item)? else { return Ok(Vec::new()) };
-            let needed = blobs.iter().map(|blob| blob.id).filter(|blob| marked.contains(blob));
-            published.extend(needed.clone().filter(|_| item.own));
-            hoarded.extend(needed.filter(|_| item.hoarded));
-        }
-        let ended = marked.difference(&published).filter_map(|&blob| ledger.entry(blob, me.id()));
-        let withdrawals =
-            ledger.sign(me, &ended.map(|entry| (entry.blob, None)).collect::<Vec<_>>())?;
-        for &blob in marked.difference(&hoarded) {
-            if !published.contains(&blob) {
-                hoard.remove(blob)?;
-                self.storage.release_if_gone(blob)?;
-            } else if hoard
-                .copy(blob)
-                .is_some_and(|copy| copy.keep == Keep::Hoarded && !copy.in_place)
-            {
-                hoard.move_to(blob, Keep::Staged)?;
-            }
-        }
-        self.db.set(MARKED, &waiting)?;
-        Ok(withdrawals)
-    }
-}
-
-impl Pins {
-    pub(crate) fn add(&mut self, blob: BlobId) {
-        *self.catalog.pins.lock().entry(blob).or_default() += 1;
-        self.blobs.push(blob);
-    }
-
-    /// Ends the job, and clears away those of its blobs that no item has taken up.
-    pub(crate) fn release(self, listed: &[BlobRef]) -> Result<()> {
-        let (catalog, listed) =
-            (self.catalog.clone(), listed.iter().map(|blob| blob.id).collect::<BTreeSet<_>>());
-        let lock = catalog.pins.lock();
-        catalog
-            .mark_for_removal(self.blobs.iter().copied().filter(|blob| !listed.contains(blob)))?;
-        drop((lock, self));
-        catalog.sweep().map(drop)
-    }
-}
-
-impl Drop for Pins {
-    fn drop(&mut self) {
-        let mut pins = self.catalog.pins.lock();
-        for blob in &self.blobs {
-            if let Some(jobs @ 2..) = pins.remove(blob) {
-                pins.insert(*blob, jobs - 1);
-            }
-        }
+    pub(crate) fn knowledge(&self) -> Result<Knowledge> {
+        let heard = self.hearing.lock().knowledge();
+        let is_unmerged = !self.unread_heads()?.is_empty();
+        let why = "for the holders of a newer catalog, which another machine of yours wrote";
+        Ok(if is_unmerged { Knowledge::Lacking(why.into()) } else { heard })
     }
 }

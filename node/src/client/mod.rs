@@ -20,8 +20,8 @@ use tokio::io::{AsyncRead, AsyncWrite};
 use crate::api::caller::Caller;
 use crate::api::request::{Backup, Command, Fetch, Publish, Target};
 use crate::api::response::{
-    Entry, Fetched, File, Forgotten, Found, Invite, Losses, Member, Overview, Probe, Recovered,
-    Removed, Snapshot, Status, Verified, Week,
+    Entry, Fetched, File, Forgotten, Found, Invite, Losses, Member, Overview, Probe, Promoted,
+    Recovered, Removed, Snapshot, Status, Verified, Week,
 };
 use crate::api::{Depth, Glance, Progress, Retention, Subject};
 use crate::error::{Context, Error, Result};
@@ -72,6 +72,11 @@ impl Client {
     /// Removes a member for good, by its name, its id or the start of that.
     pub async fn remove_member(&self, member: &str) -> Result<Removed> {
         self.run(Command::Remove { member: member.into() }).await
+    }
+
+    /// Makes a member an admin. Members that run release 1 do not take it for one.
+    pub async fn promote_member(&self, member: &str) -> Result<Promoted> {
+        self.run(Command::Promote { member: member.into() }).await
     }
 
     /// Makes an invite for `uses` machines, which become admins if `admin`.
@@ -182,7 +187,7 @@ impl Client {
         })
     }
 
-    /// How a link stands, after asking its holders.
+    /// How a link or a snapshot stands, after asking its holders.
     pub async fn locate(&self, link: impl Into<OsString>) -> Result<File> {
         self.run(Command::Locate { link: link.into() }).await
     }
@@ -207,9 +212,14 @@ impl Client {
         self.run(Command::Unpublish { link: link.into() }).await
     }
 
-    /// Checks the holders of a link, or else this node's disk, and has damage mended.
+    /// Checks the holders of a link or a snapshot, or else this node's disk, and has damage mended.
     pub async fn verify(&self, link: Option<OsString>) -> Result<Verified> {
         self.run(Command::Verify { link }).await
+    }
+
+    /// As [`Client::verify`], and reads every byte of the link or the snapshot.
+    pub async fn verify_all(&self, link: impl Into<OsString>) -> Result<Verified> {
+        self.run(Command::VerifyAll { link: link.into() }).await
     }
 
     /// The best files for some words, or `all` that have every word, up to any `limit`.
@@ -240,6 +250,16 @@ impl Client {
         dry_run: bool,
     ) -> Result<Forgotten> {
         self.run(Command::Forget { snapshot, keep, dry_run }).await
+    }
+
+    /// The snapshots that were forgotten within `grace`, oldest first.
+    pub async fn forgotten(&self) -> Result<Vec<Snapshot>> {
+        self.run(Command::Forgotten).await
+    }
+
+    /// Brings one of those back.
+    pub async fn undo_forget(&self, snapshot: &str) -> Result<Snapshot> {
+        self.run(Command::Undo { snapshot: snapshot.into() }).await
     }
 
     /// Returns once the members that are online have listed what they keep for this one.

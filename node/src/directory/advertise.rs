@@ -21,10 +21,11 @@ use crate::storage::store::DISK_RESERVE;
 const HISTORY: &str = "uptime";
 /// The clock and the disk are looked at six times in a round of gossip, within these bounds.
 const LOOK: Duration = Duration::from_secs(5);
-const RAREST_LOOK: Duration = Duration::from_secs(60);
+const RAREST_LOOK: Duration = Duration::from_secs(240);
 /// A look that comes this much later than it should means that the machine slept.
 const SLEEP: Duration = Duration::from_secs(30);
-/// How often the history is written. A crash costs it at most this much uptime.
+/// How often the history is written, or else once a round of gossip. A crash costs it at most
+/// that much uptime.
 const SAVE: Duration = Duration::from_secs(300);
 /// Changes that come close together are told as one, so that telling takes a tenth of the time.
 const UPDATES: Pace = Pace::new(10).at_least(Duration::from_millis(20)).at_most(LOOK);
@@ -131,7 +132,8 @@ impl Advertiser {
         reachability.mark_changed();
         loop {
             worker.idle();
-            let look = (self.config.borrow().gossip_interval / 6).clamp(LOOK, RAREST_LOOK);
+            let round = self.config.borrow().gossip_interval;
+            let look = (round / 6).clamp(LOOK, RAREST_LOOK);
             let mut changed = tokio::select! {
                 () = stored.notified() => true,
                 () = signed.notified() => true,
@@ -148,7 +150,7 @@ impl Advertiser {
             looked = now;
             let has_no_room = self.lacks_room();
             changed |= std::mem::replace(&mut had_no_room, has_no_room) != has_no_room;
-            let save = saved.elapsed() >= SAVE;
+            let save = saved.elapsed() >= SAVE.max(round);
             if !changed && !save {
                 continue;
             }

@@ -31,6 +31,9 @@ const FILTER_LAG: Duration = Duration::from_secs(5);
 const OBSERVATION_LIFE: Duration = Duration::from_secs(3600);
 const UNCONFIRMED_LIFE: Duration = Duration::from_secs(60);
 
+/// A member that was unseen for less than this share of `forget-after` is judged as usual.
+const UNSEEN_SHARE: u32 = 30;
+
 /// A handle on what this node knows of the others' holdings.
 #[derive(Clone)]
 pub(crate) struct Locator {
@@ -62,6 +65,8 @@ pub(crate) struct Found {
 /// The community at one moment, as the policy reads it. Members are indices into `peers`.
 pub(crate) struct View {
     pub(crate) community: Community,
+    /// The same, if members have been absent all the time that this node could not look.
+    wary: Option<Community>,
     pub(crate) peers: Vec<Peer>,
     pub(crate) me: usize,
     indices: BTreeMap<MemberId, usize>,
@@ -92,11 +97,11 @@ impl Found {
         sound.then_some((blob, Self { member, points, holding }))
     }
 
-    pub(crate) fn claim(&self) -> Claim {
-        if matches!(self.holding.kept, Kept::Fragment | Kept::Going) {
-            Claim::Holds(self.points.len() as u8)
-        } else {
-            Claim::Hoards
+    pub(crate) fn claim(&self) -> Option<Claim> {
+        match self.holding.kept {
+            Kept::Going if self.holding.contracts.iter().all(|it| it.terms.is_none()) => None,
+            Kept::Fragment | Kept::Going => Some(Claim::Holds(self.points.len() as u8)),
+            Kept::Staged | Kept::Hoarded => Some(Claim::Hoards),
         }
     }
 }
@@ -111,10 +116,19 @@ impl Locator {
         let indices: BTreeMap<_, _> =
             peers.iter().enumerate().map(|(index, peer)| (peer.id, index)).collect();
         let me = indices[&self.roster.me()];
-        let mut community = Community::new(&self.members(&peers), settings);
+        let mut members = self.members(&peers);
+        let mut community = Community::new(&members, settings);
+        let is_unseen = |peer: &Peer| peer.unseen > settings.forget_after / UNSEEN_SHARE;
+        let wary = peers.iter().any(is_unseen).then(|| {
+            for (member, peer) in members.iter_mut().zip(&peers).filter(|(_, peer)| is_unseen(peer))
+            {
+                member.absent = Some(peer.absent.unwrap_or_default().saturating_add(peer.unseen));
+            }
+            Community::new(&members, settings)
+        });
         community.set_used(me, self.storage.store.used());
         let census = Census::new(peers.iter().map(|peer| peer.holdings.clone()).collect());
-        View { community, peers, me, indices, census, locator: self.clone() }
+        View { community, wary, peers, me, indices, census, locator: self.clone() }
     }
 
     fn members(&self, peers: &[Peer]) -> Vec<Member> {
@@ -148,6 +162,14 @@ impl Locator {
         }
     }
 
+    /// Stops counting a member's rows of a blob until its filter changes, or until it has been told.
+    pub(crate) fn discount(&self, blob: BlobId, member: MemberId) {
+        self.saw(blob, member, None);
+        let mut observations = self.observations.lock();
+        let own = observations.get_mut(&blob).into_iter().flatten();
+        own.filter(|it| it.member == member).for_each(|it| it.life = Duration::MAX);
+    }
+
     /// Drops the observations that filters have caught up with.
     pub(crate) fn expire(&self, view: &View) {
         self.observations.lock().retain(|blob, observations| {
@@ -176,9 +198,7 @@ impl Locator {
     pub(crate) async fn ask(&self, member: MemberId, blob: BlobId) -> Result<Found, Fault> {
         let answer = if member == self.roster.me() {
             let storage = self.storage.clone();
-            let holding =
-                blocking(move || storage.holding(blob, |_| true)).await.map_err(Refusal::from)?;
-            holding.ok_or(Refusal::Missing.into())
+            blocking(move || storage.have(blob, member)).await.map_err(Fault::from)
         } else {
             self.net.ask(member, &Request::Have { blob }).await
         };
@@ -189,7 +209,7 @@ impl Locator {
         if matches!(found, Ok(_) | Err(Fault::Refused(Refusal::Missing)))
             && member != self.roster.me()
         {
-            self.saw(blob, member, found.as_ref().ok().map(Found::claim));
+            self.saw(blob, member, found.as_ref().ok().and_then(Found::claim));
         }
         found
     }
@@ -248,6 +268,22 @@ fn facts(peer: &Peer, belief: f64) -> Member {
 impl View {
     pub(crate) fn index(&self, member: MemberId) -> Option<usize> {
         self.indices.get(&member).copied()
+    }
+
+    /// The community to go by before calling anything safe.
+    pub(crate) fn wary(&self) -> &Community {
+        self.wary.as_ref().unwrap_or(&self.community)
+    }
+
+    /// The same, unless it is the usual one.
+    pub(crate) fn wary_if_other(&self) -> Option<&Community> {
+        self.wary.as_ref()
+    }
+
+    /// Whether another member is online. Otherwise this node may be the one that is cut off, and
+    /// calls nothing lost.
+    pub(crate) fn is_in_touch(&self) -> bool {
+        self.peers.len() == 1 || self.peers.iter().filter(|peer| peer.is_online()).count() > 1
     }
 
     /// Who has a blob. This member's own staged copy does not count, since it is about to go.

@@ -5,7 +5,9 @@
 
 pub(crate) mod advertise;
 mod gossip;
+mod grades;
 mod locator;
 
 pub(crate) use gossip::Gossiper;
+pub(crate) use grades::Grades;
 pub(crate) use locator::{Found, Locator, View};

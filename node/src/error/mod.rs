@@ -113,6 +113,10 @@ pub enum Error {
     #[error("there is no snapshot {0:?}; `nines snapshots` lists them")]
     NoSuchSnapshot(String),
     #[error(
+        "no snapshot {0:?} was forgotten within `grace`; `nines snapshots --forgotten` lists those that were"
+    )]
+    NotForgotten(String),
+    #[error(
         "{0:?} kept changing while it was read; publish it when it is at rest, or without --in-place"
     )]
     KeptChanging(PathBuf),
@@ -122,6 +126,8 @@ pub enum Error {
     StagingFull,
     #[error(transparent)]
     Archive(nines_archive::Error),
+    #[error("the catalog cannot be read: {0}")]
+    Catalog(#[from] nines_sync::Error),
     #[error("the time ran out{0}")]
     TimedOut(String),
     #[error("cancelled")]
@@ -145,6 +151,8 @@ pub enum Exit {
 pub struct Shortfall {
     pub(crate) rows: usize,
     pub(crate) missing: Vec<String>,
+    /// How many of the missing are online.
+    pub(crate) silent: usize,
 }
 
 impl fmt::Display for Shortfall {

@@ -1,6 +1,6 @@
 //! Blobs as plain readers, for code that runs on a blocking thread.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, VecDeque};
 use std::io::{self, Read};
 use std::ops::Range;
 use std::sync::Arc;
@@ -27,6 +27,8 @@ pub(crate) struct Blobs {
     fetcher: Fetcher,
     bridge: Bridge,
     open: Arc<Mutex<VecDeque<Download>>>,
+    /// The blobs that have failed for good, each with whether nothing at all of it can be read.
+    lost: Arc<Mutex<BTreeMap<BlobId, bool>>>,
     cancelled: CancellationToken,
 }
 
@@ -44,18 +46,39 @@ impl Blobs {
     /// Its readers all end as soon as `cancelled` fires, whatever they wait for.
     pub(crate) fn until(fetcher: &Fetcher, cancelled: &CancellationToken) -> Self {
         let (fetcher, cancelled) = (fetcher.clone(), cancelled.clone());
-        Self { fetcher, bridge: Bridge::current(), open: Arc::default(), cancelled }
+        Self {
+            fetcher,
+            bridge: Bridge::current(),
+            open: Arc::default(),
+            lost: Arc::default(),
+            cancelled,
+        }
     }
 
     pub(crate) async fn download(&self, blob: BlobId) -> Result<Download> {
         if let Some(open) = self.open.lock().iter().find(|open| open.blob().id == blob) {
             return Ok(open.clone());
         }
-        let download = Download::open(&self.fetcher, blob).await?;
+        if self.lost.lock().get(&blob) == Some(&true) {
+            return Err(Error::UnknownBlob(blob));
+        }
+        let download = Download::open(&self.fetcher, blob).await;
+        let download = download.inspect_err(|error| self.note_failure(blob, error, true))?;
         let mut open = self.open.lock();
         open.truncate(OPEN_BLOBS - 1);
         open.push_front(download.clone());
         Ok(download)
+    }
+
+    /// A member that is online and did not answer may do so the next time.
+    pub(crate) fn note_failure(&self, blob: BlobId, error: &Error, is_total: bool) {
+        let are_all_asked = match error {
+            Error::Unavailable(shortfall) => shortfall.silent == 0,
+            other => matches!(other, Error::UnknownBlob(_)),
+        };
+        if are_all_asked && self.fetcher.is_past_hope(blob) {
+            self.lost.lock().insert(blob, is_total);
+        }
     }
 
     pub(crate) fn reader(&self, blob: BlobRef, range: Range<u64>) -> Reader {
@@ -80,7 +103,8 @@ impl Blobs {
         to: &mpsc::Sender<Result<Bytes>>,
     ) -> Result<()> {
         let mut pieces = self.download(blob.id).await?.range(range);
-        while let Some(piece) = pieces.next().await.transpose()? {
+        while let Some(piece) = pieces.next().await {
+            let piece = piece.inspect_err(|error| self.note_failure(blob.id, error, false))?;
             to.send(Ok(piece)).await.map_err(|_| Error::Cancelled)?;
         }
         Ok(())
@@ -90,6 +114,10 @@ impl Blobs {
 impl nines_archive::Source for Blobs {
     fn read(&self, blob: BlobRef, range: Range<u64>) -> io::Result<Box<dyn Read + Send>> {
         Ok(Box::new(self.reader(blob, range)))
+    }
+
+    fn is_lost(&self, blob: BlobRef) -> bool {
+        self.lost.lock().contains_key(&blob.id)
     }
 }
 

@@ -38,6 +38,22 @@ impl Fetcher {
     pub(crate) fn new(locator: Locator, roster: Roster, storage: Storage, net: Net) -> Self {
         Self { locator, roster, storage, net }
     }
+
+    /// Whether a blob that could not be read is out of reach for good: no member that is off, and
+    /// is expected back, has anything of it.
+    pub(super) fn is_past_hope(&self, blob: BlobId) -> bool {
+        let view = self.locator.view();
+        let is_expected = |peer: &crate::roster::Peer| {
+            !peer.is_online() && view.index(peer.id).is_some_and(|it| view.community.counts(it))
+        };
+        let has_all_records = view.peers.len()
+            >= self.roster.read(|gossip| {
+                gossip.charter().members().filter(|&member| !gossip.is_forgotten(member)).count()
+            });
+        has_all_records
+            && view.is_in_touch()
+            && !view.members_of(&view.placement(blob)).any(is_expected)
+    }
 }
 
 /// A handle on the sources of one blob.
@@ -261,9 +277,11 @@ impl Sources {
         if rows == 0 && missing.is_empty() {
             return Error::UnknownBlob(self.blob);
         }
+        let silent =
+            missing.iter().filter(|&&member| self.fetcher.roster.is_online(member)).count();
         let mut missing: Vec<_> =
             missing.into_iter().map(|member| self.fetcher.roster.name(member)).collect();
         missing.sort();
-        Error::Unavailable(Shortfall { rows, missing })
+        Error::Unavailable(Shortfall { rows, missing, silent })
     }
 }

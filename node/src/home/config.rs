@@ -29,8 +29,8 @@ const OWN_KEYS: [&str; 12] = [
 ];
 
 /// The settings that an admin signs for everyone.
-const COMMUNITY_KEYS: [&str; 6] =
-    ["target", "tolerate", "policy", "allocation", "partners", "forget-after"];
+const COMMUNITY_KEYS: [&str; 7] =
+    ["target", "tolerate", "policy", "allocation", "partners", "forget-after", "grace"];
 
 const DEFAULT_PORT: u16 = 9990;
 /// Bytes. A real file has a few hundred.
@@ -170,7 +170,7 @@ impl Config {
             "estimate-interval" => interval(value).map(|time| self.estimate_interval = time),
             "scrub-interval" => interval(value).map(|time| self.scrub_interval = time),
             _ => {
-                set_community(&mut Settings::default(), key, value)?;
+                set_community(&mut Default::default(), key, value)?;
                 self.proposed.insert(key.to_owned(), value.to_owned());
                 Ok(())
             }
@@ -179,7 +179,10 @@ impl Config {
     }
 
     /// Every setting by name, as JSON has it: sizes in bytes, and durations as text.
-    pub(crate) fn values(&self, community: &Settings) -> BTreeMap<String, serde_json::Value> {
+    pub(crate) fn values(
+        &self,
+        (community, grace): (Settings, Duration),
+    ) -> BTreeMap<String, serde_json::Value> {
         use serde_json::json;
         let time = |time| json!(humantime::format_duration(time).to_string());
         let values = [
@@ -201,6 +204,7 @@ impl Config {
             json!(community.allocation.to_string()),
             json!(community.partners.to_string()),
             time(community.forget_after),
+            time(grace),
         ];
         OWN_KEYS.iter().chain(&COMMUNITY_KEYS).map(|key| key.to_string()).zip(values).collect()
     }
@@ -232,7 +236,12 @@ pub(crate) fn is_community(key: &str) -> bool {
     COMMUNITY_KEYS.contains(&key)
 }
 
-pub(crate) fn set_community(settings: &mut Settings, key: &str, value: &str) -> Result<(), String> {
+/// Changes one of the community's settings, among which `grace` is signed by itself.
+pub(crate) fn set_community(
+    (settings, grace): &mut (Settings, Duration),
+    key: &str,
+    value: &str,
+) -> Result<(), String> {
     let value = value.trim();
     let set = match key {
         "target" => target(value).map(|target| settings.target = target),
@@ -241,6 +250,7 @@ pub(crate) fn set_community(settings: &mut Settings, key: &str, value: &str) -> 
         "allocation" => parse(value).map(|allocation| settings.allocation = allocation),
         "partners" => parse(value).map(|partners| settings.partners = partners),
         "forget-after" => interval(value).map(|time| settings.forget_after = time),
+        "grace" => span(value).map(|time| *grace = time),
         _ => return Err(unknown(key)),
     };
     set.and_then(|()| settings.validate().map_err(|error| error.to_string()))
@@ -396,6 +406,12 @@ fn fraction(value: &str) -> Result<f64, String> {
 fn interval(value: &str) -> Result<Duration, String> {
     let time = humantime::parse_duration(value).ok().filter(|time| INTERVALS.contains(time));
     time.ok_or("write a duration like 30s, 10m or 7d, of at least 10ms".into())
+}
+
+fn span(value: &str) -> Result<Duration, String> {
+    let value = if ["0", "off", "none"].contains(&value) { "0s" } else { value };
+    let time = humantime::parse_duration(value).ok().filter(|time| time <= INTERVALS.end());
+    time.ok_or("write a duration like 14d, or 0 for none".into())
 }
 
 fn target(value: &str) -> Result<nines_policy::Nines, String> {

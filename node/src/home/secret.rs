@@ -13,8 +13,21 @@ const WORDS: usize = 12;
 const MAX_WORD_LEN: usize = 32;
 
 /// What a member is: 128 random bits, shown as twelve words.
-#[derive(Clone)]
+#[derive(Clone, serde::Serialize, serde::Deserialize)]
+#[serde(from = "[u8; 16]", into = "[u8; 16]")]
 pub(crate) struct Secret(Zeroizing<[u8; 16]>);
+
+impl From<[u8; 16]> for Secret {
+    fn from(bytes: [u8; 16]) -> Self {
+        Self(Zeroizing::new(bytes))
+    }
+}
+
+impl From<Secret> for [u8; 16] {
+    fn from(secret: Secret) -> Self {
+        *secret.0
+    }
+}
 
 impl Secret {
     pub(crate) fn generate() -> Self {
@@ -22,11 +35,11 @@ impl Secret {
     }
 
     pub(crate) fn load(home: &Home) -> Result<Self> {
-        durable::load(&home.join("key")).map(|bytes| Self(Zeroizing::new(bytes)))
+        durable::load(&home.join("key"))
     }
 
     pub(crate) fn save(&self, home: &Home) -> Result<()> {
-        durable::save(&home.join("key"), &*self.0)
+        durable::save(&home.join("key"), self)
     }
 
     pub(crate) fn phrase(&self) -> String {
@@ -82,6 +95,11 @@ impl Secret {
     /// Seals the notes that a publisher leaves for itself in its contracts.
     pub(crate) fn note_key(&self) -> Zeroizing<[u8; 32]> {
         self.derive("nines 1 note key")
+    }
+
+    /// Seals the blobs of the catalog.
+    pub(crate) fn catalog_key(&self) -> Zeroizing<[u8; 32]> {
+        self.derive("nines 2 catalog key")
     }
 
     /// Lets a restarted node tell its peers at once that their old connections are gone.

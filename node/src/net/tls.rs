@@ -76,16 +76,16 @@ pub(super) fn configure(secret: &Secret) -> (EndpointConfig, ServerConfig, Confi
         provider::cipher_suite::TLS13_AES_128_GCM_SHA256,
         provider::cipher_suite::TLS13_CHACHA20_POLY1305_SHA256,
     ];
-    // The first is the one that is offered. P-384 would take most of a handshake's time.
-    crypto.kx_groups.sort_by_key(|group| group.name() != rustls::NamedGroup::X25519);
     let verifier = Arc::new(RawKey(crypto.signature_verification_algorithms));
-    let crypto = Arc::new(crypto);
+    // A server that is offered P-384 chooses it, and that takes most of a handshake's time.
+    let mut offered = crypto.clone();
+    offered.kx_groups = vec![provider::kx_group::X25519];
     let private = PrivatePkcs8KeyDer::from([PRIVATE_PREFIX, &*secret.member_seed()].concat());
     let public = CertificateDer::from([PUBLIC_PREFIX, secret.identity().id().as_bytes()].concat());
     let signer = provider::sign::any_eddsa_type(&private).expect("any 32 bytes are an ed25519 key");
     let key = Arc::new(rustls::sign::CertifiedKey::new(vec![public], signer));
 
-    let mut server = rustls::ServerConfig::builder_with_provider(crypto.clone())
+    let mut server = rustls::ServerConfig::builder_with_provider(Arc::new(crypto))
         .with_protocol_versions(&[&rustls::version::TLS13])
         .expect("the suites are those of TLS 1.3")
         .with_client_cert_verifier(verifier.clone())
@@ -94,7 +94,7 @@ pub(super) fn configure(secret: &Secret) -> (EndpointConfig, ServerConfig, Confi
         )));
     server.alpn_protocols = vec![ALPN.to_vec()];
     server.send_tls13_tickets = 0;
-    let mut client = rustls::ClientConfig::builder_with_provider(crypto)
+    let mut client = rustls::ClientConfig::builder_with_provider(Arc::new(offered))
         .with_protocol_versions(&[&rustls::version::TLS13])
         .expect("the suites are those of TLS 1.3")
         .dangerous()

@@ -5,11 +5,11 @@ use std::time::Duration;
 
 use futures_util::future::{FusedFuture, FutureExt};
 use futures_util::stream::{FuturesUnordered, StreamExt};
-use nines_gossip::{Application, Gossip, Record, Refusal, Welcome};
+use nines_gossip::{Application, Gossip, Record, Refusal, Standing, Welcome};
 use tokio::sync::mpsc;
 
 use crate::api::response::Membership;
-use crate::catalog::Catalog;
+use crate::catalog;
 use crate::error::{Error, Fault, Result};
 use crate::home::config::Config;
 use crate::home::secret::Secret;
@@ -33,6 +33,8 @@ const NEWS_TIME: Duration = Duration::from_secs(8);
 /// Dials at a time, however many answers come from the local network.
 const MAX_DIALS: usize = 16;
 
+const NOT_REMOVED: &str = "no member with this phrase has been removed from that community; if it is still a member, use `nines recover --via ADDR`, or have an admin remove it first";
+
 /// A way to become a member.
 pub enum Entrance {
     /// Founds a new community.
@@ -49,6 +51,25 @@ pub async fn enter(
     entrance: Entrance,
     settings: &[(&str, &str)],
 ) -> Result<Membership> {
+    admit(home, entrance, None, settings).await
+}
+
+/// Joins as a new member that takes over the backups and files of the removed one with this `phrase`.
+pub async fn take_over(
+    home: &Home,
+    phrase: &str,
+    invite: String,
+    settings: &[(&str, &str)],
+) -> Result<Membership> {
+    admit(home, Entrance::Join { invite }, Some(Secret::from_phrase(phrase)?), settings).await
+}
+
+async fn admit(
+    home: &Home,
+    entrance: Entrance,
+    predecessor: Option<Secret>,
+    settings: &[(&str, &str)],
+) -> Result<Membership> {
     let (invite, recovered) = match &entrance {
         Entrance::Found => (None, None),
         Entrance::Join { invite } => (Some(Invite::parse(invite)?), None),
@@ -57,6 +78,9 @@ pub async fn enter(
     Config::check(settings)?;
     let _lock = home.begin()?;
     Config::save(home, settings)?;
+    if let Some((old, invite)) = predecessor.as_ref().zip(invite.as_ref()) {
+        check_removed(home, old, invite).await?;
+    }
     let is_new = recovered.is_none();
     // A join whose answer was lost has used its invite up, and only the same key can use it again.
     let secret = recovered
@@ -89,6 +113,12 @@ pub async fn enter(
         })?,
         None => Gossip::found(setup)?,
     };
+    let is_gone = |old: &Secret| {
+        matches!(gossip.charter().standing(old.identity().id()), Standing::Removed | Standing::Left)
+    };
+    if predecessor.as_ref().is_some_and(|old| !is_gone(old)) {
+        return Err(Error::NotAdmitted(NOT_REMOVED.into()));
+    }
     let (member, community) = (gossip.id().to_string(), gossip.charter().community().to_string());
     let db = Db::create(home)?;
     let roster = Roster::new(home, db.clone(), gossip, Box::new(|_, _| Ok(())));
@@ -97,7 +127,11 @@ pub async fn enter(
         super::settings::sign(&roster, key, value)?;
     }
     roster.save_charter()?;
-    if is_new { Catalog::mark_complete(&db, home.fingerprint()?) } else { secret.save(home) }?;
+    match predecessor {
+        Some(old) => catalog::note_predecessor(home, &old),
+        None if is_new => catalog::hearing::mark_complete(&db, home.fingerprint()?),
+        None => secret.save(home),
+    }?;
     port.release().await;
     home.finish()?;
     Ok(Membership { member, community, recovery_phrase: is_new.then(|| secret.phrase()) })
@@ -189,6 +223,24 @@ async fn redeem(port: &Port, secret: &Secret, invite: Invite) -> Result<Welcome>
     }
 }
 
+/// Asks one of the invite's members about a phrase before the invite is spent on it, if one answers.
+async fn check_removed(home: &Home, old: &Secret, invite: &Invite) -> Result<()> {
+    let port = Port::bind(SocketAddr::new(Config::load(home)?.listen.ip(), 0), old)?;
+    let mut answer = None;
+    for contact in &invite.contacts {
+        let addresses = Vec::from_iter(contact.addresses.iter().map(ToString::to_string));
+        if let Ok((_, connection)) = port.dial(Some(contact.member), &addresses).await {
+            answer = greeting::ask_to_enter(&connection, &Greeting::Recover).await.ok();
+            break;
+        }
+    }
+    port.release().await;
+    match answer {
+        None | Some(Err(Refusal::Removed)) => Ok(()),
+        Some(_) => Err(Error::NotAdmitted(NOT_REMOVED.into())),
+    }
+}
+
 async fn recover(port: &Port, via: &str) -> Result<Welcome> {
     let via = crate::home::config::with_port(via.trim());
     let (_, connection) =
@@ -197,7 +249,7 @@ async fn recover(port: &Port, via: &str) -> Result<Welcome> {
             fault => Error::Member { name: via.clone(), fault },
         })?;
     greeting::ask_to_enter(&connection, &Greeting::Recover).await?.map_err(|refusal| match refusal {
-        Refusal::Removed => Error::NotAdmitted(refusal.to_string()),
+        Refusal::Removed => Error::NotAdmitted(format!("{refusal}; with a new invite, `nines recover --invite` takes its data over")),
         _ => Error::NotAdmitted(format!("the member at {via} does not know this phrase's key; check the phrase, and that the address is in your own community")),
     })
 }

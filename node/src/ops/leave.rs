@@ -11,7 +11,7 @@ use crate::api::Phase;
 use crate::api::response::State;
 use crate::catalog::Catalog;
 use crate::directory::{Gossiper, Locator};
-use crate::error::{Error, Result};
+use crate::error::{Error, Exit, Result};
 use crate::net::Net;
 use crate::proto::wire::Request;
 use crate::replicate::Replicator;
@@ -49,6 +49,9 @@ impl Departure {
         job: &Job,
     ) -> Result<()> {
         self.roster.check_membership()?;
+        if let Some(message) = self.what_it_strands().filter(|_| !force) {
+            return Err(Error::Reported { exit: Exit::Failed, message });
+        }
         self.gossiper.ping_members().await;
         let (_leaving, store) = (self.quota.leave(), &self.storage.store);
         let (started, total) = (Instant::now(), store.used());
@@ -88,6 +91,20 @@ impl Departure {
         Ok(())
     }
 
+    /// What no wait can mend.
+    fn what_it_strands(&self) -> Option<String> {
+        let (charter, me) = (self.roster.charter(), self.roster.me());
+        let is_admin = |member| charter.standing(member) == nines_gossip::Standing::Admin;
+        let mut others = charter.members().filter(|&member| member != me).peekable();
+        if is_admin(me) && others.peek().is_some() && !others.any(is_admin) {
+            return Some("this is the last admin, and nobody could invite or remove after it; make another with `nines members promote MEMBER`, or leave anyway with --force".into());
+        }
+        let count = self.catalog.snapshots().len();
+        (count > 0).then(|| format!(
+            "this member's snapshots, {count} of them, cannot be restored or freed once it has left; restore what you need and `nines forget` them, or leave with --force and take them over later with `nines recover --invite`"
+        ))
+    }
+
     /// What would be lost if this member left now, and how long a wait may yet change that.
     fn reason_to_stay(&self) -> Result<(Option<String>, Duration)> {
         let (view, storage) = (self.locator.view(), &self.storage);
@@ -105,7 +122,7 @@ impl Departure {
         }
         for item in self.catalog.items().iter() {
             let standing = self.assessor.standing(&view, item)?;
-            let blobs = self.catalog.blobs(item)?.unwrap_or(vec![item.root]);
+            let blobs = self.catalog.parts(item)?.map_or(vec![item.root], |it| it.blobs);
             if !standing.survives && blobs.iter().any(|blob| storage.hoard.claims(blob.id)) {
                 moving |= standing.state == State::Spreading;
                 reason = Some(format!(

@@ -39,6 +39,13 @@ impl Lister {
 
     /// Asks the members that should have something, and says how it stands.
     pub(crate) async fn locate(&self, link: OsString, job: &Job) -> Result<response::File> {
+        if let Subject::Snapshot(name) = self.resolver.subject(link.clone()) {
+            let item = self.resolver.snapshot(&crate::proto::link::split_path(&name).0)?;
+            let look = move |this: &Self| {
+                Ok(file(&item, this.assessor.standing(&this.locator.view(), &item)?))
+            };
+            return self.blocking(look).await;
+        }
         let (pasted, view) = (Pasted::parse(&link)?, self.locator.view());
         let hinted: Vec<_> = view.members_of(&view.placement(pasted.root)).collect();
         let asked = self.locator.ask_all(

@@ -1,4 +1,4 @@
-//! `members`, `invite`, and removing a member.
+//! `members`, `invite`, and removing or promoting a member.
 
 use std::time::Duration;
 
@@ -78,26 +78,33 @@ impl Members {
     }
 
     pub(crate) fn remove(&self, named: &str) -> Result<response::Removed> {
+        let (member, name) = self.find(named)?;
+        self.roster.commit(|gossip, now| gossip.remove(now, member))??;
+        Ok(response::Removed { member: member.to_string(), name })
+    }
+
+    pub(crate) fn promote(&self, named: &str) -> Result<response::Promoted> {
+        let (member, name) = self.find(named)?;
+        self.roster.commit(|gossip, now| gossip.promote(now, member))??;
+        Ok(response::Promoted { member: member.to_string(), name })
+    }
+
+    /// The member that a name or the start of an id stands for, and its name.
+    fn find(&self, named: &str) -> Result<(MemberId, String)> {
         let (roster, wanted) = (&self.roster, named.trim());
         // The charter has those that the directory has forgotten too.
         let all: Vec<_> = roster.charter().members().collect();
-        let by_name: Vec<_> = all.iter().filter(|&&member| roster.name(member) == wanted).collect();
-        let starts = |member: &&MemberId| {
-            !wanted.is_empty() && member.to_string().starts_with(&wanted.to_ascii_lowercase())
-        };
-        let member = match if by_name.is_empty() {
-            all.iter().filter(starts).collect()
-        } else {
-            by_name
-        }[..]
-        {
-            [&member] => member,
-            [] => return Err(Error::NoSuchMember(wanted.to_owned())),
-            _ => return Err(Error::AmbiguousMember(wanted.to_owned())),
-        };
-        let removed = response::Removed { member: member.to_string(), name: roster.name(member) };
-        roster.commit(|gossip, now| gossip.remove(now, member))??;
-        Ok(removed)
+        let mut found: Vec<_> = all.iter().filter(|&&it| roster.name(it) == wanted).collect();
+        if found.is_empty() && !wanted.is_empty() {
+            found.extend(
+                all.iter().filter(|it| it.to_string().starts_with(&wanted.to_ascii_lowercase())),
+            );
+        }
+        match found[..] {
+            [&member] => Ok((member, roster.name(member))),
+            [] => Err(Error::NoSuchMember(wanted.to_owned())),
+            _ => Err(Error::AmbiguousMember(wanted.to_owned())),
+        }
     }
 }
 

@@ -3,6 +3,7 @@
 pub(crate) mod backup;
 mod contents;
 pub(crate) mod enter;
+mod forget;
 pub(crate) mod job;
 pub(crate) mod leave;
 pub(crate) mod list;
@@ -22,6 +23,7 @@ pub(crate) mod standing;
 pub(crate) mod status;
 pub(crate) mod subject;
 pub(crate) mod verify;
+mod warnings;
 
 use std::sync::Arc;
 

@@ -6,6 +6,7 @@ use std::io::{self, BufWriter};
 use std::os::unix::ffi::OsStringExt;
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
+use std::sync::Arc;
 use std::time::Duration;
 
 use nines_archive::{Key, Note, Saving};
@@ -30,6 +31,7 @@ use crate::runtime;
 use crate::search::Finder;
 use crate::storage::Storage;
 use crate::storage::hoard::{self, Keep};
+use crate::upkeep::keeper::Keeper;
 use crate::upkeep::reconcile::Reconciler;
 
 /// Bytes in a tag, and in a file's name.
@@ -59,6 +61,7 @@ pub(crate) struct Publisher {
     pub(crate) sinks: Sinks,
     pub(crate) finder: Finder,
     pub(crate) reconciler: Reconciler,
+    pub(crate) keeper: Arc<Keeper>,
     pub(crate) assessor: Assessor,
     pub(crate) transfers: Transfers,
 }
@@ -74,7 +77,7 @@ impl Publisher {
         self.finder.index_soon(item.root.id);
         job.report(Phase::Placing, 0, Some(item.about.size))?;
         // Members that have these bytes already must hear that this one wants them too.
-        self.reconciler.announce(contracts).await;
+        self.reconciler.announce(contracts, false).await;
         let standing = self.assessor.settle(&item, wait, started, job).await?;
         let file = response::File { notes, ..super::standing::file(&item, standing) };
         if wait.until_placed && file.standing.state != State::Spreading {
@@ -130,7 +133,7 @@ impl Publisher {
                 };
                 let hoarded = !request.in_place || known.is_some_and(|known| known.hoarded);
                 let item = Item { root: blobs[0], about, target, own: true, hoarded };
-                Ok((self.catalog.add(&item, &blobs)?, item, blobs, notes))
+                Ok((self.catalog.add(&item, &blobs, &[])?, item, blobs, notes))
             },
         );
         let released = sink.pins.release(listed.as_ref().map_or(&[], |(_, _, blobs, _)| blobs));
@@ -263,7 +266,10 @@ impl Publisher {
         let standing = self
             .blocking(move |this| this.assessor.standing(&this.locator.view(), &listed))
             .await?;
-        self.reconciler.withdraw(vec![item.clone()]).await?;
+        let listed = item.clone();
+        let withdrawals = self.blocking(move |this| this.catalog.unpublish(&listed)).await?;
+        self.reconciler.announce(withdrawals, false).await;
+        self.keeper.send_changes().await;
         Ok(super::standing::file(&item, standing))
     }
 }

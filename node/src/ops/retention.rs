@@ -79,8 +79,12 @@ fn reason_to_spare(snapshot: &Item, later: &[&Item]) -> Option<String> {
 }
 
 /// The snapshots that go, and those that only stay because no later one stands in for them. A rule
-/// applies to each path by itself.
-pub(super) fn outlived(snapshots: &[Item], keep: Retention) -> (Vec<Item>, Vec<Spared>) {
+/// applies to each path by itself, and never takes its newest whole snapshot that `survives` this machine.
+pub(super) fn outlived(
+    snapshots: &[Item],
+    keep: Retention,
+    survives: impl Fn(&Item) -> bool,
+) -> (Vec<Item>, Vec<Spared>) {
     // After a wrong clock all snapshots bear its date, and a calendar would take them for one day's.
     let by_calendar = keep != Retention { last: keep.last, ..Retention::default() };
     let is_undated = |item: &Item| by_calendar && item.about.time > runtime::unix_millis();
@@ -89,12 +93,16 @@ pub(super) fn outlived(snapshots: &[Item], keep: Retention) -> (Vec<Item>, Vec<S
     let (mut going, mut spared) = (Vec::new(), Vec::new());
     for items in by_path.into_values() {
         let times: Vec<_> = items.iter().map(|item| moment(item.about.time)).collect();
+        let survivor = items.iter().rposition(|item| Marks::of(item).is_whole() && survives(item));
         for (nth, kept) in keep.keeps(&times).into_iter().enumerate() {
             let item = items[nth];
             if kept || is_undated(item) {
                 continue;
             }
-            match reason_to_spare(item, &items[nth + 1..]) {
+            let alone = || {
+                (survivor == Some(nth)).then(|| "no snapshot would survive this machine yet".into())
+            };
+            match reason_to_spare(item, &items[nth + 1..]).or_else(alone) {
                 Some(why) => spared.push(Spared { snapshot: item.root.id.to_string(), why }),
                 None => going.push(item.clone()),
             }
@@ -165,7 +173,8 @@ mod tests {
             }
         };
         let all: Vec<_> = days.iter().zip(0..).map(snapshot).collect();
-        let (going, spared) = outlived(&all, Retention { last: 1, ..Retention::default() });
+        let (going, spared) =
+            outlived(&all, Retention { last: 1, ..Retention::default() }, |_| true);
         assert_eq!(going.len() + spared.len() + 1, all.len());
         let day = |it: &Spared| all.iter().position(|item| item.root.id.to_string() == it.snapshot);
         (spared.iter().filter_map(day).collect(), warning(&all).is_some())

@@ -1,5 +1,6 @@
-//! The backups that were given `--every`, as they are saved.
+//! The backups that were given `--every`. The catalog has what they are, and the database when they ran.
 
+use std::collections::BTreeMap;
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
@@ -8,40 +9,50 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use crate::api::request::Backup;
+use crate::catalog::Catalog;
+use crate::catalog::entry::Schedule;
 use crate::error::Result;
 use crate::home::{Home, durable};
-use crate::runtime::{self, Signal};
+use crate::runtime;
+use crate::storage::db::Db;
 
-const FILE: &str = "schedules";
-/// Release 1's file. It has the same layout, and its patterns follow that release's rules.
+/// In the database.
+const RUNS: &str = "schedule-runs";
+/// Release 1's file, whose patterns follow that release's rules.
 const FIRST_FILE: &str = "schedule";
 /// The longest wait after a backup that failed.
 const RETRY: Duration = Duration::from_secs(600);
 
 #[derive(Clone, Serialize, Deserialize)]
 pub(super) struct Repeat {
-    /// As it was typed, made absolute. Its symlinks are followed anew at each repeat.
-    pub(super) path: Vec<u8>,
-    pub(super) exclude: Vec<String>,
-    every: Duration,
-    /// When it last ran, in milliseconds since 1970.
-    pub(super) last: u64,
-    /// Why it failed then.
+    pub(super) schedule: Schedule,
+    pub(super) run: Run,
+}
+
+/// The last try on this machine.
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub(super) struct Run {
+    /// In milliseconds since 1970.
+    pub(super) time: u64,
     pub(super) failure: Option<String>,
 }
 
 impl Repeat {
+    pub(super) fn path(&self) -> &Path {
+        Path::new(OsStr::from_bytes(&self.schedule.path))
+    }
+
     /// Where its path leads now, or else the path itself.
     pub(super) fn source(&self) -> PathBuf {
-        let path = Path::new(OsStr::from_bytes(&self.path));
-        path.canonicalize().unwrap_or(path.into())
+        self.path().canonicalize().unwrap_or(self.path().into())
     }
 
     /// How long until it is due. A last run in the future means that the clock was wrong.
     pub(super) fn wait(&self) -> Duration {
-        let gap = if self.failure.is_some() { self.every.min(RETRY) } else { self.every };
+        let every = self.schedule.every;
+        let gap = if self.run.failure.is_some() { every.min(RETRY) } else { every };
         runtime::unix_millis()
-            .checked_sub(self.last)
+            .checked_sub(self.run.time)
             .map_or(Duration::ZERO, |since| gap.saturating_sub(Duration::from_millis(since)))
     }
 }
@@ -50,49 +61,61 @@ impl Repeat {
 #[derive(Clone)]
 pub(crate) struct Schedules {
     pub(crate) home: Home,
-    pub(crate) changed: Signal,
+    pub(crate) db: Db,
+    pub(crate) catalog: Catalog,
 }
 
 impl Schedules {
-    pub(super) fn all(&self) -> Result<Vec<Repeat>> {
-        let (path, first) = (self.home.join(FILE), self.home.join(FIRST_FILE));
-        // Looked at last, since it is there before the first file goes.
-        let from_first = first.exists().then(|| durable::load::<Vec<Repeat>>(&first));
-        if path.exists() {
-            return durable::load(&path);
+    /// Takes release 1's schedules into the catalog.
+    pub(crate) fn migrate(&self) -> Result<()> {
+        let path = self.home.join(FIRST_FILE);
+        if !path.exists() {
+            return Ok(());
         }
-        let mut repeats = from_first.transpose()?.unwrap_or_default();
-        for pattern in repeats.iter_mut().flat_map(|repeat| &mut repeat.exclude) {
-            *pattern = nines_archive::Exclude::from_release_1(pattern);
+        for Repeat { mut schedule, run } in durable::load::<Vec<Repeat>>(&path)? {
+            for pattern in &mut schedule.exclude {
+                *pattern = nines_archive::Exclude::from_release_1(pattern);
+            }
+            self.note(&schedule, run)?;
+            self.catalog.revise_schedules(&[], &[schedule])?;
         }
-        Ok(repeats)
+        durable::remove(&path)
     }
 
-    pub(super) fn edit(&self, edit: impl FnOnce(&mut Vec<Repeat>)) -> Result<()> {
-        let mut repeats = self.all().unwrap_or_default();
-        edit(&mut repeats);
-        durable::save(&self.home.join(FILE), &repeats)?;
-        durable::remove(&self.home.join(FIRST_FILE))
+    fn runs(&self) -> Result<BTreeMap<Vec<u8>, Run>> {
+        Ok(self.db.get(RUNS)?.unwrap_or_default())
+    }
+
+    pub(super) fn all(&self) -> Result<Vec<Repeat>> {
+        let (schedules, mut runs) = (self.catalog.schedules(), self.runs()?);
+        let repeat = |schedule: Schedule| Repeat {
+            run: runs.remove(&schedule.path).unwrap_or_default(),
+            schedule,
+        };
+        Ok(schedules.into_iter().map(repeat).collect())
+    }
+
+    pub(super) fn note(&self, schedule: &Schedule, run: Run) -> Result<()> {
+        let (mut runs, all) = (self.runs()?, self.catalog.schedules());
+        runs.retain(|path, _| all.iter().any(|it| it.path == *path));
+        runs.insert(schedule.path.clone(), run);
+        self.db.set(RUNS, &runs)
     }
 
     /// Starts, changes or ends the repeating of a backup, if the request says so. Gives the
     /// schedule that it had.
-    pub(super) fn set(&self, request: &Backup) -> Result<Option<Repeat>> {
+    pub(super) fn set(&self, request: &Backup) -> Result<Option<Schedule>> {
         let Some(every) = request.every else { return Ok(None) };
-        let repeat = Repeat {
-            path: request.path.as_bytes().to_vec(),
-            exclude: request.exclude.clone(),
-            every,
-            last: runtime::unix_millis(),
-            failure: None,
-        };
-        let mut had = None;
-        self.edit(|repeats| {
-            had = repeats.extract_if(.., |old| old.source() == repeat.source()).last();
-            repeats.extend((!every.is_zero()).then_some(repeat));
-        })?;
-        self.changed.notify();
-        Ok(had)
+        let (path, exclude) = (request.path.as_bytes().to_vec(), request.exclude.clone());
+        let run = Run { time: runtime::unix_millis(), failure: None };
+        let new = Repeat { schedule: Schedule { path, exclude, every }, run };
+        let old = self.all()?.into_iter().filter(|old| old.source() == new.source());
+        let mut old = Vec::from_iter(old.map(|old| old.schedule));
+        self.note(&new.schedule, new.run)?;
+        self.catalog
+            .revise_schedules(&old, (!every.is_zero()).then_some(new.schedule).as_slice())?;
+        // It is still there only if it is damaged, and the user is now starting afresh.
+        durable::remove(&self.home.join(FIRST_FILE)).map(|()| old.pop())
     }
 }
 
@@ -101,14 +124,10 @@ mod tests {
     use super::*;
 
     #[test]
-    fn the_schedule_is_frozen() {
-        let repeat = Repeat {
-            path: b"/home/ada/work".to_vec(),
-            exclude: vec!["*.o".into()],
-            every: Duration::from_secs(3600),
-            last: 1_800_000_000_000,
-            failure: Some("gone".into()),
-        };
-        crate::tests::formats::freeze_file("file-schedule", &vec![repeat]);
+    fn the_schedule_of_release_1_is_frozen() {
+        let (path, exclude) = (b"/home/ada/work".to_vec(), vec!["*.o".into()]);
+        let schedule = Schedule { path, exclude, every: Duration::from_secs(3600) };
+        let run = Run { time: 1_800_000_000_000, failure: Some("gone".into()) };
+        crate::tests::formats::freeze_file("file-schedule", &vec![Repeat { schedule, run }]);
     }
 }

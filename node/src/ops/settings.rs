@@ -53,7 +53,7 @@ impl Configurator {
                 let _ = runtime::timeout(PAGE_MOVE_TIME, page.changed()).await;
             }
         }
-        Ok(self.config.borrow().values(&self.roster.settings()))
+        Ok(self.config.borrow().values(shared(&self.roster)))
     }
 
     fn listen_on(&self, address: std::net::SocketAddr) -> Result<()> {
@@ -104,7 +104,7 @@ pub fn configure_stopped(
     if let Some((key, value)) = change {
         set(home, &roster, &key, &value)?;
     }
-    Ok(Config::load(home)?.values(&roster.settings()))
+    Ok(Config::load(home)?.values(shared(&roster)))
 }
 
 fn set(home: &Home, roster: &Roster, key: &str, value: &str) -> Result<()> {
@@ -116,7 +116,14 @@ fn set(home: &Home, roster: &Roster, key: &str, value: &str) -> Result<()> {
 
 /// Changes a setting for the whole community.
 pub(crate) fn sign(roster: &Roster, key: &str, value: &str) -> Result<()> {
-    let mut settings = roster.settings();
-    config::set_community(&mut settings, key, value).map_err(Error::BadSetting)?;
-    Ok(roster.commit(|gossip, now| gossip.set_settings(now, settings))??)
+    let mut shared = shared(roster);
+    config::set_community(&mut shared, key, value).map_err(Error::BadSetting)?;
+    Ok(roster.commit(|gossip, now| match key {
+        "grace" => gossip.set_grace(now, shared.1),
+        _ => gossip.set_settings(now, shared.0),
+    })??)
+}
+
+fn shared(roster: &Roster) -> (nines_policy::Settings, std::time::Duration) {
+    (roster.settings(), roster.charter().grace())
 }

@@ -24,6 +24,8 @@ use crate::storage::hoard::{Draft, Keep};
 /// published in place begins to be placed at that size, and may take twice the share.
 const MAX_STAGED: u64 = 1 << 30;
 const STAGED_SHARE: u64 = 4;
+/// Bytes up to which a backup may go on in a staging that is twice as full.
+const SMALL_LEN: u64 = 4 << 20;
 /// While holders take packs within this time, a backup stays only this many bytes ahead of them,
 /// so that its packs are gone before they reach the disk.
 const PACING_TIME: Duration = Duration::from_secs(1);
@@ -55,6 +57,8 @@ pub(super) struct HoardSink {
     unsigned: Vec<BlobRef>,
     /// What was staged when the sink last gave up keeping pace with the holders.
     passed_at: u64,
+    /// The bytes of all its blobs.
+    own_bytes: u64,
 }
 
 /// How blobs go through staging: they are placed while more are made, and the making waits for that.
@@ -87,6 +91,7 @@ impl Sinks {
             chunks: None,
             unsigned: Vec::new(),
             passed_at: u64::MAX,
+            own_bytes: 0,
         }
     }
 
@@ -128,6 +133,12 @@ impl HoardSink {
             let blobs = std::mem::take(&mut self.unsigned);
             self.sinks.catalog.sign_parts(&blobs, staging.group, staging.target)?;
         }
+        // A source that has filled staging must not stop the small backups of the others.
+        let max = if self.own_bytes < SMALL_LEN && self.chunks.is_some() {
+            2 * staging.max
+        } else {
+            staging.max
+        };
         let (mut least, mut since) = (u64::MAX, Instant::now());
         let traffic = || self.sinks.net.port().traffic.sent.load(Relaxed);
         let mut sent = traffic();
@@ -137,7 +148,7 @@ impl HoardSink {
             if staged <= staging.paced {
                 self.passed_at = u64::MAX;
                 return Ok(());
-            } else if staged <= staging.max && is_stuck {
+            } else if staged <= max && is_stuck {
                 self.passed_at = staged;
                 return Ok(());
             } else if staged < least {
@@ -171,7 +182,8 @@ impl Sink for HoardSink {
             hoard.cache_when_placed(blob.id);
         }
         self.unsigned.push(blob);
-        self.chunks.iter().for_each(|chunks| chunks.add_pack(blob.id));
+        self.own_bytes += blob.size;
+        self.chunks.iter().try_for_each(|chunks| chunks.add_pack(blob, role))?;
         Ok(blob)
     }
 }

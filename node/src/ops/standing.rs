@@ -9,8 +9,8 @@ use super::Offload;
 use super::job::Job;
 use crate::api::response::{self, Holder, Notes, Standing, State};
 use crate::api::{Phase, Wait};
-use crate::catalog::{Catalog, Item};
-use crate::directory::{Locator, View};
+use crate::catalog::{Catalog, Item, Reading};
+use crate::directory::{Grades, Locator, View};
 use crate::error::{Error, Result};
 use crate::proto::contract::Kind;
 use crate::proto::link::Form;
@@ -38,7 +38,37 @@ pub(crate) struct Assessor {
 impl Assessor {
     /// How a listed item stands.
     pub(crate) fn standing(&self, view: &View, item: &Item) -> Result<Standing> {
-        Ok(self.standing_of(view, item, &self.catalog.blobs(item)?.unwrap_or(vec![item.root])))
+        self.standing_and_blobs(view, item).map(|(standing, _)| standing)
+    }
+
+    /// A snapshot is found through the catalog, so it stands no better than a head that lists it.
+    fn standing_and_blobs(&self, view: &View, item: &Item) -> Result<(Standing, Vec<BlobRef>)> {
+        let parts = self.catalog.parts(item)?;
+        self.catalog.check_listed(item)?;
+        let reading = parts.as_ref().map(|parts| parts.reading);
+        let (mut blobs, mut is_listed) = (parts.map_or(vec![item.root], |it| it.blobs), true);
+        if item.needs_index() {
+            let grades = Grades::new(view, &self.storage.hoard);
+            let (head, has_it) = self.catalog.head_of(item, &|blob| grades.of(blob));
+            blobs.extend(head);
+            is_listed = has_it;
+        }
+        let mut standing = self.standing_of(view, item, &blobs);
+        let why = match reading {
+            Some(Reading::Lacking) => Some("a part of it is lost, or is with members that are off"),
+            Some(Reading::Failed) => {
+                Some("its list of files cannot be read; switch more of its holders on")
+            }
+            Some(Reading::Whole) if is_listed => return Ok((standing, blobs)),
+            Some(Reading::Whole) | None => None,
+        };
+        if let Some(why) = why {
+            (standing.state, standing.reason) = (State::Unavailable, Some(why.into()));
+        } else if standing.survives && standing.state != State::Unavailable {
+            // The keeper is about to read it, or to seal a head with it.
+            (standing.state, standing.reason) = (State::Spreading, None);
+        }
+        Ok((Standing { survives: false, ..standing }, blobs))
     }
 
     pub(crate) fn standing_of(&self, view: &View, item: &Item, blobs: &[BlobRef]) -> Standing {
@@ -55,7 +85,7 @@ impl Assessor {
             reason: None,
             survives: placements
                 .iter()
-                .all(|placement| view.community.survives_loss_of(placement, view.me)),
+                .all(|placement| view.wary().survives_loss_of(placement, view.me)),
             hoarders: weakest
                 .hoarders
                 .iter()
@@ -89,6 +119,16 @@ impl Assessor {
                 Some(Outlook::Safe) | None => standing.limited(Reason::Uptime),
             }
         }
+        if let Some(wary) =
+            view.wary_if_other().map(|it| it.assess_all(&placements, view.target(item.target)))
+        {
+            standing.nines = wary.nines.get();
+            if standing.state == State::Safe && !wary.safe {
+                let why =
+                    "this machine was away or cut off, and has not seen some of its holders since";
+                (standing.state, standing.reason) = (State::Limited, Some(why.into()));
+            }
+        }
         standing
     }
 
@@ -109,6 +149,7 @@ impl Assessor {
                 target: item.target,
                 group,
                 is_root: blob == item.root,
+                is_head: false,
             }),
         )
     }
@@ -127,9 +168,8 @@ impl Assessor {
         loop {
             let (item, job, began) = (item.clone(), job.clone(), Instant::now());
             let look = self.blocking(move |this| {
-                this.catalog.check_listed(&item)?;
-                let (view, blobs) =
-                    (this.locator.view(), this.catalog.blobs(&item)?.unwrap_or_default());
+                let view = this.locator.view();
+                let (standing, blobs) = this.standing_and_blobs(&view, &item)?;
                 let placed = this
                     .judge(&view, &item, &blobs)
                     .into_iter()
@@ -143,7 +183,7 @@ impl Assessor {
                 let staged = blobs.iter().any(|blob| {
                     this.storage.hoard.copy(blob.id).is_some_and(|copy| copy.keep == Keep::Staged)
                 });
-                Ok::<_, Error>((this.standing_of(&view, &item, &blobs), staged))
+                Ok::<_, Error>((standing, staged))
             });
             let (standing, staged) = look.await?;
             let placed = standing.state != State::Spreading;
@@ -203,8 +243,8 @@ pub(super) fn file(item: &Item, standing: Standing) -> response::File {
         name: String::from_utf8_lossy(&item.about.name).into(),
         size: item.about.size,
         files: item.about.files,
-        private: matches!(item.about.kind, Kind::Published(Form::Private(_))),
-        tags: item.about.tags.clone(),
+        private: matches!(item.about.kind, Kind::Published(Form::Private(_)) | Kind::Snapshot),
+        tags: if item.is_snapshot() { Vec::new() } else { item.about.tags.clone() },
         listed: item.own || item.hoarded,
         standing,
         notes: Notes::default(),

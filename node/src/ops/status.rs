@@ -31,11 +31,20 @@ pub(crate) struct Health {
 }
 
 impl Health {
+    fn store(&self, quota: u64) -> Store {
+        let Storage { store, ledger, .. } = &self.storage;
+        let heads = Vec::from_iter(ledger.heads().into_iter().filter_map(|blob| store.shape(blob)));
+        let catalogs = heads.iter().map(|shape| shape.len()).sum();
+        let (used, fragments) =
+            (store.used().saturating_sub(catalogs), store.count().saturating_sub(heads.len()));
+        Store { used, quota, fragments, catalogs, aside: store.aside_bytes() }
+    }
+
     pub(crate) fn status(&self) -> Status {
         let (view, config) = (self.locator.view(), self.config.borrow().clone());
         let (roster, store, port) = (&self.roster, &self.storage.store, self.net.port());
         let removed = !roster.is_member(roster.me());
-        let (mut warnings, page) = (self.backups.schedule_warnings(), self.page.borrow().clone());
+        let (mut warnings, page) = (self.backups.warnings(&view), self.page.borrow().clone());
         warnings.extend(page.warning);
         warnings.extend(port.warning());
         warnings.extend(store.check_writable().err().map(|cause| {
@@ -79,7 +88,7 @@ impl Health {
             web: page.url,
             members: view.peers.len(),
             online: view.peers.iter().filter(|peer| peer.is_online()).count(),
-            store: Store { used: store.used(), quota: config.quota, fragments: store.count() },
+            store: self.store(config.quota),
             traffic: Traffic {
                 sent: port.traffic.sent.load(Relaxed),
                 received: port.traffic.received.load(Relaxed),

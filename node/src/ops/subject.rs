@@ -3,9 +3,11 @@
 use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::OsStringExt;
 use std::path::PathBuf;
+use std::sync::Arc;
 
 use nines_archive::Archive;
 use nines_codec::BlobRef;
+use tokio_util::sync::CancellationToken;
 
 use super::Offload;
 use super::job::Job;
@@ -18,6 +20,7 @@ use crate::proto::contract::{About, Contract, Kind, Label};
 use crate::proto::link::{self, Form, Pasted};
 use crate::roster::Roster;
 use crate::runtime;
+use crate::upkeep::keeper::Keeper;
 
 /// A subject whose root can be read now.
 #[derive(Clone)]
@@ -27,6 +30,7 @@ pub(crate) struct Opened {
     pub(super) path: PathBuf,
     pub(super) root: Download,
     pub(super) blobs: Blobs,
+    cancelled: CancellationToken,
 }
 
 /// Finds what the user names.
@@ -35,6 +39,7 @@ pub(crate) struct Resolver {
     pub(crate) fetcher: Fetcher,
     pub(crate) roster: Roster,
     pub(crate) catalog: Catalog,
+    pub(crate) keeper: Arc<Keeper>,
 }
 
 impl Resolver {
@@ -56,7 +61,8 @@ impl Resolver {
                 (self.identify(&pasted, root.blob(), &root.contracts())?, pasted.path, root)
             }
         };
-        Ok(Opened { item, path: OsString::from_vec(path).into(), root, blobs })
+        let (path, cancelled) = (OsString::from_vec(path).into(), job.cancelled.clone());
+        Ok(Opened { item, path, root, blobs, cancelled })
     }
 
     /// The item for a link: this node's own, or else what its contracts and the link itself say.
@@ -104,18 +110,14 @@ impl Resolver {
 
     /// The snapshot that `latest` or the start of an id names.
     pub(crate) fn snapshot(&self, name: &str) -> Result<Item> {
-        let name = crate::proto::text::unwrapped(name);
-        let mut snapshots = self.catalog.items();
-        snapshots.retain(|item| {
-            item.about.kind == Kind::Snapshot
-                && (name == "latest"
-                    || !name.is_empty() && item.root.id.to_string().starts_with(&name))
-        });
-        match snapshots.pop() {
-            Some(_) if name != "latest" && !snapshots.is_empty() => {
-                Err(Error::Usage(format!("{name:?} fits several snapshots; give more of the id")))
-            }
-            found => found.ok_or(Error::NoSuchSnapshot(name)),
+        named(self.catalog.snapshots(), name)
+    }
+
+    /// What a command that takes a link or a snapshot is given.
+    pub(super) fn subject(&self, text: OsString) -> Subject {
+        match self.snapshot(&link::split_path(&text).0) {
+            Err(Error::NoSuchSnapshot(_)) => Subject::Link(text),
+            _ => Subject::Snapshot(text),
         }
     }
 
@@ -125,9 +127,15 @@ impl Resolver {
         opened: &Opened,
         read: impl FnOnce(&Archive) -> Result<T> + Send + 'static,
     ) -> Result<T> {
-        let Opened { item, blobs, .. } = opened.clone();
-        self.blocking(move |this| {
-            read(&Archive::open(&blobs, item.root, this.catalog.key(item.about.kind).as_ref())?)
+        let Opened { item, blobs, cancelled, .. } = opened.clone();
+        self.blocking(move |Self { keeper, catalog, .. }| {
+            let _hold = item.is_snapshot().then(|| catalog.hold());
+            let archive = keeper.open(&blobs, &item)?;
+            if !archive.needs_index() || !item.is_snapshot() {
+                return read(&archive);
+            }
+            let chunks = keeper.chunks_to_read(&keeper.cache_until(&cancelled))?;
+            read(&archive.with_index(&chunks))
         })
         .await
     }
@@ -138,6 +146,11 @@ impl Resolver {
         if opened.is_plain() {
             return Ok((item, vec![opened.item.root]));
         }
+        if item.is_snapshot() {
+            self.keeper.recount().await?;
+            let parts = self.blocking(move |this| this.catalog.parts(&item)).await?;
+            return Ok((opened.item.clone(), parts.map_or(Vec::new(), |parts| parts.blobs)));
+        }
         self.with_archive(opened, move |archive| {
             let summary = archive.summary();
             (item.about.size, item.about.files) = (summary.size, summary.files);
@@ -147,6 +160,19 @@ impl Resolver {
             Ok((item, archive.blobs().map(|(blob, _)| blob).collect()))
         })
         .await
+    }
+}
+
+/// The one of `snapshots`, which are oldest first, that `latest` or the start of an id names.
+pub(super) fn named(mut snapshots: Vec<Item>, name: &str) -> Result<Item> {
+    let name = crate::proto::text::unwrapped(name);
+    let fits = |item: &Item| !name.is_empty() && item.root.id.to_string().starts_with(&name);
+    snapshots.retain(|item| name == "latest" || fits(item));
+    match snapshots.pop() {
+        Some(_) if name != "latest" && !snapshots.is_empty() => {
+            Err(Error::Usage(format!("{name:?} fits several snapshots; give more of the id")))
+        }
+        found => found.ok_or(Error::NoSuchSnapshot(name)),
     }
 }
 

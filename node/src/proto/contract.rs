@@ -3,12 +3,12 @@
 use nines_codec::{BlobId, BlobRef, DATA_ROWS, MAX_BLOB_LEN, Point};
 use nines_gossip::{Identity, MemberId, Purpose, Signed};
 use nines_policy::{Nines, Settings};
-use ring::aead;
+use nines_sync::Head;
 use serde::{Deserialize, Deserializer, Serialize};
 use serde_bytes::ByteBuf;
 
 use crate::proto::link::Form;
-use crate::proto::wire;
+use crate::proto::{seal, wire};
 
 /// Bytes in a signed contract: room for a path of 4,096 bytes, and the tags.
 const MAX_CONTRACT_LEN: usize = 8 << 10;
@@ -50,7 +50,7 @@ pub(crate) struct Terms {
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub(crate) struct Group(pub(crate) [u8; 8]);
 
-/// What a blob is. The labels at the holders are enough to rebuild a publisher's catalog.
+/// What a blob is. The labels at the holders lead a recovered member to all that it had.
 ///
 /// It is encoded behind its length, so that any holder can keep a blob whose label it cannot read.
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
@@ -62,6 +62,8 @@ pub(crate) enum Label {
     Public(About),
     /// The root of something private or of a snapshot: an [`About`] that only the publisher can read.
     Sealed(Vec<u8>),
+    /// The root of the publisher's catalog: a [`Head`] that only the publisher can read.
+    Head(Vec<u8>),
     /// One that a later release wrote, as it came.
     Later(Vec<u8>),
 }
@@ -151,39 +153,30 @@ impl Group {
 }
 
 impl Label {
-    /// Seals `about` if it is not public. The nonce comes from the text, so the same text gives the
-    /// same label, and an unchanged contract is not signed again.
+    /// Seals `about` if it is not public.
     pub(crate) fn of(about: &About, note_key: &[u8; 32]) -> Self {
-        if matches!(about.kind, Kind::Published(Form::File | Form::Folder)) {
-            return Self::Public(about.clone());
+        match about.kind {
+            Kind::Published(Form::File | Form::Folder) => Self::Public(about.clone()),
+            _ => Self::Sealed(seal::seal(note_key, wire::encode(about))),
         }
-        let mut text = wire::encode(about);
-        let nonce_key = blake3::derive_key("nines 1 note nonce", note_key);
-        let hash = blake3::keyed_hash(&nonce_key, &text);
-        let nonce: [u8; aead::NONCE_LEN] = std::array::from_fn(|i| hash.as_bytes()[i]);
-        cipher(note_key)
-            .seal_in_place_append_tag(
-                aead::Nonce::assume_unique_for_key(nonce),
-                aead::Aad::empty(),
-                &mut text,
-            )
-            .expect("a note is far below the cipher's limit");
-        Self::Sealed([&nonce[..], &text].concat())
+    }
+
+    pub(crate) fn of_head(head: &Head, note_key: &[u8; 32]) -> Self {
+        Self::Head(seal::seal(note_key, wire::encode(head)))
     }
 
     /// What the label says to the holder of `note_key`.
     pub(crate) fn about(&self, note_key: &[u8; 32]) -> Option<About> {
         match self {
-            Self::Part | Self::Later(_) => None,
+            Self::Part | Self::Head(_) | Self::Later(_) => None,
             Self::Public(about) => Some(about.clone()),
-            Self::Sealed(sealed) => {
-                let (nonce, text) = sealed.split_first_chunk()?;
-                let (nonce, mut text) = (aead::Nonce::assume_unique_for_key(*nonce), text.to_vec());
-                wire::decode(
-                    cipher(note_key).open_in_place(nonce, aead::Aad::empty(), &mut text).ok()?,
-                )
-            }
+            Self::Sealed(sealed) => wire::decode(&seal::open(note_key, sealed)?),
         }
+    }
+
+    pub(crate) fn head(&self, note_key: &[u8; 32]) -> Option<Head> {
+        let Self::Head(sealed) = self else { return None };
+        wire::decode(&seal::open(note_key, sealed)?)
     }
 }
 
@@ -193,6 +186,7 @@ impl From<ByteBuf> for Label {
             [0, ..] => Some(Self::Part),
             [1, about @ ..] => wire::decode(about).map(Self::Public),
             [2, sealed @ ..] => Some(Self::Sealed(sealed.to_vec())),
+            [3, sealed @ ..] => Some(Self::Head(sealed.to_vec())),
             _ => None,
         };
         known.unwrap_or(Self::Later(bytes.into_vec()))
@@ -205,15 +199,10 @@ impl From<Label> for ByteBuf {
             Label::Part => vec![0],
             Label::Public(about) => wire::encode(&(1u8, about)),
             Label::Sealed(sealed) => [&[2], &sealed[..]].concat(),
+            Label::Head(sealed) => [&[3], &sealed[..]].concat(),
             Label::Later(bytes) => bytes,
         })
     }
-}
-
-fn cipher(key: &[u8; 32]) -> aead::LessSafeKey {
-    aead::LessSafeKey::new(
-        aead::UnboundKey::new(&aead::CHACHA20_POLY1305, key).expect("the key has 32 bytes"),
-    )
 }
 
 /// A holder's word that these rows are on its disk.

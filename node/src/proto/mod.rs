@@ -4,6 +4,7 @@ pub(crate) mod cards;
 pub(crate) mod contract;
 pub(crate) mod invite;
 pub(crate) mod link;
+pub(crate) mod seal;
 pub(crate) mod segment;
 pub(crate) mod text;
 pub(crate) mod wire;

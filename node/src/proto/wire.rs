@@ -21,7 +21,9 @@ use crate::proto::contract::{Contract, Receipt, readable};
 pub(crate) const PROTOCOL: u32 = 1;
 /// Contracts in one message.
 pub(crate) const PAGE_LEN: usize = 100;
-/// Withdrawals in one letter. The rest wait until the holder and the publisher are both online.
+/// Blobs in one answer to [`Request::Withdrawn`].
+pub(crate) const WITHDRAWN_PAGE_LEN: usize = 2000;
+/// Contracts in one letter. The rest wait until the holder and the publisher are both online.
 pub(crate) const LETTER_LEN: usize = 1500;
 /// Contracts sent with a holding, of the many that publishers of one blob may have signed.
 pub(crate) const HOLDING_CONTRACTS: usize = 8;
@@ -84,6 +86,12 @@ pub(crate) enum Request {
         #[serde(deserialize_with = "at_most::<_, _, MAX_HINTED>")]
         keepers: Vec<MemberId>,
     },
+    /// Asks which of the asker's withdrawn blobs the member still has rows of. Answered with a
+    /// `Vec<BlobId>` of the next few thousand, in order.
+    Withdrawn { after: Option<BlobId> },
+    /// As [`Request::Contracts`], for those of one that is no longer a member. Answered with a
+    /// `Vec<Holding>`.
+    ContractsOf { publisher: MemberId, after: Option<BlobId> },
 }
 
 impl Request {
@@ -118,6 +126,7 @@ pub(crate) enum Kept {
     Staged,
     Hoarded,
     /// A fragment that may be dropped any moment. Nobody may drop rows on the strength of it either.
+    /// With no contract in force, it is withdrawn or damaged, and does not count at all.
     Going,
 }
 

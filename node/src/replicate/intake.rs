@@ -21,7 +21,7 @@ use crate::runtime::{self, Instant, blocking};
 use crate::storage::db::Flush;
 use crate::storage::ledger::LedgerEntry;
 use crate::storage::quota::Quota;
-use crate::storage::store::{Arrival, DISK_RESERVE, NoRoom};
+use crate::storage::store::{Arrival, DISK_RESERVE, NoRoom, Why};
 use crate::storage::{Storage, fragment};
 
 /// How long a sender may pause, as it does while the slowest of its targets catches up.
@@ -112,7 +112,10 @@ impl Intake {
         if storage.hoard.claims(blob.id) {
             return Err(Refusal::Hoards);
         }
-        let held = held.map_or(Vec::new(), |shape| shape.points);
+        if storage.store.aside(blob.id).is_some_and(|(why, _)| why == Why::Withdrawn) {
+            storage.apply_contracts(vec![contract.clone()])?;
+        }
+        let held = storage.store.shape(blob.id).map_or(Vec::new(), |shape| shape.points);
         if held.len() != width {
             storage.apply_contracts(vec![contract])?;
             return Ok(Some(Answer::Has(storage.receipt(blob.id))));
@@ -122,7 +125,7 @@ impl Intake {
             .ok_or(Refusal::Invalid)?;
         storage.store.check_writable().map_err(|_| Refusal::Failed)?;
         let fits = storage.ledger.has_room_for(&contract)
-            && storage.store.free_disk()?
+            && storage.store.free_disk()? + storage.store.aside_bytes()
                 >= DISK_RESERVE + points.len() as u64 * fragment::row_cost(blob.size);
         fits.then_some(None).ok_or(Refusal::Full)
     }

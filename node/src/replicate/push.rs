@@ -21,10 +21,12 @@ use crate::net::Net;
 use crate::net::stream::Stream;
 use crate::proto::contract::{Contract, Receipt};
 use crate::proto::segment::Segment;
-use crate::proto::wire::{Answer, Request};
+use crate::proto::wire::{Answer, PAGE_LEN, Request};
 use crate::runtime::buffer::Buffer;
-use crate::runtime::{self, blocking};
+use crate::runtime::{self, Rule, blocking};
 use crate::storage::Storage;
+use crate::storage::db::Flush;
+use crate::storage::ledger::LedgerEntry;
 
 /// How long a member may take to make the rows durable. One that sends no heartbeats also needs it
 /// to read, under a low limit, as much as makes QUIC return credit.
@@ -99,7 +101,42 @@ pub(super) async fn push(
     let (fed, delivered) =
         tokio::join!(feed(&download, &pusher.priority, lanes), join_all(deliveries));
     failures.extend(delivered.into_iter().flatten());
+    let took = targets
+        .iter()
+        .map(|it| it.member)
+        .filter(|it| failures.iter().all(|(member, _)| member != it));
+    send_other_contracts(pusher, contract, &download, took).await?;
     fed.map(|()| failures)
+}
+
+/// Rows travel with all their contracts, so that a blob stays for as long as anyone wants it.
+async fn send_other_contracts(
+    pusher: &Pusher,
+    sent: &Contract,
+    download: &Download,
+    holders: impl Iterator<Item = MemberId>,
+) -> Result<()> {
+    let (ledger, mut contracts) = (pusher.storage.ledger.clone(), download.contracts());
+    let mut entries = ledger.entries_for(sent.blob.id);
+    entries.retain(|entry| entry.publisher != sent.publisher);
+    if !entries.is_empty() {
+        let last_word =
+            move |it: LedgerEntry| ledger.contract(it.blob.id, it.publisher).transpose();
+        let known =
+            blocking(|| entries.into_iter().filter_map(last_word).collect::<Result<Vec<_>>>());
+        contracts.extend(known.await?);
+    }
+    contracts.sort_by_key(|it| (it.publisher, std::cmp::Reverse(it.sequence)));
+    contracts.dedup_by_key(|it| it.publisher);
+    contracts
+        .retain(|it| it.publisher != sent.publisher && Rule::RowsTravelWithAllContracts.holds());
+    for holder in holders {
+        for page in contracts.chunks(PAGE_LEN) {
+            // Its publisher makes up for one that does not arrive, when it next compares lists.
+            pusher.net.ask::<()>(holder, &Request::Notify { contracts: page.to_vec() }).await.ok();
+        }
+    }
+    Ok(())
 }
 
 /// Random points that nobody is known to have. They are the same all day, so that a push which was
@@ -160,10 +197,13 @@ async fn offer(
                 && withdrawal.blob.id == contract.blob.id
                 && withdrawal.sequence >= contract.sequence;
             newer.then_some(()).ok_or(Fault::Garbled)?;
-            let (storage, contract) = (pusher.storage.clone(), contract.clone());
-            let overtaken = move || match contract.publisher == storage.me.id() {
-                // This member withdrew it before it lost its count, and wants it kept again.
-                true => storage.ledger.overtake(&storage.me, &withdrawal, contract.terms),
+            let storage = pusher.storage.clone();
+            let overtaken = move || match withdrawal.publisher == storage.me.id() {
+                // Another life of this member's withdrew it. The catalog decides whether that stands.
+                true => storage
+                    .ledger
+                    .record(&[withdrawal], Flush::Now)
+                    .map(|()| storage.ledger.changed.notify()),
                 false => storage.apply_contracts(vec![withdrawal]),
             };
             blocking(overtaken).await.map_err(crate::error::Refusal::from)?;

@@ -1,6 +1,8 @@
 //! The gossip state machine and its saved state: who the members are, what they say of themselves,
 //! and who is online. `net` asks it whom to let in, and `directory` sends its messages.
 
+mod unseen;
+
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
@@ -10,6 +12,7 @@ use nines_index::{Holdings, Words};
 use nines_policy::Settings;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
+use unseen::Unseen;
 
 use crate::error::{Error, Result};
 use crate::home::config::Config;
@@ -34,6 +37,8 @@ pub(crate) struct Roster {
 struct Inner {
     me: MemberId,
     gossip: Mutex<Gossip>,
+    /// Its lock comes after that of `gossip`.
+    unseen: Mutex<Unseen>,
     started: Instant,
     home: Home,
     db: Db,
@@ -57,10 +62,12 @@ pub(crate) struct Peer {
     pub(crate) admin: bool,
     /// How long it has been offline.
     pub(crate) absent: Option<Duration>,
+    /// How much longer it may have been, for all that this node has seen.
+    pub(crate) unseen: Duration,
 }
 
 impl Peer {
-    fn new(member: nines_gossip::Member) -> Self {
+    fn new(member: nines_gossip::Member, unseen: &Unseen) -> Self {
         let absent = (!member.online).then_some(member.absent_for);
         Self {
             id: member.id,
@@ -69,6 +76,7 @@ impl Peer {
             words: member.words,
             admin: member.admin,
             absent,
+            unseen: unseen.of(member.id),
         }
     }
 
@@ -95,6 +103,7 @@ impl Roster {
         let inner = Inner {
             me,
             gossip,
+            unseen: Unseen::load(&db).into(),
             started: Instant::now(),
             home,
             db,
@@ -204,8 +213,13 @@ impl Roster {
 
     /// Gives the state machine the time. Returns its messages, and whether its saves worked. It blocks.
     pub(crate) fn tick(&self) -> (Vec<(MemberId, Vec<u8>)>, Result<()>) {
-        self.inner.gossip.lock().tick(self.inner.started.elapsed());
-        let saved = self.flush();
+        let mut gossip = self.inner.gossip.lock();
+        gossip.tick(self.inner.started.elapsed());
+        let mut unseen = self.inner.unseen.lock();
+        unseen.look(&gossip);
+        let saving = unseen.save();
+        drop((unseen, gossip));
+        let saved = self.flush().and(saving.map_or(Ok(()), |save| save(&self.inner.db)));
         (std::mem::take(&mut *self.inner.outbox.lock()), saved)
     }
 
@@ -222,7 +236,11 @@ impl Roster {
     }
 
     pub(crate) fn hear(&self, from: MemberId, message: &[u8]) {
-        if let Err(error) = self.drive(|gossip, now| gossip.handle(now, from, message)) {
+        let handle = |gossip: &mut Gossip, now| {
+            self.inner.unseen.lock().saw(gossip, from);
+            gossip.handle(now, from, message)
+        };
+        if let Err(error) = self.drive(handle) {
             tracing::debug!("gossip from {:?}: {error}", self.name(from));
         }
     }
@@ -234,6 +252,7 @@ impl Roster {
             self.inner.has_work.notify_one();
         }
         gossip.reached(self.inner.started.elapsed(), member);
+        self.inner.unseen.lock().saw(&gossip, member);
     }
 
     pub(crate) fn unreachable(&self, member: MemberId) {
@@ -278,7 +297,11 @@ impl Roster {
 
     /// The directory, this member included.
     pub(crate) fn peers(&self) -> Vec<Peer> {
-        self.read(|gossip| gossip.members().map(Peer::new).collect())
+        self.read(|gossip| {
+            let mut unseen = self.inner.unseen.lock();
+            unseen.look(gossip);
+            gossip.members().map(|member| Peer::new(member, &unseen)).collect()
+        })
     }
 
     pub(crate) fn holdings(&self, member: MemberId) -> Option<Holdings> {

@@ -7,6 +7,7 @@
 pub(crate) mod buffer;
 mod clock;
 pub(crate) mod local;
+mod rule;
 mod signal;
 #[cfg(test)]
 pub(crate) mod simulation;
@@ -19,6 +20,7 @@ pub(crate) use clock::{Instant, sleep, sleep_until, timeout, timeout_at, unix_mi
 use rand::distr::{Distribution, StandardUniform};
 use rand::rngs::StdRng;
 use rand::{Rng, SeedableRng};
+pub(crate) use rule::Rule;
 pub(crate) use signal::Signal;
 pub(crate) use task::{Bridge, background, blocking, job, pause, spawn, spawn_blocking, spawn_in};
 pub(crate) use worker::{Reports, Worker, Workers, next_pass};

@@ -50,6 +50,9 @@ impl Commands {
             Command::Remove { member } => {
                 json(members.blocking(move |it| it.remove(&member)).await)
             }
+            Command::Promote { member } => {
+                json(members.blocking(move |it| it.promote(&member)).await)
+            }
             Command::Invite { uses, expires, admin } => {
                 json(members.invite(uses, expires, admin).await)
             }
@@ -74,7 +77,10 @@ impl Commands {
             Command::Contents { of, depth } => json(self.resolver.contents(of, depth, job).await),
             Command::Verify { link: None } => json(self.verifier.verify_disk(job).await),
             Command::Verify { link: Some(link) } => {
-                json(self.verifier.verify_holders(link, job).await)
+                json(self.verifier.verify_holders(link, false, job).await)
+            }
+            Command::VerifyAll { link } => {
+                json(self.verifier.verify_holders(link, true, job).await)
             }
             Command::Backup(backup) => json(backups.backup(backup, job).await),
             Command::Snapshots => json(backups.blocking(Backups::snapshots).await),
@@ -84,6 +90,8 @@ impl Commands {
             Command::Forget { snapshot, keep, dry_run } => {
                 json(backups.forget(snapshot, keep, dry_run).await)
             }
+            Command::Forgotten => json(Ok(backups.blocking(Backups::forgotten).await)),
+            Command::Undo { snapshot } => json(backups.undo_forget(&snapshot).await),
             Command::CatchUp => json(self.recovery.catch_up().await),
             Command::Search { query, limit, all } => {
                 json(self.finder.search(query, limit, all).await)

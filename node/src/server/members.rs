@@ -12,11 +12,12 @@ use crate::net::stream::Stream;
 use crate::net::{Incoming, Net, PUSH_WINDOW, STREAM_WINDOW};
 use crate::proto::contract::Contract;
 use crate::proto::segment::Segment;
-use crate::proto::wire::{Holding, PAGE_LEN, Proof, Request};
+use crate::proto::wire::{Holding, PAGE_LEN, Proof, Request, WITHDRAWN_PAGE_LEN};
 use crate::replicate::intake::Intake;
 use crate::roster::Roster;
 use crate::runtime::{self, Instant, Worker, blocking};
 use crate::search::Finder;
+use crate::storage::store::Why;
 use crate::storage::{Storage, fragment};
 use crate::upkeep::reconcile;
 
@@ -118,9 +119,9 @@ impl MemberServer {
             Request::Ping => stream.grant(&()).await,
             Request::Clock => stream.grant(&runtime::unix_millis()).await,
             Request::Have { blob } => {
-                let holding =
-                    self.on_disk(from, move |storage| storage.holding(blob, |_| true)).await?;
-                stream.grant(&holding.ok_or(Refusal::Missing)?).await
+                stream
+                    .grant(&self.on_disk(from, move |storage| storage.have(blob, from)).await?)
+                    .await
             }
             Request::Tree { blob } => self.send_tree(from, blob, stream).await,
             Request::Runs { blob, stripes, points } => {
@@ -150,6 +151,21 @@ impl MemberServer {
                         &self
                             .on_disk(from, move |storage| contracts(storage, from, digest, after))
                             .await?,
+                    )
+                    .await
+            }
+            Request::ContractsOf { publisher, after } => {
+                (!self.roster.is_member(publisher)).then_some(()).ok_or(Refusal::Invalid)?;
+                stream
+                    .grant(
+                        &self.on_disk(from, move |storage| page(storage, publisher, after)).await?,
+                    )
+                    .await
+            }
+            Request::Withdrawn { after } => {
+                stream
+                    .grant(
+                        &self.on_disk(from, move |storage| withdrawn(storage, from, after)).await?,
                     )
                     .await
             }
@@ -209,7 +225,9 @@ impl MemberServer {
         stream: &mut Stream,
     ) -> Result<(), Fault> {
         let _rows = self.rows.take(from, TREE_ROWS).await;
-        let tree = self.on_disk(from, move |storage| storage.tree(blob)).await?;
+        let tree = self
+            .on_disk(from, move |it| it.check_access(blob, from).and_then(|()| it.tree(blob)))
+            .await?;
         stream.grant(&()).await?;
         tree::write(stream, tree).await
     }
@@ -223,7 +241,10 @@ impl MemberServer {
         stream: &mut Stream,
     ) -> Result<(), Fault> {
         let _rows = self.rows.take(from, points.len().min(DATA_ROWS)).await;
-        let runs = self.on_disk(from, move |storage| storage.runs(blob, stripes, &points)).await?;
+        let read = move |it: &Storage| {
+            it.check_access(blob, from).and_then(|()| it.runs(blob, stripes, &points))
+        };
+        let runs = self.on_disk(from, read).await?;
         stream.grant(&()).await?;
         stream.write(runs.into()).await
     }
@@ -233,7 +254,7 @@ fn one(stripe: u64) -> Range<u64> {
     stripe..stripe.saturating_add(1)
 }
 
-/// A page of what this member has of a publisher's blobs.
+/// A page of what this member has of a publisher's blobs, unless its list has this `digest`.
 fn contracts(
     storage: &Storage,
     publisher: MemberId,
@@ -247,12 +268,26 @@ fn contracts(
             return Ok(None);
         }
     }
-    let (mut page, mut after) = (Vec::new(), after);
+    page(storage, publisher, after).map(Some)
+}
+
+fn page(storage: &Storage, publisher: MemberId, mut after: Option<BlobId>) -> Result<Vec<Holding>> {
+    let mut page = Vec::new();
     while page.len() < PAGE_LEN
         && let [entry] = storage.ledger.entries_of(publisher, after, 1)[..]
     {
         after = Some(entry.blob.id);
         page.extend(storage.holding(entry.blob.id, |signer| signer == publisher)?);
     }
-    Ok(Some(page))
+    Ok(page)
+}
+
+fn withdrawn(storage: &Storage, publisher: MemberId, after: Option<BlobId>) -> Result<Vec<BlobId>> {
+    let mut page = Vec::new();
+    for blob in storage.store.all_aside(Why::Withdrawn).into_iter().filter(|&it| Some(it) > after) {
+        if page.len() < WITHDRAWN_PAGE_LEN && storage.ledger.has_word(blob, publisher)? {
+            page.push(blob);
+        }
+    }
+    Ok(page)
 }

@@ -12,7 +12,8 @@ use crate::error::{Error, Result};
 use crate::home::{Home, durable};
 use crate::proto::wire;
 
-const VERSION: u32 = 1;
+/// Release 1 refuses a database of version 2, as it must: it would not understand the home's catalog.
+const VERSION: u32 = 2;
 
 const SCHEMA: &str = "
     CREATE TABLE IF NOT EXISTS state (name TEXT PRIMARY KEY, value BLOB NOT NULL) WITHOUT ROWID;
@@ -24,9 +25,24 @@ const SCHEMA: &str = "
     CREATE INDEX IF NOT EXISTS contracts_by_publisher ON contracts (publisher, blob);
     CREATE TABLE IF NOT EXISTS receipts (
         blob BLOB, holder BLOB, signed BLOB NOT NULL, PRIMARY KEY (blob, holder)) WITHOUT ROWID;
-    CREATE TABLE IF NOT EXISTS chunks (name BLOB PRIMARY KEY, pack BLOB NOT NULL, place BLOB NOT NULL) WITHOUT ROWID;
-    CREATE TABLE IF NOT EXISTS chunked_snapshots (root BLOB PRIMARY KEY) WITHOUT ROWID;
     CREATE INDEX IF NOT EXISTS receipts_by_holder ON receipts (holder, blob);
+    CREATE TABLE IF NOT EXISTS owed (
+        blob BLOB, holder BLOB, was_withdrawn INTEGER NOT NULL, PRIMARY KEY (blob, holder)) WITHOUT ROWID;
+    CREATE TABLE IF NOT EXISTS explained (blob BLOB PRIMARY KEY) WITHOUT ROWID;
+    CREATE TABLE IF NOT EXISTS parts (root BLOB PRIMARY KEY, parts BLOB NOT NULL);
+    CREATE TABLE IF NOT EXISTS packs (
+        number INTEGER PRIMARY KEY AUTOINCREMENT, blob BLOB NOT NULL UNIQUE, size INTEGER NOT NULL,
+        has_pages INTEGER NOT NULL, serial INTEGER NOT NULL, count INTEGER NOT NULL);
+    CREATE INDEX IF NOT EXISTS packs_by_serial ON packs (serial);
+    CREATE TABLE IF NOT EXISTS pieces (
+        pack INTEGER, at INTEGER, len INTEGER NOT NULL, hint INTEGER NOT NULL, name BLOB NOT NULL,
+        PRIMARY KEY (pack, at)) WITHOUT ROWID;
+    CREATE INDEX IF NOT EXISTS pieces_by_hint ON pieces (hint);
+    CREATE TABLE IF NOT EXISTS listings (
+        pack INTEGER, blob BLOB, count INTEGER NOT NULL, PRIMARY KEY (blob, pack)) WITHOUT ROWID;
+    CREATE TABLE IF NOT EXISTS learned (blob BLOB PRIMARY KEY) WITHOUT ROWID;
+    DROP TABLE IF EXISTS chunks;
+    DROP TABLE IF EXISTS chunked_snapshots;
 ";
 
 /// A handle on the database. Every call blocks.
@@ -123,6 +139,7 @@ fn connect(path: &Path) -> Result<Db> {
     }
     db.pragma_update(None, "journal_mode", "WAL")?;
     db.pragma_update(None, "journal_size_limit", 1 << 20)?;
+    db.set_prepared_statement_cache_capacity(64);
     db.execute_batch(&format!("BEGIN; {SCHEMA} COMMIT;"))?;
     if version < VERSION {
         db.pragma_update(None, "user_version", VERSION)?;

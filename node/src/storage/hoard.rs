@@ -127,6 +127,10 @@ impl Hoard {
         self.copies.lock().iter().map(|(&blob, &copy)| (blob, copy)).collect()
     }
 
+    pub(crate) fn is_empty(&self) -> bool {
+        self.copies.lock().is_empty()
+    }
+
     /// Whether other members may count on this copy.
     pub(crate) fn claims(&self, blob: BlobId) -> bool {
         self.copy(blob).is_some_and(|copy| copy.keep > Keep::Cached)
@@ -154,7 +158,7 @@ impl Hoard {
         copy_to(source, &mut draft, progress).map(|()| draft)
     }
 
-    /// Makes a draft a blob, durable unless it is staged: see [`Hoard::flush_staged`]. `named` hears
+    /// Makes a draft a blob, durable if it is hoarded. For a staged one see [`Hoard::flush_staged`]. `named` hears
     /// the id first, while no clean-up can yet see the blob.
     pub(crate) fn commit(
         &self,
@@ -164,13 +168,30 @@ impl Hoard {
     ) -> Result<BlobRef> {
         let tree = draft.hasher.finish().on("hash", draft.file.path())?;
         named(tree.blob().id);
-        let can_wait = keep == Keep::Staged && self.copy(tree.blob().id).is_none();
+        let can_wait = keep != Keep::Hoarded && self.copy(tree.blob().id).is_none();
         self.insert(&tree, keep, false, |path| match can_wait {
             true => {
                 draft.file.persist(path).map(drop).map_err(|error| error.error).on("create", path)
             }
             false => durable::commit(draft.file, path),
         })
+    }
+
+    /// As [`Hoard::commit`], for bytes in memory.
+    pub(crate) fn keep(
+        &self,
+        bytes: &[u8],
+        keep: Keep,
+        named: impl FnOnce(BlobId),
+    ) -> Result<BlobRef> {
+        let mut draft = self.draft()?;
+        draft.write_all(bytes).on("write in", self.home.path())?;
+        self.commit(draft, keep, named)
+    }
+
+    /// Stages a small blob that this node will read again.
+    pub(crate) fn stage(&self, bytes: &[u8], named: impl FnOnce(BlobId)) -> Result<BlobRef> {
+        self.keep(bytes, Keep::Staged, named).inspect(|blob| self.cache_when_placed(blob.id))
     }
 
     /// Makes durable those of `blobs` that are still staged.

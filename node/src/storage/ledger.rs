@@ -1,6 +1,6 @@
 //! The ledger: the newest contract or withdrawal for each blob and publisher, and holders' receipts.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use nines_codec::{BlobId, BlobRef};
@@ -17,7 +17,7 @@ use crate::runtime::{self, Signal};
 
 /// Contracts in force that one other publisher may have here: 15 TiB of packs. The crate's own tests
 /// have lower limits, which they can reach.
-pub(crate) const MAX_CONTRACTS: usize = if cfg!(test) { 40 } else { 1_000_000 };
+pub(crate) const MAX_CONTRACTS: usize = if cfg!(test) { 400 } else { 1_000_000 };
 /// Withdrawals kept for one other publisher.
 pub(crate) const MAX_WITHDRAWALS: usize = MAX_CONTRACTS / 4;
 
@@ -41,6 +41,7 @@ struct Entries {
     counts: BTreeMap<MemberId, usize>,
     /// How many have ended since the withdrawals were last thinned.
     ended: usize,
+    heads: BTreeSet<(BlobId, MemberId)>,
 }
 
 impl Entries {
@@ -48,6 +49,10 @@ impl Entries {
         let old = match entry {
             Some(entry) => self.all.insert(key, entry),
             None => self.all.remove(&key),
+        };
+        match entry.is_some_and(|entry| entry.is_head) {
+            true => self.heads.insert(key),
+            false => self.heads.remove(&key),
         };
         let count = self.counts.entry(key.1).or_default();
         *count = *count + usize::from(entry.is_some()) - usize::from(old.is_some());
@@ -65,6 +70,9 @@ pub(crate) struct LedgerEntry {
     pub(crate) group: Group,
     /// Its label describes a file, a folder or a snapshot.
     pub(crate) is_root: bool,
+    /// It is the root of a catalog. The database has this after the rest, where release 1 has nothing.
+    #[serde(skip)]
+    pub(crate) is_head: bool,
 }
 
 impl LedgerEntry {
@@ -78,18 +86,24 @@ impl LedgerEntry {
             target,
             group,
             is_root,
+            is_head: matches!(label, Label::Head(_)),
         })
     }
 }
 
 impl Ledger {
     pub(crate) fn open(db: Db) -> Result<Self> {
-        let saved: Vec<LedgerEntry> =
-            db.read(|db| db::decoded(db, "SELECT wish FROM contracts WHERE wish NOT NULL", []))?;
         let mut entries = Entries::default();
-        saved
-            .into_iter()
-            .for_each(|entry| entries.put((entry.blob.id, entry.publisher), Some(entry)));
+        db.read(|db| {
+            let mut query = db.prepare("SELECT wish FROM contracts WHERE wish NOT NULL")?;
+            for wish in query.query_map([], |row| row.get::<_, Vec<u8>>(0))? {
+                if let Ok((entry, rest)) = postcard::take_from_bytes::<LedgerEntry>(&wish?) {
+                    let entry = LedgerEntry { is_head: rest == [1], ..entry };
+                    entries.put((entry.blob.id, entry.publisher), Some(entry));
+                }
+            }
+            Ok(())
+        })?;
         Ok(Self {
             db,
             entries: Arc::new(Mutex::new(entries)),
@@ -144,6 +158,15 @@ impl Ledger {
             .write(Flush::Later, |db| db.execute(THIN, (me.as_bytes(), MAX_WITHDRAWALS)).map(drop))
     }
 
+    /// The roots of catalogs.
+    pub(crate) fn heads(&self) -> BTreeSet<BlobId> {
+        self.entries.lock().heads.iter().map(|&(blob, _)| blob).collect()
+    }
+
+    pub(crate) fn has_any(&self, publisher: MemberId) -> bool {
+        self.entries.lock().counts.get(&publisher).is_some_and(|&count| count > 0)
+    }
+
     pub(crate) fn entries_for(&self, blob: BlobId) -> Vec<LedgerEntry> {
         let all = (blob, MemberId::from_bytes([0; 32]))..=(blob, MemberId::from_bytes([0xff; 32]));
         self.entries.lock().all.range(all).map(|(_, entry)| *entry).collect()
@@ -156,6 +179,11 @@ impl Ledger {
     /// A publisher's last word on a blob.
     pub(crate) fn contract(&self, blob: BlobId, publisher: MemberId) -> Result<Option<Contract>> {
         self.db.read(|db| last_word(db, blob, publisher))
+    }
+
+    pub(crate) fn has_word(&self, blob: BlobId, publisher: MemberId) -> Result<bool> {
+        let query = "SELECT 1 FROM contracts WHERE blob = ? AND publisher = ?";
+        self.db.read(|db| db.prepare_cached(query)?.exists((blob.as_bytes(), publisher.as_bytes())))
     }
 
     /// The blobs that a publisher has withdrawn.
@@ -185,6 +213,9 @@ impl Ledger {
         me: &Identity,
         terms: &[(BlobRef, Option<Terms>)],
     ) -> Result<Vec<Contract>> {
+        if terms.is_empty() {
+            return Ok(Vec::new());
+        }
         let signed = self.revise(Flush::Now, |db| {
             let mut signed = Vec::new();
             for (blob, terms) in terms {
@@ -207,19 +238,6 @@ impl Ledger {
         Ok(signed)
     }
 
-    /// Signs `terms` over a word of this member's that it had lost.
-    pub(crate) fn overtake(
-        &self,
-        me: &Identity,
-        lost: &Contract,
-        terms: Option<Terms>,
-    ) -> Result<()> {
-        self.record(
-            &[Contract::sign(me, lost.blob, lost.sequence.saturating_add(1), terms)],
-            Flush::Now,
-        )
-    }
-
     fn revise(
         &self,
         flush: Flush,
@@ -236,7 +254,7 @@ impl Ledger {
                     key.0.as_bytes(),
                     key.1.as_bytes(),
                     wire::encode(contract),
-                    entry.as_ref().map(wire::encode),
+                    entry.map(|entry| wire::encode(&(entry, entry.is_head))),
                 );
                 db.prepare_cached("REPLACE INTO contracts VALUES (?, ?, ?, ?)")?.execute(row)?;
             }
@@ -269,6 +287,34 @@ impl Ledger {
             self.entries.lock().put((blob, entry.publisher), None);
         }
         Ok(())
+    }
+
+    /// Notes that a holder has not heard this member's last word on these blobs.
+    pub(crate) fn owe(&self, holder: MemberId, contracts: &[Contract]) -> Result<()> {
+        let insert = "INSERT INTO owed VALUES (?1, ?2, ?3) ON CONFLICT DO UPDATE SET was_withdrawn = was_withdrawn OR ?3";
+        self.db.write(Flush::Later, |db| {
+            contracts.iter().try_for_each(|it| {
+                let row = (it.blob.id.as_bytes(), holder.as_bytes(), it.terms.is_none());
+                db.prepare_cached(insert)?.execute(row).map(drop)
+            })
+        })
+    }
+
+    /// Each blob and holder with a word owed, and whether a withdrawal may be on its way to it.
+    pub(crate) fn owed(&self) -> Result<Vec<(BlobId, MemberId, bool)>> {
+        let row = |row: &rusqlite::Row| {
+            Ok((BlobId::from_bytes(row.get(0)?), MemberId::from_bytes(row.get(1)?), row.get(2)?))
+        };
+        self.db.read(|db| db.prepare_cached("SELECT * FROM owed")?.query_map([], row)?.collect())
+    }
+
+    pub(crate) fn owe_no_more(&self, holder: MemberId, blobs: &[BlobId]) -> Result<()> {
+        self.db.write(Flush::Later, |db| {
+            let mut delete = db.prepare_cached("DELETE FROM owed WHERE blob = ? AND holder = ?")?;
+            blobs
+                .iter()
+                .try_for_each(|it| delete.execute((it.as_bytes(), holder.as_bytes())).map(drop))
+        })
     }
 
     /// What holders have signed for a blob.

@@ -29,12 +29,12 @@ use crate::runtime::buffer::Buffer;
 use crate::storage::db::{Db, Flush};
 use crate::storage::hoard::{Hoard, Keep};
 use crate::storage::ledger::Ledger;
-use crate::storage::store::Store;
+use crate::storage::store::{Store, Why};
 
 /// The hoard and the store, seen as one. Its calls block.
 #[derive(Clone)]
 pub(crate) struct Storage {
-    pub(crate) me: Identity,
+    pub(crate) me: Arc<Identity>,
     pub(crate) hoard: Hoard,
     pub(crate) store: Store,
     pub(crate) ledger: Ledger,
@@ -75,7 +75,9 @@ impl Storage {
         let ledger = Ledger::open(db.clone())?;
         let hoard = Hoard::open(home, changed.clone())?;
         let store = Store::open(home, db.clone(), &ledger, changed.clone())?;
-        Ok(Self { me, hoard, store, ledger, suspects: Suspects::default(), going: Arc::default() })
+        let suspects = Suspects::default();
+        store.all_aside(Why::Damaged).into_iter().for_each(|blob| suspects.keep(blob, 0..u64::MAX));
+        Ok(Self { me: me.into(), hoard, store, ledger, suspects, going: Arc::default() })
     }
 
     /// The blob's size, how it is kept, and its rows here. It does not block.
@@ -87,6 +89,48 @@ impl Storage {
                 self.store.shape(blob).map(|shape| (shape.blob.size, Kept::Fragment, shape.points))
             }
         }
+    }
+
+    /// As [`Storage::rows`], or else of a fragment that is set aside.
+    fn any_rows(&self, blob: BlobId) -> Option<(u64, Kept, Vec<Point>)> {
+        let aside = || self.store.aside(blob).map(|(_, it)| (it.blob.size, Kept::Going, it.points));
+        self.rows(blob).or_else(aside)
+    }
+
+    /// The withdrawal by `member` that has set a blob's fragment aside.
+    pub(crate) fn withdrawal(&self, blob: BlobId, member: MemberId) -> Result<Option<Contract>> {
+        match self.store.aside(blob) {
+            Some((Why::Withdrawn, _)) => self.ledger.contract(blob, member),
+            _ => Ok(None),
+        }
+    }
+
+    /// Refuses withdrawn rows to all but their publisher.
+    pub(crate) fn check_access(&self, blob: BlobId, member: MemberId) -> Result<(), Refusal> {
+        let is_withdrawn = self.rows(blob).is_none()
+            && self.store.aside(blob).is_some_and(|(why, _)| why == Why::Withdrawn);
+        if is_withdrawn {
+            self.withdrawal(blob, member)?.map(drop).ok_or(Refusal::Missing)
+        } else {
+            Ok(())
+        }
+    }
+
+    /// What this member tells `asker` that it has of a blob. Rows that are aside come with no
+    /// contract in force, which says that they can be read but do not count.
+    pub(crate) fn have(&self, blob: BlobId, asker: MemberId) -> Result<Holding, Refusal> {
+        if let Some(holding) = self.holding(blob, |_| true)? {
+            return Ok(holding);
+        }
+        self.check_access(blob, asker)?;
+        let (size, kept, points) = self.any_rows(blob).ok_or(Refusal::Missing)?;
+        let receipt = Signed::sign(&self.me, &Receipt { blob, points });
+        Ok(Holding {
+            size,
+            kept,
+            receipt,
+            contracts: Vec::from_iter(self.withdrawal(blob, asker)?),
+        })
     }
 
     pub(crate) fn receipt(&self, blob: BlobId) -> Option<Signed<Receipt>> {
@@ -131,11 +175,11 @@ impl Storage {
         stripes: Range<u64>,
         points: &[Point],
     ) -> Result<Buffer, Refusal> {
-        let (size, kept, held) = self.rows(blob).ok_or(Refusal::Missing)?;
+        let (size, kept, held) = self.any_rows(blob).ok_or(Refusal::Missing)?;
         let segment = Segment::new(size, stripes.clone())
             .filter(|_| crate::proto::contract::is_fragment(points));
         let segment = segment.ok_or(Refusal::Invalid)?;
-        let runs = if kept != Kept::Fragment {
+        let runs = if matches!(kept, Kept::Staged | Kept::Hoarded) {
             let data = self.hoard.whole(blob).and_then(|whole| whole.read(&segment).ok());
             data.map(|data| segment.encode(&data, points))
         } else if points.iter().all(|point| held.contains(point)) {
@@ -152,12 +196,13 @@ impl Storage {
         Refusal::Failed
     }
 
-    /// Takes note of others' new terms and withdrawals for blobs that are here, and frees what
-    /// nobody wants any more.
+    /// Takes note of others' new terms and withdrawals for blobs that are here. It sets aside
+    /// what nobody wants any more, and brings back what somebody wants again.
     pub(crate) fn apply_contracts(&self, mut contracts: Vec<Contract>) -> Result<()> {
         contracts.retain(|contract| {
-            let here =
-                self.rows(contract.blob.id).is_some_and(|(size, ..)| size == contract.blob.size);
+            let here = self
+                .any_rows(contract.blob.id)
+                .is_some_and(|(size, ..)| size == contract.blob.size);
             contract.publisher != self.me.id()
                 && (here || self.ledger.is_wanted(contract.blob.id))
                 && self.ledger.has_room_for(contract)
@@ -175,11 +220,16 @@ impl Storage {
             self.ledger.record(&contracts, Flush::Now)?;
         }
         self.ledger.thin_withdrawals(self.me.id())?;
-        let unwanted = contracts
-            .iter()
-            .map(|contract| contract.blob.id)
-            .filter(|&blob| !self.ledger.is_wanted(blob));
-        unwanted.into_iter().try_for_each(|blob| self.store.narrow(blob, 0))
+        contracts.iter().try_for_each(|contract| self.follow_contracts(contract.blob.id))
+    }
+
+    pub(crate) fn follow_contracts(&self, blob: BlobId) -> Result<()> {
+        match (self.ledger.is_wanted(blob), self.store.aside(blob).map(|(why, _)| why)) {
+            (true, Some(Why::Withdrawn)) if !self.hoard.claims(blob) => self.store.reinstate(blob),
+            (false, Some(Why::Damaged)) => self.store.discard(blob),
+            (false, None) => self.store.set_aside(blob, Why::Withdrawn),
+            _ => Ok(()),
+        }
     }
 
     /// Acts on a letter. Only its sender's own word counts, since anyone can make keys to sign with.
@@ -196,7 +246,7 @@ impl Storage {
     }
 
     pub(crate) fn release_if_gone(&self, blob: BlobId) -> Result<()> {
-        match self.rows(blob) {
+        match self.any_rows(blob) {
             Some(_) => Ok(()),
             None => self.ledger.release(blob, self.me.id()),
         }

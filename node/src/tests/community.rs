@@ -14,7 +14,7 @@ use crate::home::config::is_community;
 use crate::home::durable::free_space;
 use crate::runtime::simulation::{self, Machine};
 use crate::runtime::{self, Instant};
-use crate::{Client, Config, Entrance, Home, Node, enter};
+use crate::{Client, Config, Entrance, Home, Node, enter, take_over};
 
 /// Far longer than anything takes, so that a loaded machine fails no test.
 pub(super) const PATIENCE: Duration = Duration::from_secs(120);
@@ -44,17 +44,35 @@ pub(super) struct Real {
     pub(super) seat: Seat,
 }
 
+/// A month has many syncs, and a file system in memory makes them cost nothing.
+pub(super) fn scratch() -> TempDir {
+    let has_room = free_space(MEMORY.as_ref()).is_ok_and(|free| free > 4 << 30);
+    let top = if has_room { MEMORY.into() } else { std::env::temp_dir() };
+    tempfile::tempdir_in(top).or_else(|_| tempfile::tempdir()).unwrap()
+}
+
 impl Seat {
     pub(super) async fn take(
         entrance: Entrance,
         settings: &[(&str, &str)],
     ) -> crate::error::Result<Self> {
-        // A month has many syncs, and a file system in memory makes them cost nothing.
-        let has_room = free_space(MEMORY.as_ref()).is_ok_and(|free| free > 4 << 30);
-        let top = if has_room { MEMORY.into() } else { std::env::temp_dir() };
-        let folder = tempfile::tempdir_in(top).or_else(|_| tempfile::tempdir()).unwrap();
+        Self::take_over((entrance, None), settings).await
+    }
+
+    /// One that joins may take over the data of a removed member, by its phrase.
+    pub(super) async fn take_over(
+        way: (Entrance, Option<String>),
+        settings: &[(&str, &str)],
+    ) -> crate::error::Result<Self> {
+        let folder = scratch();
         let home = Home::new(folder.path()).unwrap();
-        let entered = enter(&home, entrance, &[&SETTINGS, settings].concat()).await?;
+        let settings = [&SETTINGS, settings].concat();
+        let entered = match way {
+            (Entrance::Join { invite }, Some(phrase)) => {
+                take_over(&home, &phrase, invite, &settings).await?
+            }
+            (entrance, _) => enter(&home, entrance, &settings).await?,
+        };
         let (id, community) = (entered.member.parse().unwrap(), entered.community.parse().unwrap());
         Ok(Self { home, id, community, _folder: folder })
     }
@@ -95,6 +113,13 @@ impl Real {
         self.node.await.unwrap_err();
         runtime::sleep(Duration::from_millis(1)).await;
         self.seat
+    }
+
+    /// Returns once a node that was told to stop has.
+    pub(super) async fn stopped(self) {
+        self.node.await.unwrap();
+        self.machine.iter().for_each(Machine::kill);
+        runtime::sleep(Duration::from_millis(1)).await;
     }
 
     /// Invites and admits a member, which does not run yet.

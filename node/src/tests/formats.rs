@@ -1,11 +1,13 @@
 //! A frozen sample of each format, what later releases may add, and that no bytes do harm.
 
 use std::fs;
+use std::time::Duration;
 
 use data_encoding::HEXLOWER;
 use nines_codec::{BlobId, BlobRef, Point, Tree};
 use nines_gossip::{Application, CommunityId, Purpose, Signed};
 use nines_policy::Nines;
+use nines_sync::{Map, WriterId};
 use proptest::prelude::*;
 use proptest::test_runner::{RngSeed, TestRunner};
 use serde::de::DeserializeOwned;
@@ -13,6 +15,7 @@ use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
 
 use crate::catalog::Item;
+use crate::catalog::entry::{Fate, IndexBlob, Listing, Schedule};
 use crate::error::Refusal;
 use crate::home::durable;
 use crate::home::secret::Secret;
@@ -218,10 +221,34 @@ fn greetings_are_frozen() {
 }
 
 #[test]
-fn a_catalog_item_is_frozen() {
+fn a_catalog_item_of_release_1_is_frozen() {
     let (root, about) = (BlobRef::of(BLOB), about(Kind::Snapshot));
     let item = Item { root, about, target: Some(Nines::new(4.5)), own: true, hoarded: false };
     freeze_file("file-item", &(item, Some(vec![root])));
+}
+
+#[test]
+fn the_catalogs_entries_and_its_requests_are_frozen() {
+    let (root, about) = (BlobRef::of(BLOB), about(Kind::Snapshot));
+    let item = Item { root, about, target: None, own: true, hoarded: false };
+    let listing = |fate| Listing { sequence: 300, fate, index: vec![root] };
+    let (path, exclude) = (b"/home/ada/work".to_vec(), vec!["*.o".into()]);
+    let (head, _) = Map::new([7; 16], WriterId(1)).seal(|bytes| BlobRef::of(&bytes));
+    let (label, publisher) =
+        (Label::of_head(&head, &secret().note_key()), secret().identity().id());
+    assert_eq!(label.head(&secret().note_key()), Some(head));
+    freeze(&[
+        ("key-catalog", secret().catalog_key().to_vec()),
+        sample("label-head", label),
+        sample("entry-kept", listing(Fate::Kept(item.clone()))),
+        sample("entry-forgotten", listing(Fate::Forgotten(item))),
+        sample("entry-gone", listing(Fate::Gone)),
+        sample("entry-index", IndexBlob { blob: root, serial: 300 }),
+        sample("entry-schedule", Schedule { path, exclude, every: Duration::from_secs(3600) }),
+        sample("entry-predecessor", secret()),
+        sample("request-withdrawn", Request::Withdrawn { after: Some(root.id) }),
+        sample("request-contracts-of", Request::ContractsOf { publisher, after: Some(root.id) }),
+    ]);
 }
 
 #[test]

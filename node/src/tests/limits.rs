@@ -177,8 +177,10 @@ fn a_holder_keeps_only_so_many_contracts_and_withdrawals_of_one_publisher() {
         assert_eq!(modest.ask::<Holding>(&have).await.unwrap().contracts.len(), 1);
 
         let withdraw = |bytes: &Vec<u8>| Contract::sign(&greedy.me, BlobRef::of(bytes), 2, None);
-        let contracts = blobs.iter().map(withdraw).collect();
-        greedy.ask::<()>(&Request::Notify { contracts }).await.unwrap();
+        for page in blobs.chunks(crate::proto::wire::PAGE_LEN) {
+            let contracts = page.iter().map(withdraw).collect();
+            greedy.ask::<()>(&Request::Notify { contracts }).await.unwrap();
+        }
         let mut remembered = 0;
         for bytes in &blobs {
             remembered += usize::from(matches!(greedy.push(bytes).await, Ok(Answer::Withdrawn(_))));

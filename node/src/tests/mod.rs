@@ -2,10 +2,13 @@
 
 mod community;
 pub(crate) mod formats;
+mod keeping;
 mod liars;
 mod life;
 mod limits;
+mod long_life;
 mod mock;
 mod queues;
 mod simulator;
 mod strangers;
+mod year;

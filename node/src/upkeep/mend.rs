@@ -9,17 +9,18 @@ use nines_codec::{BlobId, BlobRef};
 use tokio::sync::watch;
 
 use super::scrub;
-use crate::catalog::{Catalog, Item};
+use crate::catalog::{Catalog, Item, Parts};
 use crate::error::{Context, Error, Result};
 use crate::fetch::reader::Blobs;
 use crate::fetch::{Download, Fetcher};
 use crate::home::config::Config;
 use crate::proto::wire::Kept;
 use crate::roster::Roster;
-use crate::runtime::{self, Worker, blocking};
+use crate::runtime::{self, Rule, Worker, blocking};
 use crate::storage::Storage;
 use crate::storage::fragment::Shape;
 use crate::storage::hoard::{Hoard, Keep};
+use crate::storage::store::Why;
 
 #[derive(Clone)]
 pub(crate) struct Mender {
@@ -82,16 +83,42 @@ impl Mender {
                 storage.suspects.keep(blob, stripes);
             }
         }
-        for item in self.catalog.items() {
+        for item in self.catalog.items().into_iter().filter(|item| !item.is_snapshot()) {
             note(self.complete(item).await);
         }
         finished
     }
 
+    /// Reads the roots of the folders whose blobs are not known yet.
+    pub(crate) async fn read_all(&self) -> Result<()> {
+        for item in self.catalog.items().into_iter().filter(|item| !item.is_snapshot()) {
+            self.blobs(&item).await?;
+        }
+        Ok(())
+    }
+
+    async fn blobs(&self, item: &Item) -> Result<Vec<BlobRef>> {
+        let (catalog, listed) = (self.catalog.clone(), item.clone());
+        match blocking(move || catalog.parts(&listed)).await? {
+            Some(parts) => Ok(parts.blobs),
+            None => self.learn_blobs(item.clone()).await,
+        }
+    }
+
     async fn settle(&self, blob: BlobId, stripes: Range<u64>) -> Result<()> {
         let storage = self.storage.clone();
         match storage.rows(blob) {
-            Some((_, Kept::Fragment, _)) => self.mend_fragment(blob, stripes).await,
+            Some((_, Kept::Fragment, _)) => {
+                let mended = self.mend_fragment(blob, stripes.clone()).await;
+                if mended.is_err() && Rule::RelyOnlyOnWhatIsThere.holds() {
+                    let disclaim = move || match scrub::damage(&storage, blob, stripes, || ()) {
+                        Some(_) => storage.store.set_aside(blob, Why::Damaged),
+                        None => Ok(()),
+                    };
+                    blocking(disclaim).await?;
+                }
+                mended
+            }
             // A damaged copy stops counting. Its sound parts still serve to make a new one.
             Some(_) => {
                 blocking(move || {
@@ -113,6 +140,10 @@ impl Mender {
                 })
                 .await
             }
+            None if storage.store.aside(blob).is_some_and(|(why, _)| why == Why::Damaged) => {
+                self.mend_fragment(blob, stripes).await?;
+                blocking(move || storage.store.reinstate(blob)).await
+            }
             None => Ok(()),
         }
     }
@@ -126,7 +157,10 @@ impl Mender {
         let download = Download::open_remote(&self.fetcher, blob).await?;
         let (storage, tree, framed) = (self.storage.clone(), download.tree.clone(), shape.clone());
         if download.blob() != shape.blob {
-            return blocking(move || storage.narrow(blob, 0)).await;
+            return blocking(move || {
+                storage.store.discard(blob).and_then(|()| storage.narrow(blob, 0))
+            })
+            .await;
         }
         blocking(move || storage.store.mend(&framed, |file| framed.write_frame(file, &tree)))
             .await?;
@@ -163,17 +197,16 @@ impl Mender {
 
     /// Reads a recovered item's root to learn its blobs, and gets back copies that it should have.
     pub(crate) async fn complete(&self, item: Item) -> Result<()> {
-        let (catalog, listed) = (self.catalog.clone(), item.clone());
-        let blobs = match blocking(move || catalog.blobs(&listed)).await? {
-            Some(blobs) => blobs,
-            None => self.learn_blobs(item.clone()).await?,
-        };
-        let hoard = &self.storage.hoard;
+        let (blobs, hoard) = (self.blobs(&item).await?, &self.storage.hoard);
         for blob in blobs.into_iter().filter(|blob| item.hoarded && !hoard.claims(blob.id)) {
-            copy_in(hoard, &Download::open(&self.fetcher, blob.id).await?, |_| Ok(())).await?;
+            let download = Download::open(&self.fetcher, blob.id).await?;
+            copy_in(hoard, &download, |_| Ok(())).await?;
+            let storage = self.storage.clone();
             // Rows may have come while the copy was missing, and a hoarder holds none.
-            let store = self.storage.store.clone();
-            blocking(move || store.narrow(blob.id, 0)).await?;
+            let settle = move || {
+                storage.store.narrow(blob.id, 0).and(storage.apply_contracts(download.contracts()))
+            };
+            blocking(settle).await?;
         }
         Ok(())
     }
@@ -181,9 +214,10 @@ impl Mender {
     async fn learn_blobs(&self, item: Item) -> Result<Vec<BlobRef>> {
         let (catalog, source) = (self.catalog.clone(), Blobs::new(&self.fetcher));
         runtime::job(move || {
-            let archive = Archive::open(&source, item.root, catalog.key(item.about.kind).as_ref())?;
+            let archive =
+                Archive::open(&source, item.root, catalog.keys(item.about.kind)[0].as_ref())?;
             let blobs: Vec<_> = archive.blobs().map(|(blob, _)| blob).collect();
-            catalog.complete(&item, &blobs).map(|()| blobs)
+            catalog.set_parts(&item, &Parts::whole(&blobs)).map(|()| blobs)
         })
         .await
     }
@@ -192,10 +226,10 @@ impl Mender {
 /// Makes a fragment's header sound, or else drops the fragment. Gives its shape if it stays.
 fn mend_header(storage: &Storage, blob: BlobId) -> Result<Option<Shape>> {
     let Some((shape, file)) = storage.store.file(blob) else { return Ok(None) };
-    let contracts =
-        storage.holding(blob, |_| true)?.map_or(Vec::new(), |holding| holding.contracts);
-    let fitting =
-        contracts.into_iter().find(|contract| Shape::new(contract, shape.points.clone()) == shape);
+    let entries = storage.ledger.entries_for(blob).into_iter();
+    let mut contracts =
+        entries.filter_map(|it| storage.ledger.contract(blob, it.publisher).ok()?);
+    let fitting = contracts.find(|contract| Shape::new(contract, shape.points.clone()) == shape);
     match (file, fitting) {
         (Ok(file), _)
             if Shape::inspect(&file)
@@ -206,7 +240,7 @@ fn mend_header(storage: &Storage, blob: BlobId) -> Result<Option<Shape>> {
         (Err(error), _) if error.kind() != std::io::ErrorKind::NotFound => {
             return Err(Error::from(error));
         }
-        _ => return storage.narrow(blob, 0).map(|()| None),
+        _ => return storage.store.discard(blob).and(storage.narrow(blob, 0)).map(|()| None),
     }
     Ok(Some(shape))
 }

@@ -1,6 +1,9 @@
 //! The workers that keep a node honest and its data sound, beside the replicator.
 
+mod announce;
 pub(crate) mod audit;
+pub(crate) mod grace;
+pub(crate) mod keeper;
 pub(crate) mod mend;
 pub(crate) mod reconcile;
 pub(crate) mod scrub;

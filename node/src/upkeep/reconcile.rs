@@ -1,26 +1,25 @@
 //! Keeps this member's holders in agreement with it about its contracts.
 //!
-//! News goes to a holder at once, or waits for it with its synchro-peers. Comparing lists now and
-//! then mends whatever that missed, in both directions, and is how a lost catalog comes back.
+//! Comparing lists now and then mends whatever an announcement missed, in both directions, and is how
+//! a lost catalog comes back.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
-use futures_util::future::join_all;
 use futures_util::stream::{self, StreamExt};
 use nines_codec::BlobId;
-use nines_gossip::MemberId;
+use nines_gossip::{Identity, MemberId};
 use nines_index::BlobProbe;
 use tokio::sync::watch;
 
-use crate::catalog::{Catalog, Item};
-use crate::directory::{Found, Locator};
-use crate::error::{Error, Result};
+use crate::catalog::Catalog;
+use crate::catalog::hearing::Other;
+use crate::directory::{Found, Grades, Locator};
+use crate::error::{Error, Fault, Refusal, Result};
 use crate::home::config::Config;
 use crate::net::Net;
-use crate::proto::contract::{Contract, Kind};
-use crate::proto::link::Form;
-use crate::proto::wire::{self, Holding, LETTER_LEN, PAGE_LEN, Request};
+use crate::proto::contract::Contract;
+use crate::proto::wire::{Holding, Request, WITHDRAWN_PAGE_LEN};
 use crate::roster::{Peer, Roster};
 use crate::runtime::{self, Instant, Worker, blocking};
 use crate::storage::Storage;
@@ -56,6 +55,7 @@ pub(crate) fn digest(entries: &[LedgerEntry]) -> [u8; 32] {
 
 impl Reconciler {
     pub(crate) async fn run(self, mut config: watch::Receiver<Config>, worker: Worker) {
+        self.discount_owed().await.unwrap_or_else(|error| worker.failed(error));
         let (mut news, mut compared) =
             (self.roster.changed.subscribe(), BTreeMap::<MemberId, Instant>::new());
         loop {
@@ -70,7 +70,7 @@ impl Reconciler {
             worker.doing("comparing contracts");
             let heard = self.compare_all(due.cloned().collect()).await;
             compared.extend(heard.iter().map(|&member| (member, Instant::now())));
-            self.finish_recovery(heard).await.unwrap_or_else(|error| worker.failed(error));
+            self.end_round(heard).await.unwrap_or_else(|error| worker.failed(error));
             worker.idle();
             runtime::sleep(Duration::from_millis(200)).await;
             tokio::select! {
@@ -87,13 +87,12 @@ impl Reconciler {
         peers
     }
 
-    /// Compares lists with everyone who is online. Done before a withdrawal, it keeps a home that
-    /// was restored from an old copy from taking blobs that a newer item needs.
+    /// Compares lists with everyone who is online, and so learns of every head that they hold.
     pub(crate) async fn catch_up(&self) -> Result<()> {
         let peers = self.others();
         let heard =
             self.compare_all(peers.iter().filter(|peer| peer.is_online()).cloned().collect()).await;
-        self.finish_recovery(heard).await
+        self.end_round(heard).await
     }
 
     /// Gives the members whose lists now agree with this one's.
@@ -101,7 +100,7 @@ impl Reconciler {
         let compare = |peer: Peer| {
             let this = self.clone();
             async move {
-                let result = this.compare(&peer).await;
+                let result = this.compare_fully(&peer).await;
                 result
                     .inspect_err(|error| tracing::debug!("comparing contracts: {error}"))
                     .ok()
@@ -113,26 +112,35 @@ impl Reconciler {
         heard.into_iter().flatten().collect()
     }
 
-    /// A safe item survives the loss of `tolerate` members, so all but that many name every one.
-    async fn finish_recovery(&self, just_heard: Vec<MemberId>) -> Result<()> {
-        let (catalog, roster) = (self.catalog.clone(), self.roster.clone());
-        let enough = move |heard: &BTreeSet<MemberId>| {
-            roster.read(|gossip| {
-                let is_due = |member: &MemberId| *member != gossip.id() && !heard.contains(member);
-                let unheard: Vec<_> = gossip.charter().members().filter(is_due).collect();
-                let awaited = unheard.iter().filter(|&&member| !gossip.is_forgotten(member));
-                unheard.is_empty()
-                    || !heard.is_empty()
-                        && awaited.count() <= gossip.charter().settings().tolerate.into()
-                        && !unheard.iter().any(|&member| gossip.is_online(member))
-            })
-        };
-        let withdrawals = blocking(move || {
-            catalog.note_heard(just_heard, enough)?;
-            catalog.sweep()
-        });
-        self.announce(withdrawals.await?).await;
-        Ok(())
+    async fn end_round(&self, heard: Vec<MemberId>) -> Result<()> {
+        let this = self.clone();
+        blocking(move || {
+            this.inherit_here()?;
+            let Self { locator, roster, catalog, .. } = this;
+            let view = catalog.is_in_doubt().then(|| locator.view());
+            let counts = |id| {
+                view.as_ref().is_none_or(|it| it.index(id).is_none_or(|at| it.community.counts(at)))
+            };
+            let mut others = Vec::from_iter(roster.charter().members());
+            others
+                .retain(|&id| id != roster.me() && !roster.read(|gossip| gossip.is_forgotten(id)));
+            let other = |id| Other { id, name: roster.name(id), counts: counts(id) };
+            catalog.note_heard(heard, others.into_iter().map(other).collect())
+        })
+        .await
+    }
+
+    async fn compare_fully(&self, peer: &Peer) -> Result<()> {
+        self.pay(peer.id).await?;
+        for old in self.catalog.predecessors() {
+            self.inherit(peer.id, old.identity()).await?;
+        }
+        self.compare(peer).await?;
+        if self.storage.ledger.has_any(self.roster.me()) {
+            self.revive(peer.id).await
+        } else {
+            Ok(())
+        }
     }
 
     async fn compare(&self, peer: &Peer) -> Result<()> {
@@ -152,7 +160,7 @@ impl Reconciler {
                 && receipted.is_empty()
                 && !ledger.withdrawn(me)?.into_iter().any(claims);
             // In a large community most members hold nothing of this one's.
-            let skip = strangers && is_large && catalog.is_complete()?;
+            let skip = strangers && is_large && !catalog.is_in_doubt();
             Ok::<_, Error>((!skip).then_some((expected, receipted)))
         });
         let Some((expected, receipted)) = expected.await? else { return Ok(()) };
@@ -207,9 +215,9 @@ impl Reconciler {
         });
         let theirs: Vec<_> = theirs.cloned().collect();
         ledger.record(&theirs, Flush::Later)?;
+        self.catalog.changed.notify();
         let mut newer = Vec::new();
         for contract in theirs {
-            self.catalog.adopt(contract.blob.id)?;
             newer.extend(
                 ledger
                     .contract(contract.blob.id, me)?
@@ -217,92 +225,88 @@ impl Reconciler {
             );
         }
         let receipts = page.into_iter().map(|(blob, found)| {
-            self.locator.saw(blob, holder, Some(found.claim()));
-            (blob, ledger.entry(blob, me).map(|_| found.holding.receipt))
+            self.locator.saw(blob, holder, found.claim());
+            (blob, ledger.entry(blob, me).and(found.claim()).map(|_| found.holding.receipt))
         });
         ledger.file_receipts(holder, &receipts.collect::<Vec<_>>())?;
         Ok(newer)
     }
 
-    async fn notify(&self, holder: MemberId, contracts: &[Contract]) -> Result<()> {
-        for page in contracts.chunks(PAGE_LEN) {
-            self.net
-                .ask::<()>(holder, &Request::Notify { contracts: page.to_vec() })
-                .await
-                .map_err(self.locator.blame(holder))?;
-        }
-        Ok(())
-    }
-
-    /// Takes items off the catalog, and has their holders free the space.
-    pub(crate) async fn withdraw(&self, items: Vec<Item>) -> Result<()> {
-        if !items.iter().all(|item| item.about.kind == Kind::Published(Form::File)) {
-            self.catch_up().await?;
-        }
-        let catalog = self.catalog.clone();
-        self.announce(blocking(move || catalog.remove(&items)).await?).await;
-        Ok(())
-    }
-
-    /// Tells those who have these blobs what this member has just signed.
-    pub(crate) async fn announce(&self, contracts: Vec<Contract>) {
-        if contracts.is_empty() {
-            return;
-        }
-        let (locator, me) = (self.locator.clone(), self.roster.me());
-        let by_member = blocking(move || {
-            let (view, mut by_member) =
-                (locator.view(), BTreeMap::<MemberId, Vec<Contract>>::new());
-            for contract in contracts {
-                for peer in
-                    view.members_of(&view.placement(contract.blob.id)).filter(|peer| peer.id != me)
-                {
-                    by_member.entry(peer.id).or_default().push(contract.clone());
+    /// Has a holder take up again the rows that it has set aside, and that this member wants.
+    async fn revive(&self, holder: MemberId) -> Result<()> {
+        let (me, mut after) = (self.roster.me(), None);
+        for _ in 0..MAX_PAGES {
+            let page: Vec<BlobId> = match self.net.ask(holder, &Request::Withdrawn { after }).await
+            {
+                Err(Fault::Refused(Refusal::Unknown)) => Vec::new(),
+                page => page.map_err(self.locator.blame(holder))?,
+            };
+            for &blob in page.iter().filter(|&&blob| self.catalog.is_signed(blob)) {
+                let Ok(found) = self.locator.ask(holder, blob).await else { continue };
+                if found.holding.contracts.iter().any(|contract| contract.publisher == me) {
+                    let this = self.clone();
+                    let newer = blocking(move || this.take_in(holder, [(blob, found)].into()));
+                    self.notify(holder, &newer.await?).await?;
                 }
             }
-            by_member
-        });
-        let tell = async |(holder, contracts): (MemberId, Vec<Contract>)| {
-            let told =
-                self.roster.is_online(holder) && self.notify(holder, &contracts).await.is_ok();
-            let this = self.clone();
-            if let Err(error) = blocking(move || this.follow_up(holder, &contracts, told)).await {
-                tracing::warn!("{error}");
+            if page.len() < WITHDRAWN_PAGE_LEN {
+                break;
             }
-        };
-        join_all(by_member.await.into_iter().map(tell)).await;
+            after = page.last().copied();
+        }
+        Ok(())
     }
 
-    fn follow_up(&self, holder: MemberId, contracts: &[Contract], told: bool) -> Result<(), Error> {
-        let (ledger, roster) = (&self.storage.ledger, &self.roster);
-        let ended: Vec<_> = contracts
-            .iter()
-            .filter(|contract| contract.terms.is_none())
-            .map(|contract| contract.blob.id)
-            .collect();
-        if told {
-            // Its filter still shows them, and a new publish of the same bytes must not rely on that.
-            ended.iter().for_each(|&blob| self.locator.saw(blob, holder, None));
-            return ledger.file_receipts(
-                holder,
-                &ended.into_iter().map(|blob| (blob, None)).collect::<Vec<_>>(),
-            );
+    /// Makes the contracts that a holder has of a predecessor this member's own. The old ones end
+    /// once this member's own phrase would find all of that.
+    async fn inherit(&self, holder: MemberId, old: Identity) -> Result<()> {
+        let (publisher, mut after) = (old.id(), None);
+        for _ in 0..MAX_PAGES {
+            let page: Vec<Holding> =
+                match self.net.ask(holder, &Request::ContractsOf { publisher, after }).await {
+                    Err(Fault::Refused(Refusal::Unknown)) => Vec::new(),
+                    page => page.map_err(self.locator.blame(holder))?,
+                };
+            let mut theirs = Vec::from_iter(page.into_iter().flat_map(|holding| holding.contracts));
+            theirs.retain(|it| it.publisher == publisher && Some(it.blob.id) > after);
+            let Some(last) = theirs.iter().map(|it| it.blob.id).max() else { break };
+            after = Some(last);
+            let (this, old) = (self.clone(), old.clone());
+            self.notify(holder, &blocking(move || this.take_over(&old, &theirs)).await?).await?;
         }
-        // A letter replaces the one before, so each has all the withdrawals that may still be due.
-        let (filter, receipted) =
-            (roster.holdings(holder).unwrap_or_default(), ledger.receipted(holder)?);
-        let receipted: BTreeSet<_> = receipted.into_iter().chain(ended).collect();
-        let due = |blob: &BlobId| {
-            receipted.contains(blob) || filter.claim(&BlobProbe::new(blob.as_bytes())).is_some()
-        };
-        let due = ledger.withdrawn(roster.me())?.into_iter().filter(due).take(LETTER_LEN);
-        let withdrawals: Vec<_> = due
-            .filter_map(|blob| ledger.contract(blob, roster.me()).transpose())
-            .collect::<Result<_>>()?;
-        if withdrawals.is_empty() {
-            Ok(())
-        } else {
-            roster.post(holder, wire::encode(&wire::Letter::Contracts(withdrawals)))
+        Ok(())
+    }
+
+    /// The same for the rows that this member has itself been given under such contracts.
+    fn inherit_here(&self) -> Result<()> {
+        let ledger = &self.storage.ledger;
+        for old in self.catalog.predecessors().iter().map(|secret| secret.identity()) {
+            let entries = ledger.entries_of(old.id(), None, usize::MAX);
+            let theirs =
+                entries.iter().filter_map(|it| ledger.contract(it.blob.id, old.id()).transpose());
+            let theirs = theirs.collect::<Result<Vec<_>>>()?;
+            if !theirs.is_empty() {
+                self.storage.apply_contracts(self.take_over(&old, &theirs)?)?;
+            }
         }
+        Ok(())
+    }
+
+    /// Gives this member's words on a predecessor's blobs, and that one's withdrawals.
+    fn take_over(&self, old: &Identity, theirs: &[Contract]) -> Result<Vec<Contract>> {
+        let Storage { ledger, hoard, me, .. } = &self.storage;
+        let copy = |it: &Contract| Contract::sign(me, it.blob, it.sequence, it.terms.clone());
+        ledger.record(&Vec::from_iter(theirs.iter().map(copy)), Flush::Now)?;
+        self.catalog.changed.notify();
+        let (view, mut words) = (self.locator.view(), Vec::new());
+        let grades = Grades::new(&view, hoard);
+        let has_succeeded = self.catalog.has_succeeded(&|blob| grades.of(blob));
+        for contract in theirs {
+            words.extend(ledger.contract(contract.blob.id, me.id())?);
+            let ended =
+                Contract::sign(old, contract.blob, contract.sequence.saturating_add(1), None);
+            words.extend(has_succeeded.then_some(ended));
+        }
+        Ok(words)
     }
 }

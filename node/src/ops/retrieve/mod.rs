@@ -109,6 +109,7 @@ impl Retriever {
             }
             let destination = this.archive_destination(&request, &part, archive, &job)?;
             let total = path.as_os_str().is_empty().then_some(archive.summary().size);
+            job.report(Phase::Fetching, 0, total)?;
             let done = archive.extract_to(path, &destination, job.watch(Phase::Fetching, total))?;
             Ok(Fetched { notes: done.notes.into(), ..written(&destination, done.files, done.size) })
         })
@@ -142,7 +143,7 @@ impl Retriever {
         }
         self.blocking(move |this| {
             this.storage.ledger.record(&contracts, Flush::Now)?;
-            this.catalog.add(&Item { hoarded: true, ..item }, &blobs)?;
+            this.catalog.add(&Item { hoarded: true, ..item }, &blobs, &[])?;
             pins.release(&blobs)
         })
         .await

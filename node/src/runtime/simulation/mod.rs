@@ -23,6 +23,8 @@ use rand::SeedableRng;
 use rand::rngs::StdRng;
 use tokio::time::Instant;
 
+use super::Rule;
+
 /// When every run begins: Monday 4 January 2027, at 00:00 UTC.
 const EPOCH_MILLIS: u64 = 1_799_020_800_000;
 
@@ -36,6 +38,7 @@ struct Shared {
     rng: Mutex<StdRng>,
     network: Mutex<Network>,
     jobs: Jobs,
+    rule_off: Mutex<Option<Rule>>,
 }
 
 /// Runs `test` with the seed in `NINES_SEED`, or else 1.
@@ -58,6 +61,7 @@ pub(crate) fn run_seeded<T>(seed: u64, test: impl AsyncFnOnce(World) -> T) -> T 
             rng: StdRng::seed_from_u64(seed).into(),
             network: Network::new(seed).into(),
             jobs: Jobs::start(),
+            rule_off: Mutex::default(),
         }));
         world.boot().host(test(world.clone())).await
     })
@@ -82,6 +86,14 @@ impl World {
     /// Cuts these addresses off from all others, in place of any earlier split.
     pub(crate) fn split(&self, side: impl IntoIterator<Item = IpAddr>) {
         self.0.network.lock().side = side.into_iter().collect();
+    }
+
+    pub(crate) fn switch_off(&self, rule: Option<Rule>) {
+        *self.0.rule_off.lock() = rule;
+    }
+
+    pub(super) fn rule_off(&self) -> Option<Rule> {
+        *self.0.rule_off.lock()
     }
 
     /// A hash of the time, the ends and the length of every packet so far.

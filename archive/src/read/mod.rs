@@ -1,34 +1,37 @@
 //! Opens an archive, and reads just the pages and pieces that a question needs.
 
-use std::collections::VecDeque;
+mod records;
+
 use std::io::{self, Read, Write};
 use std::ops::Range;
 use std::path::{Component, Path, PathBuf};
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::Mutex;
 
 use nines_codec::BlobRef;
+use records::Page;
+pub(crate) use records::Records;
 
+use crate::chunker::MAX_CHUNK_LEN;
 use crate::gather::Gather;
-use crate::manifest::{Extent, MAX_PAGE_LEN, Position, Record, parse_page};
-use crate::piece::Keys;
+use crate::manifest::{Extent, Format, Position, Record};
+use crate::piece::{Keys, OVERHEAD};
 use crate::root::{Location, MAX_ROOT_BLOB_LEN, Root};
-use crate::{ChunkIndex, Entry, Error, Key, Place, Result, Role, Source, Summary, require};
+use crate::{
+    ChunkIndex, ChunkName, Entry, Error, Key, Kind, Place, Result, Role, Source, Summary, require,
+};
 
-/// Stored bytes of pages that are fetched together: those of about 40,000 files.
-const PAGES_AHEAD_LEN: usize = 2 << 20;
 /// Extents of one file that are planned together.
 const EXTENTS_AHEAD: usize = 4096;
-
-type Page = Arc<[Record]>;
 
 /// An open archive. Paths in it are relative to its top, and the empty path is the top itself.
 pub struct Archive<'a> {
     pub(crate) source: &'a dyn Source,
     pub(crate) top: BlobRef,
     pub(crate) keys: Keys,
-    root: Root,
+    pub(crate) root: Root,
+    index: Option<&'a dyn ChunkIndex>,
     /// The last page that was parsed, since the next question is often about a neighbour.
-    recent: Mutex<Option<(usize, Page)>>,
+    pub(crate) recent: Mutex<Option<(usize, Page)>>,
 }
 
 impl<'a> Archive<'a> {
@@ -40,7 +43,17 @@ impl<'a> Archive<'a> {
         let mut blob = vec![0; root.size as usize];
         source.read(root, 0..root.size)?.read_exact(&mut blob)?;
         let (parsed, keys) = Root::parse(&blob, key)?;
-        Ok(Self { source, top: root, keys, root: parsed, recent: Mutex::new(None) })
+        Ok(Self { source, top: root, keys, root: parsed, index: None, recent: Mutex::new(None) })
+    }
+
+    /// Has it look its chunks up in `index`, whose answers must not change while it is open.
+    pub fn with_index(self, index: &'a dyn ChunkIndex) -> Self {
+        Self { index: Some(index), ..self }
+    }
+
+    /// Whether it names its chunks and not their places, as today's snapshots do.
+    pub fn needs_index(&self) -> bool {
+        self.root.format == Format::ByName
     }
 
     /// What it holds.
@@ -48,7 +61,7 @@ impl<'a> Archive<'a> {
         &self.root.summary
     }
 
-    /// All its blobs, the root first.
+    /// All its blobs, the root first. If it needs an index, only that knows the others.
     pub fn blobs(&self) -> impl Iterator<Item = (BlobRef, Role)> {
         [(self.top, Role::Metadata)].into_iter().chain(self.root.blobs())
     }
@@ -60,8 +73,15 @@ impl<'a> Archive<'a> {
             name => Some(name),
         };
         let path: PathBuf = path.components().filter_map(plain).collect();
-        let page = Records::new(self, [self.page_of(&path, 0)].into_iter()).next_page()?;
-        let found = page.iter().flat_map(|page| page.iter()).find_map(|record| match record {
+        let mut pages = Records::new(self, [self.page_of(&path, 0)].into_iter()).pages();
+        let page = match pages.next().transpose()?.and_then(|(_, page)| page) {
+            Some(page) => page,
+            None if path.as_os_str().is_empty() && self.summary().kind == Kind::Folder => {
+                return Ok(Entry::stand_in(&path));
+            }
+            None => return Err(crate::lost().into()),
+        };
+        let found = page.iter().find_map(|record| match record {
             Record::Entry(entry) if entry.path.as_os_str() == path => Some(entry.clone()),
             _ => None,
         });
@@ -105,14 +125,14 @@ impl<'a> Archive<'a> {
             };
         }
 
-        let mut extents = self.extents(file, at..end);
+        let mut extents = self.extents(file, at..end).map(|extent| self.located(extent?));
         loop {
             let batch = extents.by_ref().take(EXTENTS_AHEAD).collect::<Result<Vec<_>>>()?;
             if batch.is_empty() {
                 return zeros(end - at, &mut out);
             }
             let pieces = Gather::new(self.source, batch.iter().map(|extent| extent.place));
-            for (extent, stored) in batch.iter().zip(pieces) {
+            for (extent, stored) in batch.iter().zip(pieces.all()) {
                 let bytes = self.chunk(extent, stored?)?;
                 let (from, to) = (at.max(extent.offset), end.min(extent.end()));
                 zeros(from - at, &mut out)?;
@@ -162,7 +182,9 @@ impl<'a> Archive<'a> {
             {
                 let Record::Entry(entry) = record? else { continue };
                 let first = match records.peek() {
-                    Some(Ok(Record::Extent(extent))) if extent.offset == 0 => Some(*extent),
+                    Some(Ok(Record::Extent(extent))) if extent.offset == 0 => {
+                        Some(self.located(*extent)?)
+                    }
                     _ => None,
                 };
                 match (entry.contents(), skip) {
@@ -172,7 +194,7 @@ impl<'a> Archive<'a> {
                 }
             }
             let places = files.iter().filter_map(|(_, first)| first.map(|extent| extent.place));
-            let mut pieces = Gather::new(self.source, places);
+            let mut pieces = Gather::new(self.source, places).all();
             for (file, first) in &files {
                 let piece = first.and_then(|extent| Some((extent, pieces.next()?)));
                 let start =
@@ -183,19 +205,46 @@ impl<'a> Archive<'a> {
         Ok(())
     }
 
-    /// Tells `index` of every chunk and page of this snapshot, as after the loss of a machine.
+    /// Tells `index` of every chunk and page of a snapshot that does not need it.
     pub fn refill(&self, index: &dyn ChunkIndex) -> Result<()> {
         let mut records = self.records(Path::new(""));
         while let Some((number, bytes)) = records.next_bytes()? {
-            let page = self.parse(number, &bytes)?;
+            let bytes = bytes.ok_or_else(crate::lost)?;
+            let page = records.parse(number, &bytes)?;
             let chunks = page.iter().filter_map(|record| match record {
                 Record::Extent(extent) => Some((extent.name?, extent.place)),
                 Record::Entry(_) => None,
             });
-            let own = self.place_of(number).map(|place| (self.keys.page_name(&bytes), place));
-            index.insert(&chunks.chain(own).collect::<Vec<_>>())?;
+            let own = match self.root.pages[number].location {
+                Location::Packed(place) => Some((self.keys.page_name(&bytes), place)),
+                _ => None,
+            };
+            let known = chunks.chain(own).filter(|(_, place)| *place != Place::UNKNOWN);
+            index.insert(&known.collect::<Vec<_>>())?;
         }
         Ok(())
+    }
+
+    /// The name of each page of a snapshot, or `None` for one that is in the root.
+    pub fn page_names(&self) -> impl Iterator<Item = Option<ChunkName>> {
+        self.root.pages.iter().map(|page| match page.location {
+            Location::Named(name) => Some(name),
+            _ => None,
+        })
+    }
+
+    /// The names of the chunks in each of some pages, by their numbers. `None` is a page that is lost.
+    pub fn chunk_names(
+        &self,
+        pages: Vec<usize>,
+    ) -> impl Iterator<Item = Result<Option<Vec<ChunkName>>>> {
+        let name = |record: &Record| match record {
+            Record::Extent(extent) => extent.name,
+            Record::Entry(_) => None,
+        };
+        let pages = pages.into_iter().filter(|&page| page < self.root.pages.len());
+        let names = move |page: Page| page.iter().filter_map(name).collect();
+        Records::new(self, pages).pages().map(move |page| Ok(page?.1.map(names)))
     }
 
     /// The bytes of an extent, from its stored piece.
@@ -220,118 +269,25 @@ impl<'a> Archive<'a> {
         self.page_of(path, 0)..self.root.pages.partition_point(|page| not_past(&page.start.path))
     }
 
-    fn place_of(&self, page: usize) -> Option<Place> {
-        match self.root.pages[page].location {
-            Location::Packed(place) => Some(place),
-            Location::Inline(_) => None,
-        }
+    /// Where a chunk or a page of this name is.
+    pub(crate) fn look_up(&self, name: &ChunkName) -> Result<Place> {
+        let index = self.index.ok_or(Error::Malformed("only its owner can read a snapshot"))?;
+        let fits = |it: &Place| {
+            (1..=MAX_CHUNK_LEN + OVERHEAD).contains(&(it.len as usize)) && it.end() <= it.pack.size
+        };
+        Ok(index.find(name)?.filter(fits).unwrap_or(Place::UNKNOWN))
     }
 
-    fn parse(&self, number: usize, bytes: &[u8]) -> Result<Page> {
-        let Root { pages, data, .. } = &self.root;
-        let next = pages.get(number + 1).map(|page| &page.start);
-        let page: Page = parse_page(bytes, &pages[number].start, next, data)?.into();
-        *self.recent.lock().unwrap_or_else(PoisonError::into_inner) = Some((number, page.clone()));
-        Ok(page)
+    /// An extent with its place, which a snapshot's has only from the index.
+    pub(crate) fn located(&self, extent: Extent) -> Result<Extent> {
+        match extent.name.filter(|_| self.needs_index()) {
+            Some(name) => Ok(extent.at(self.look_up(&name)?)),
+            None => Ok(extent),
+        }
     }
 }
 
 fn zeros(len: u64, out: &mut impl Write) -> Result<()> {
     io::copy(&mut io::repeat(0).take(len), out)?;
     Ok(())
-}
-
-/// The records of some pages, in order. It ends after an error.
-pub(crate) struct Records<'a> {
-    archive: &'a Archive<'a>,
-    pages: VecDeque<usize>,
-    /// The stored bytes of the next packed pages.
-    fetched: VecDeque<Vec<u8>>,
-    page: Page,
-    taken: usize,
-}
-
-impl<'a> Records<'a> {
-    fn new(archive: &'a Archive<'a>, pages: impl Iterator<Item = usize>) -> Self {
-        Self {
-            archive,
-            pages: pages.collect(),
-            fetched: VecDeque::new(),
-            page: [].into(),
-            taken: 0,
-        }
-    }
-
-    fn entries(self, wanted: impl Fn(&Path) -> bool) -> impl Iterator<Item = Result<Entry>> {
-        self.filter_map(move |record| match record {
-            Ok(Record::Entry(entry)) if wanted(&entry.path) => Some(Ok(entry)),
-            Ok(_) => None,
-            Err(error) => Some(Err(error)),
-        })
-    }
-
-    fn next_page(&mut self) -> Result<Option<Page>> {
-        let recent = self.archive.recent.lock().unwrap_or_else(PoisonError::into_inner).clone();
-        if let Some((number, page)) = recent
-            && self.fetched.is_empty()
-            && self.pages.front() == Some(&number)
-        {
-            self.pages.pop_front();
-            return Ok(Some(page));
-        }
-        self.next_bytes()?.map(|(number, bytes)| self.archive.parse(number, &bytes)).transpose()
-    }
-
-    fn next_bytes(&mut self) -> Result<Option<(usize, Vec<u8>)>> {
-        let archive = self.archive;
-        let Some(&number) = self.pages.front() else { return Ok(None) };
-        let bytes = match &archive.root.pages[number].location {
-            Location::Inline(bytes) => bytes.clone(),
-            Location::Packed(_) => {
-                if self.fetched.is_empty() {
-                    self.fetch()?;
-                }
-                archive.keys.load(self.fetched.pop_front().unwrap_or_default(), MAX_PAGE_LEN)?
-            }
-        };
-        self.pages.pop_front();
-        Ok(Some((number, bytes)))
-    }
-
-    /// Pages are read whole and at once, since their reader may pause for hours between two. Those
-    /// of a snapshot alternate between old and new packs, so they are asked for pack by pack.
-    fn fetch(&mut self) -> Result<()> {
-        let mut len = 0;
-        let places = self.pages.iter().filter_map(|&page| self.archive.place_of(page));
-        let fits = |place: &Place| {
-            len += place.len as usize;
-            len <= PAGES_AHEAD_LEN
-        };
-        let mut places: Vec<_> = places.take_while(fits).zip(0..).collect();
-        places.sort_unstable_by_key(|(place, _)| (place.pack, place.offset));
-        self.fetched.resize(places.len(), Vec::new());
-        let pieces = Gather::new(self.archive.source, places.iter().map(|(place, _)| *place));
-        for ((_, turn), stored) in places.iter().zip(pieces) {
-            self.fetched[*turn] = stored?;
-        }
-        Ok(())
-    }
-}
-
-impl Iterator for Records<'_> {
-    type Item = Result<Record>;
-
-    fn next(&mut self) -> Option<Self::Item> {
-        while self.taken == self.page.len() {
-            match self.next_page().transpose()? {
-                Ok(page) => (self.page, self.taken) = (page, 0),
-                Err(error) => {
-                    self.pages.clear();
-                    return Some(Err(error));
-                }
-            }
-        }
-        self.taken += 1;
-        Some(Ok(self.page[self.taken - 1].clone()))
-    }
 }

@@ -1,5 +1,7 @@
 //! The store: the fragments that this member keeps for others, within its quota.
 
+mod aside;
+
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs::File;
 use std::io::{self, Read, Seek, SeekFrom};
@@ -7,6 +9,8 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
+use aside::Aside;
+pub(crate) use aside::Why;
 use nines_codec::{BlobId, Point, Tree};
 use parking_lot::Mutex;
 use tempfile::NamedTempFile;
@@ -50,6 +54,9 @@ struct State {
     reserved: u64,
     /// Pushes that were cut off. They hold no reservation, and go first when room is short.
     paused: BTreeMap<BlobId, (Partial, Instant)>,
+    /// These are no part of `used`.
+    aside: BTreeMap<BlobId, Aside>,
+    aside_bytes: u64,
 }
 
 /// Why rows cannot come in now.
@@ -66,6 +73,7 @@ pub(crate) struct Arrival {
     store: Store,
     contract: Contract,
     reserved: u64,
+    quota: u64,
     shape: Shape,
     partial: Option<Partial>,
 }
@@ -93,6 +101,7 @@ impl Store {
                 None => store.adopt(blob, ledger)?,
             }
         }
+        store.open_aside(&mut indexed, ledger)?;
         indexed.into_keys().for_each(|blob| store.record(blob, None));
         Ok(store)
     }
@@ -101,16 +110,16 @@ impl Store {
     fn adopt(&self, blob: BlobId, ledger: &Ledger) -> Result<()> {
         // A file that cannot be opened just now is not thereby damaged.
         let file = File::open(self.path(blob)).on("open", &self.path(blob))?;
-        let mut whole_rows = 0;
+        let (mut whole_rows, mut unwanted) = (0, false);
         if let Some((shape, contract)) =
             Shape::inspect(&file).ok().filter(|(shape, _)| shape.blob.id == blob)
         {
-            let unwanted =
-                ledger.record(&[contract], Flush::Later).is_ok() && !ledger.is_wanted(blob);
-            whole_rows = if unwanted { 0 } else { shape.points.len() };
+            unwanted = ledger.record(&[contract], Flush::Later).is_ok() && !ledger.is_wanted(blob);
+            whole_rows = shape.points.len();
             self.state.lock().put(blob, Some(shape));
         }
-        self.narrow(blob, whole_rows)
+        self.narrow(blob, whole_rows)?;
+        if unwanted { self.set_aside(blob, Why::Withdrawn) } else { Ok(()) }
     }
 
     fn path(&self, blob: BlobId) -> PathBuf {
@@ -119,6 +128,14 @@ impl Store {
 
     pub(crate) fn shape(&self, blob: BlobId) -> Option<Shape> {
         self.state.lock().fragments.get(&blob).cloned()
+    }
+
+    /// A fragment's shape and file, whether it is claimed or set aside.
+    fn find(&self, blob: BlobId) -> Option<(Shape, PathBuf)> {
+        let state = self.state.lock();
+        let aside = || state.aside.get(&blob).map(|it| (&it.shape, self.aside_folder(it.why)));
+        let claimed = state.fragments.get(&blob).map(|shape| (shape, self.folder.to_path_buf()));
+        claimed.or_else(aside).map(|(shape, folder)| (shape.clone(), folder.join(blob.to_string())))
     }
 
     pub(crate) fn width(&self, blob: BlobId) -> usize {
@@ -176,9 +193,9 @@ impl Store {
         }
     }
 
-    /// A fragment, open only for reading, so that a read-only disk still serves.
+    /// A fragment, even one that is aside. It is open only for reading, so a read-only disk serves.
     pub(crate) fn file(&self, blob: BlobId) -> Option<(Shape, io::Result<File>)> {
-        Some((self.shape(blob)?, File::open(self.path(blob))))
+        self.find(blob).map(|(shape, path)| (shape, File::open(path)))
     }
 
     fn edit(&self, blob: BlobId) -> io::Result<File> {
@@ -192,12 +209,11 @@ impl Store {
         write: impl FnOnce(&File) -> io::Result<()>,
     ) -> Result<()> {
         let _editing = self.editing.lock();
-        if self.shape(shape.blob.id).as_ref() != Some(shape) {
+        let Some((_, path)) = self.find(shape.blob.id).filter(|(found, _)| found == shape) else {
             return Ok(());
-        }
-        self.edit(shape.blob.id)
-            .and_then(|file| write(&file).and_then(|()| file.sync_data()))
-            .on("mend", &self.path(shape.blob.id))
+        };
+        let file = File::options().write(true).open(&path);
+        file.and_then(|file| write(&file).and_then(|()| file.sync_data())).on("mend", &path)
     }
 
     /// Sets room aside for new rows. A push of the same rows that was cut off resumes.
@@ -232,7 +248,8 @@ impl Store {
         }
         state.arriving.insert(blob.id);
         state.reserved += reserved;
-        Ok(Arrival { store: self.clone(), contract: contract.clone(), reserved, shape, partial })
+        let (store, contract) = (self.clone(), contract.clone());
+        Ok(Arrival { store, contract, reserved, quota, shape, partial })
     }
 
     /// Drops the halves of pushes whose senders did not come back.
@@ -258,12 +275,15 @@ impl Store {
         Ok(())
     }
 
-    /// The index only saves reading the files at the next start, so a full disk may leave it behind.
     fn record(&self, blob: BlobId, shape: Option<Shape>) {
-        let row = shape.as_ref().map(wire::encode);
-        self.state.lock().put(blob, shape);
+        self.state.lock().put(blob, shape.clone());
         self.changed.notify();
-        let _ = self.db.write(Flush::Later, |db| match row {
+        self.index(blob, shape.as_ref());
+    }
+
+    /// The index only saves reading the files at the next start, so a full disk may leave it behind.
+    fn index(&self, blob: BlobId, shape: Option<&Shape>) {
+        let _ = self.db.write(Flush::Later, |db| match shape.map(wire::encode) {
             Some(row) => db.execute("REPLACE INTO fragments VALUES (?, ?)", (blob.as_bytes(), row)),
             None => db.execute("DELETE FROM fragments WHERE blob = ?", [blob.as_bytes()]),
         });
@@ -288,6 +308,7 @@ impl Arrival {
 
     /// Starts the file, unless the push resumes.
     pub(crate) fn begin(&mut self, tree: &Tree) -> Result<()> {
+        self.store.make_way(self.quota)?;
         if self.partial.is_none() {
             let file = durable::temporary(&self.store.folder)?;
             Shape::write_header(file.as_file(), &self.contract)
@@ -317,7 +338,7 @@ impl Arrival {
         if store.width(blob) == 0 {
             durable::commit(file, &path)?;
             store.record(blob, Some(new.clone()));
-            return Ok(new);
+            return store.discard(blob).map(|()| new);
         }
         let _editing = store.editing.lock();
         let mut shape =

@@ -1,0 +1,80 @@
+//! The test of a long life: 4 to 8 real nodes live through months of ordinary mishaps.
+//!
+//! A [`story`] is drawn from a seed. The [`users`] act on it and the [`machines`] suffer it, the
+//! [`model`] notes what each user was told was safe, and the [`audit`] asks for all of that back.
+
+mod audit;
+mod machines;
+mod model;
+mod story;
+mod users;
+
+use std::ops::Range;
+
+use machines::{HOUR, Life, MINUTE};
+use story::{Act, Story, USERS};
+
+use crate::runtime::{Rule, simulation};
+
+/// Plays a story, with one rule of keeping switched off or with none, and gives the first fault.
+fn play(story: &Story, off: Option<Rule>) -> Option<String> {
+    simulation::run_seeded(story.seed, async |world| {
+        world.switch_off(off);
+        let mut life = Life::begin(world, story).await;
+        for &step in &story.steps {
+            life.pass(MINUTE + HOUR * step.hours).await;
+            println!("{step}");
+            if step.act == Act::Rest {
+                life.rest(step.dice).await;
+            } else if life.rouse(step.member).await {
+                if step.member < USERS {
+                    life.act(step).await;
+                }
+                life.befall(step).await;
+            }
+            if !life.faults.is_empty() {
+                return life.faults.into_iter().next();
+            }
+        }
+        life.end().await;
+        life.faults.into_iter().next()
+    })
+}
+
+fn kind(fault: &str) -> &str {
+    fault.split(':').next().unwrap()
+}
+
+/// `NINES_SEEDS`, like `1..201`.
+fn seeds(otherwise: Range<u64>) -> Range<u64> {
+    std::env::var("NINES_SEEDS").map_or(otherwise, |seeds| {
+        let (first, end) = seeds.split_once("..").unwrap();
+        first.parse().unwrap()..end.parse().unwrap()
+    })
+}
+
+/// With `NINES_SHRINK` set, a story that fails is first cut down, which takes some minutes.
+#[test]
+fn all_that_was_called_safe_comes_back_through_a_long_life() {
+    let mut failed = Vec::new();
+    for mut story in seeds(5..8).map(Story::new) {
+        let Some(fault) = play(&story, None) else { continue };
+        if std::env::var_os("NINES_SHRINK").is_some() {
+            let fails = |story: &_| play(story, None).is_some_and(|it| kind(&it) == kind(&fault));
+            story = story.shrink(fails);
+        }
+        println!("{story}Seed {} fails, since {fault}", story.seed);
+        failed.push(story.seed);
+    }
+    assert!(failed.is_empty(), "these seeds fail: {failed:?}");
+}
+
+#[test]
+#[ignore = "it tries seed after seed"]
+fn a_long_life_fails_without_any_one_rule_of_keeping() {
+    for rule in Rule::ALL {
+        let fault = |seed| Some((seed, play(&Story::new(seed), Some(rule))?));
+        let (seed, fault) = seeds(1..201).find_map(fault).expect("every seed passes");
+        println!("Without {rule:?}, seed {seed} fails, since {fault}");
+    }
+}
