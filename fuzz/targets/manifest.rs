@@ -1,11 +1,11 @@
-//! The roots of archives, and the pages of their manifests.
+//! The roots of archives, the pages of their manifests, and the blobs of the index.
 #![no_main]
 
 use std::io::{self, Read};
 use std::ops::Range;
 use std::path::{Component, Path};
 
-use nines_archive::{Archive, Source};
+use nines_archive::{Archive, ChunkIndex, ChunkName, Place, Source, Table};
 use nines_codec::BlobRef;
 
 /// A public root's start. Its body and a zero, for "not compressed", follow.
@@ -24,9 +24,23 @@ impl Source for Blobs {
     }
 }
 
+/// Finds every chunk at the start of a pack.
+struct Anywhere;
+
+impl ChunkIndex for Anywhere {
+    fn find(&self, _: &ChunkName) -> io::Result<Option<Place>> {
+        Ok(Some(Place { pack: BlobRef::of(&[0; 127]), offset: 0, len: 9 }))
+    }
+
+    fn insert(&self, _: &[(ChunkName, Place)]) -> io::Result<()> {
+        Ok(())
+    }
+}
+
 fn read(root: Vec<u8>) {
     let blobs = Blobs(BlobRef::of(&root), root);
     let Ok(archive) = Archive::open(&blobs, blobs.0, None) else { return };
+    let archive = archive.with_index(&Anywhere);
     for entry in archive.entries(Path::new("")).into_iter().flatten().flatten().take(32) {
         assert!(entry.path().components().all(|name| matches!(name, Component::Normal(_))));
         let _ = archive.read(&entry, 1..4096, io::sink());
@@ -41,5 +55,8 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     let summary = [&b"\x01\x01x\x7f\x7f\x00\x01"[..], &[0; 32], b"\x7f\x00"].concat();
     let page = &bytes[..bytes.len().min(0x3fff)];
     let place = [0, 0, 1, page.len() as u8 | 0x80, (page.len() >> 7) as u8];
-    read([PUBLIC, &summary, &place, page, &[0]].concat());
+    for start in [PUBLIC, b"ninesAR\x02\x00"] {
+        read([start, &summary, &place, page, &[0]].concat());
+    }
+    let _ = Table::from_blob(&[b"ninesIX\x01", bytes, &[0]].concat(), None);
 });

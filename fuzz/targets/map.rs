@@ -1,0 +1,28 @@
+//! The roots and pages of maps, as they are once their seal is opened.
+#![no_main]
+
+use std::collections::BTreeMap;
+
+use nines_codec::BlobRef;
+use nines_sync::{Map, Root, WriterId};
+
+fn merge(root: &[u8], page: &[u8]) {
+    let Ok(root) = Root::decode(root) else { return };
+    let (head, _) = Map::new([0; 16], WriterId(1)).seal(|bytes| BlobRef::of(&bytes));
+    let pages = BTreeMap::from_iter(root.pages().iter().map(|&blob| (blob, page.to_vec())));
+    for writer in [1, 2] {
+        let mut map = Map::new([0; 16], WriterId(writer));
+        map.put(b"key 1".into(), b"own".into());
+        if map.merge(&head, &root, &pages, WriterId(3)).is_ok() {
+            assert!(map.get(b"key 1").iter().any(|version| version.value == b"own"));
+            map.seal(|bytes| BlobRef::of(&bytes));
+        }
+    }
+}
+
+libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
+    merge(bytes, b"\x01");
+    // A root that has seen writer 1 once, whose only page is the input.
+    let seen = b"\x01\x01\x01\0\0\0\0\0\0\0\x01";
+    merge(&[&seen[..], &[1], &[0; 33], &[1, 1]].concat(), bytes);
+});
