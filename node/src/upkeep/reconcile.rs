@@ -28,6 +28,9 @@ use crate::storage::ledger::LedgerEntry;
 
 /// Rounds of `estimate-interval` between two comparisons with one holder: a day, by default.
 const ROUNDS_APART: u32 = 144;
+/// How long after the start all are compared with once more. A push that a crash cut off may have
+/// been complete, and its holder still storing it.
+const SETTLING_TIME: Duration = Duration::from_secs(20);
 /// Up to this many members, all are asked, whether or not they are known to hold anything.
 const SMALL_COMMUNITY: usize = 64;
 /// Holders compared with at a time.
@@ -58,8 +61,12 @@ impl Reconciler {
         self.discount_owed().await.unwrap_or_else(|error| worker.failed(error));
         let (mut news, mut compared) =
             (self.roster.changed.subscribe(), BTreeMap::<MemberId, Instant>::new());
+        let mut started = Some(Instant::now());
         loop {
             let (peers, round) = (self.others(), config.borrow().estimate_interval);
+            if started.take_if(|started| started.elapsed() > SETTLING_TIME).is_some() {
+                compared.clear();
+            }
             // A member that comes back is compared with at once.
             compared.retain(|member, time| {
                 time.elapsed() < round * ROUNDS_APART
