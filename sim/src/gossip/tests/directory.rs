@@ -139,7 +139,7 @@ fn a_member_that_leaves_is_gone_at_once() {
 }
 
 #[test]
-fn only_time_spent_watching_counts_toward_forgetting() {
+fn only_time_spent_watching_in_company_counts_toward_forgetting() {
     let mut c = Community::new(1, 3);
     let settings = Settings { forget_after: 100 * INTERVAL, ..Settings::default() };
     c.call(0, |gossip, now| gossip.set_settings(now, settings)).unwrap();
@@ -148,14 +148,14 @@ fn only_time_spent_watching_counts_toward_forgetting() {
     c.run(60 * INTERVAL);
     c.stop(1);
     c.run(1000 * INTERVAL);
-    assert_eq!(c.at(0).members().count(), 1);
-    assert_eq!(c.at(0).charter().members().count(), 3);
+    assert_eq!(c.at(0).members().count(), 3);
 
     c.restart(1);
     c.run(30 * INTERVAL);
     assert!(c.at(1).member(c.id(2)).is_some_and(|member| member.absent_for > 80 * INTERVAL));
     c.run(20 * INTERVAL);
-    assert!(c.at(1).member(c.id(2)).is_none());
+    assert!([0, 1].into_iter().all(|watcher| c.at(watcher).member(c.id(2)).is_none()));
+    assert_eq!(c.at(0).charter().members().count(), 3);
     c.restart(2);
     c.run(3 * SECOND);
     c.agrees().unwrap();
