@@ -5,6 +5,7 @@ import shutil
 import subprocess
 import sys
 import tempfile
+import time
 import wave
 from pathlib import Path
 
@@ -207,8 +208,12 @@ class Tour:
         assert download.value.path().read_bytes() == self.notes.read_bytes()
 
     def the_metrics_pass_promtool(self):
-        metrics = self.context.request.get(self.founder.url.replace("/?", "/metrics?")).text()
-        assert 'nines_snapshots{state="safe"} 1' in metrics, metrics
+        url = self.founder.url.replace("/?", "/metrics?")
+        deadline = time.monotonic() + PATIENCE_MS / 1000
+        # The snapshot is found through the catalog, whose newest head may still be spreading.
+        while 'snapshots{state="safe"} 1' not in (metrics := self.context.request.get(url).text()):
+            assert time.monotonic() < deadline, metrics
+            time.sleep(0.2)
         subprocess.run(["promtool", "check", "metrics"], input=metrics, text=True, check=True)
 
     def the_state_changes_when_holders_die(self):
