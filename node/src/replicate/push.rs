@@ -26,7 +26,6 @@ use crate::runtime::buffer::Buffer;
 use crate::runtime::{self, Rule, blocking};
 use crate::storage::Storage;
 use crate::storage::db::Flush;
-use crate::storage::ledger::LedgerEntry;
 
 /// How long a member may take to make the rows durable. One that sends no heartbeats also needs it
 /// to read, under a low limit, as much as makes QUIC return credit.
@@ -120,11 +119,8 @@ async fn send_other_contracts(
     let mut entries = ledger.entries_for(sent.blob.id);
     entries.retain(|entry| entry.publisher != sent.publisher);
     if !entries.is_empty() {
-        let last_word =
-            move |it: LedgerEntry| ledger.contract(it.blob.id, it.publisher).transpose();
-        let known =
-            blocking(|| entries.into_iter().filter_map(last_word).collect::<Result<Vec<_>>>());
-        contracts.extend(known.await?);
+        let keys = entries.into_iter().map(|it| (it.blob.id, it.publisher));
+        contracts.extend(blocking(move || ledger.contracts(keys)).await?);
     }
     contracts.sort_by_key(|it| (it.publisher, std::cmp::Reverse(it.sequence)));
     contracts.dedup_by_key(|it| it.publisher);

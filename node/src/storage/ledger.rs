@@ -181,6 +181,14 @@ impl Ledger {
         self.db.read(|db| last_word(db, blob, publisher))
     }
 
+    /// The last words that there are of these publishers on these blobs.
+    pub(crate) fn contracts(
+        &self,
+        keys: impl IntoIterator<Item = (BlobId, MemberId)>,
+    ) -> Result<Vec<Contract>> {
+        keys.into_iter().filter_map(|(blob, by)| self.contract(blob, by).transpose()).collect()
+    }
+
     pub(crate) fn has_word(&self, blob: BlobId, publisher: MemberId) -> Result<bool> {
         let query = "SELECT 1 FROM contracts WHERE blob = ? AND publisher = ?";
         self.db.read(|db| db.prepare_cached(query)?.exists((blob.as_bytes(), publisher.as_bytes())))

@@ -148,12 +148,10 @@ impl Storage {
             return Ok(None);
         };
         let kept = if is_going && kept == Kept::Fragment { Kept::Going } else { kept };
-        let entries =
-            self.ledger.entries_for(blob).into_iter().filter(|entry| wanted(entry.publisher));
-        let contracts = entries
-            .take(HOLDING_CONTRACTS)
-            .filter_map(|entry| self.ledger.contract(blob, entry.publisher).transpose());
-        Ok(Some(Holding { size, kept, receipt, contracts: contracts.collect::<Result<_>>()? }))
+        let publishers = self.ledger.entries_for(blob).into_iter().map(|entry| entry.publisher);
+        let publishers = publishers.filter(|&it| wanted(it)).take(HOLDING_CONTRACTS);
+        let contracts = self.ledger.contracts(publishers.map(|publisher| (blob, publisher)))?;
+        Ok(Some(Holding { size, kept, receipt, contracts }))
     }
 
     pub(crate) fn tree(&self, blob: BlobId) -> Result<Arc<Tree>, Refusal> {

@@ -88,7 +88,7 @@ impl Reconciler {
     fn owed_to(&self, holder: MemberId) -> Result<Vec<Contract>> {
         let ledger = &self.storage.ledger;
         let owed = ledger.owed()?.into_iter().filter(|&(_, to, _)| to == holder);
-        owed.filter_map(|(blob, ..)| ledger.contract(blob, self.roster.me()).transpose()).collect()
+        ledger.contracts(owed.map(|(blob, ..)| (blob, self.roster.me())))
     }
 
     /// A letter replaces the one before, so each has the last word on all that is owed.

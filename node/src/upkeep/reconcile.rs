@@ -206,10 +206,7 @@ impl Reconciler {
                 holder,
                 &unseen.iter().map(|&blob| (blob, None)).collect::<Vec<_>>(),
             )?;
-            unseen
-                .into_iter()
-                .filter_map(|blob| storage.ledger.contract(blob, storage.me.id()).transpose())
-                .collect::<Result<Vec<_>>>()
+            storage.ledger.contracts(unseen.into_iter().map(|blob| (blob, storage.me.id())))
         });
         self.notify(holder, &missing.await?).await
     }
@@ -289,9 +286,7 @@ impl Reconciler {
         let ledger = &self.storage.ledger;
         for old in self.catalog.predecessors().iter().map(|secret| secret.identity()) {
             let entries = ledger.entries_of(old.id(), None, usize::MAX);
-            let theirs =
-                entries.iter().filter_map(|it| ledger.contract(it.blob.id, old.id()).transpose());
-            let theirs = theirs.collect::<Result<Vec<_>>>()?;
+            let theirs = ledger.contracts(entries.iter().map(|it| (it.blob.id, old.id())))?;
             if !theirs.is_empty() {
                 self.storage.apply_contracts(self.take_over(&old, &theirs)?)?;
             }

@@ -19,6 +19,8 @@ const LEAST_REWRITTEN_LEN: u64 = 16 << 10;
 
 /// Bytes that it takes to list one piece.
 const PIECE_LEN: u64 = 40;
+/// Bytes below which a blob may be joined with others, which then still fit into one.
+const SMALL_LEN: u64 = PIECE_LEN * (Table::MAX_PIECES / 2 / JOINED) as u64;
 
 /// A blob of the index, as it stands.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, serde::Serialize)]
@@ -49,6 +51,21 @@ impl Ranked {
 pub(super) struct Ranking {
     pub(super) packs: Vec<Ranked>,
     pub(super) listers: BTreeMap<BlobId, Lister>,
+}
+
+/// The blobs of the index that list all of a pack.
+fn whole_listers(pack: &Pack, all: &BTreeMap<BlobId, Lister>) -> impl Iterator<Item = Lister> {
+    let whole = pack.listings.iter().filter(|(_, count)| *count == pack.count);
+    whole.filter_map(|(blob, _)| all.get(blob).copied())
+}
+
+/// Those blobs of the index that are small, and of which at least `crowd` have about one size.
+fn crowded(blobs: impl Iterator<Item = BlobRef>, crowd: usize) -> BTreeSet<BlobRef> {
+    let mut by_size = BTreeMap::<u32, Vec<BlobRef>>::new();
+    for blob in blobs.filter(|blob| blob.size < SMALL_LEN) {
+        by_size.entry(blob.size.max(512).ilog(JOINED as u64)).or_default().push(blob);
+    }
+    by_size.into_values().filter(|alike| alike.len() >= crowd).flatten().collect()
 }
 
 impl Keeper {
@@ -103,15 +120,11 @@ impl Keeper {
             (it.blob.id, Lister { grade, serial: it.serial, blob: it.blob })
         };
         let listers = BTreeMap::from_iter(self.catalog.index().into_iter().map(lister));
-        let rank = |pack: Pack| {
-            let whole = pack.listings.iter().filter(|(_, count)| *count == pack.count);
-            let lister = whole.filter_map(|(blob, _)| listers.get(blob).copied()).max();
-            Ranked {
-                grade: grade(pack.blob.id),
-                lister,
-                is_readable: grades.is_readable(pack.blob.id),
-                pack,
-            }
+        let rank = |pack: Pack| Ranked {
+            grade: grade(pack.blob.id),
+            lister: whole_listers(&pack, &listers).max(),
+            is_readable: grades.is_readable(pack.blob.id),
+            pack,
         };
         let mut packs = Vec::from_iter(self.index.packs()?.into_iter().map(rank));
         packs.sort_by_key(|it| (it.kept(), it.pack.serial));
@@ -137,14 +150,21 @@ impl Keeper {
         Ok(Chunks::new(&self.index, there.map(|it| &it.pack)))
     }
 
-    /// The blobs of the index that list `packs`. Those that no blob lists go into new ones.
+    /// The latest blobs of the index that list `packs`. Those that no blob lists go into new ones.
+    /// So do those of a crowd of small blobs that the packer has had no time to join, since every
+    /// snapshot's listing would name them all.
     pub(crate) fn list(&self, packs: &BTreeSet<BlobId>, pins: &mut Pins) -> Result<Vec<BlobRef>> {
-        let mut ranked = self.graded(|grades| self.rank(grades))?.packs;
-        ranked.retain(|it| packs.contains(&it.pack.blob.id));
-        let lister = |it: &Ranked| it.lister.filter(|lister| lister.grade > Grade::Gone);
-        let listers = BTreeSet::from_iter(ranked.iter().filter_map(lister).map(|it| it.blob));
-        let unlisted = ranked.iter().filter(|it| lister(it).is_none()).map(|it| &it.pack);
-        Ok(listers.into_iter().chain(self.write_index(unlisted, pins)?).collect())
+        let Ranking { packs: ranked, listers } = self.graded(|grades| self.rank(grades))?;
+        let latest = |pack: &Pack| {
+            let there = whole_listers(pack, &listers).filter(|it| it.grade > Grade::Gone);
+            there.max_by_key(|it| it.serial).map(|it| it.blob)
+        };
+        let wanted = ranked.iter().map(|it| &it.pack).filter(|it| packs.contains(&it.blob.id));
+        let mut blobs = BTreeSet::from_iter(wanted.clone().filter_map(latest));
+        let crowded = crowded(blobs.iter().copied(), 2 * JOINED);
+        blobs.retain(|blob| !crowded.contains(blob));
+        let unlisted = wanted.filter(|pack| latest(pack).is_none_or(|it| crowded.contains(&it)));
+        Ok(blobs.into_iter().chain(self.write_index(unlisted, pins)?).collect())
     }
 
     /// Stages blobs with the tables of `packs`.
@@ -201,28 +221,18 @@ impl Keeper {
             |blob: &BlobId| !duties.contains_key(blob) && (learned.contains(blob) || !lacks);
         let idle = Vec::from_iter(listers.keys().copied().filter(is_idle));
 
-        let mut by_size = BTreeMap::<u32, Vec<&Pack>>::new();
-        let (mut rewritten, mut counts) = (Vec::new(), BTreeMap::<u32, usize>::new());
-        for (lister, duties) in duties.iter().map(|(blob, duties)| (listers[blob], duties)) {
-            let pieces: u64 = duties.iter().map(|(pack, _)| pack.count).sum();
-            let (size, packs) = (lister.blob.size, duties.iter().map(|(pack, _)| *pack));
-            if !lister.grade.is_out() || duties.iter().any(|(_, is_relisted)| *is_relisted) {
-                continue;
-            } else if size > LEAST_REWRITTEN_LEN
-                && size > 3 * PIECE_LEN * (pieces + 2 * duties.len() as u64)
-            {
-                rewritten.extend(packs);
-            } else if pieces < (Table::MAX_PIECES / 2 / JOINED) as u64 {
-                let class = size.max(4 << 10).ilog(JOINED as u64);
-                by_size.entry(class).or_default().extend(packs);
-                *counts.entry(class).or_default() += 1;
-            }
-        }
-        rewritten.extend(
-            by_size.into_iter().filter(|(class, _)| counts[class] >= JOINED).flat_map(|it| it.1),
-        );
+        duties.retain(|blob, duties| {
+            listers[blob].grade.is_out() && duties.iter().all(|(_, is_relisted)| !is_relisted)
+        });
+        let crowded = crowded(duties.keys().map(|blob| listers[blob].blob), JOINED);
+        duties.retain(|blob, duties| {
+            let pieces: u64 = duties.iter().map(|(pack, _)| pack.count + 2).sum();
+            let blob = listers[blob].blob;
+            crowded.contains(&blob) || blob.size > LEAST_REWRITTEN_LEN.max(3 * PIECE_LEN * pieces)
+        });
+        let rewritten = duties.into_values().flatten().map(|(pack, _)| pack);
         let mut pins = self.catalog.pins();
-        let new = self.write_index(rewritten.into_iter(), &mut pins)?;
+        let new = self.write_index(rewritten, &mut pins)?;
         self.catalog.revise_index(&new, &idle)?;
 
         // One that a running backup has just written is staged, and not in the catalog yet.

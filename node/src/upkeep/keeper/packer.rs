@@ -1,6 +1,6 @@
 //! The packer: takes a census of the backups whenever its result may have changed, and acts on it.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use nines_codec::BlobId;
@@ -9,7 +9,7 @@ use super::Keeper;
 use super::census::Census;
 use super::index::Ranking;
 use crate::catalog::hearing::Knowledge;
-use crate::catalog::{Grade, Reading};
+use crate::catalog::{Grade, Parts, Reading};
 use crate::error::Result;
 use crate::proto::wire;
 use crate::runtime::{self, Instant, Rule, Worker, next_pass};
@@ -161,11 +161,17 @@ impl Keeper {
         if worst == Some(Reading::Failed) || self.catalog.knowledge()? < Knowledge::Enough {
             return Ok(false);
         }
-        let (_hold, listed) = (self.catalog.hold(), self.catalog.snapshots());
-        if !listed.iter().map(|it| it.root).eq(census.parts.iter().map(|it| it.0.root)) {
-            return Ok(false);
+        let (_hold, mut used) = (self.catalog.hold(), BTreeSet::new());
+        let counted = BTreeMap::from_iter(census.parts.iter().map(|(it, parts)| (it.root, parts)));
+        for item in self.catalog.snapshots() {
+            // One that was taken here since the census came with its parts.
+            let parts = match counted.get(&item.root) {
+                Some(&parts) => Some(parts.clone()),
+                None => self.catalog.parts(&item)?.filter(Parts::is_whole),
+            };
+            let Some(parts) = parts else { return Ok(false) };
+            used.extend(parts.blobs.iter().map(|blob| blob.id));
         }
-        let used = census.parts.iter().flat_map(|it| &it.1.blobs).map(|blob| blob.id).collect();
         self.tidy_index(ranking, &used, worst == Some(Reading::Lacking)).map(|()| true)
     }
 }
