@@ -27,6 +27,8 @@ pub(crate) struct Pager<'a, 'b, S: Sink> {
     odds: u64,
     /// Bytes before which no page ends, and up to which an only page goes into the root.
     min_len: usize,
+    /// A snapshot's top entry, which changes with any name in it, and so is kept in the root.
+    top: Option<Vec<u8>>,
     start: Position,
     page: Vec<u8>,
     records: usize,
@@ -48,8 +50,8 @@ impl<'a, 'b, S: Sink> Pager<'a, 'b, S> {
             Format::ByPlace => (PAGE_FILES, 8 << 10),
             Format::ByName => (square_root.clamp(FEWEST_PAGE_FILES, PAGE_FILES), 512),
         };
-        let (start, page, pages, data) = Default::default();
-        Self { keys, packs, format, odds, min_len, start, page, records: 0, pages, data }
+        let (top, start, page, pages, data) = Default::default();
+        Self { keys, packs, format, odds, min_len, top, start, page, records: 0, pages, data }
     }
 
     pub(crate) fn push(&mut self, path: &Path, record: Record) -> Result<()> {
@@ -60,7 +62,11 @@ impl<'a, 'b, S: Sink> Pager<'a, 'b, S> {
                 ((extent.offset > 0).then_some(extent.offset), Some(extent.place.pack))
             }
         };
-        if let Some(offset) = offset
+        let follows_top = self.records == 1 && self.start == Position::default();
+        if follows_top && offset == Some(0) && self.format == Format::ByName {
+            self.top = Some(mem::take(&mut self.page));
+            (self.start, self.records) = (Position::new(path, 0), 0);
+        } else if let Some(offset) = offset
             && self.ends_before(path, offset)
         {
             self.store(Position::new(path, offset))?;
@@ -95,7 +101,8 @@ impl<'a, 'b, S: Sink> Pager<'a, 'b, S> {
 
     /// Gives the root, and all other blobs.
     pub(crate) fn finish(mut self, summary: Summary) -> Result<(Root, Vec<(BlobRef, Role)>)> {
-        let (mut pages, mut metadata) = (Vec::new(), BTreeSet::new());
+        let top = |page| PageRef { start: Position::default(), location: Location::Inline(page) };
+        let (mut pages, mut metadata) = (Vec::from_iter(self.top.take().map(top)), BTreeSet::new());
         if self.pages.is_empty() && self.page.len() <= self.min_len {
             pages.push(PageRef { start: self.start, location: Location::Inline(self.page) });
         } else {

@@ -32,9 +32,11 @@ impl Keeper {
             let began = Instant::now();
             worker.doing("looking over the backups");
             let packed = self.pack(is_round, true).await;
-            packed.unwrap_or_else(|error| worker.held_up(error));
+            let has_copied = packed.inspect_err(|error| worker.held_up(error)).unwrap_or(false);
             worker.idle();
-            runtime::sleep_until(next_pass(began)).await;
+            // Copied chunks take twice their space until the next census.
+            let rest = if has_copied { Instant::now() + began.elapsed() } else { next_pass(began) };
+            runtime::sleep_until(rest).await;
             let (round, has_items) =
                 (self.config.borrow().estimate_interval, !self.catalog.is_idle());
             is_round = tokio::select! {
@@ -69,15 +71,16 @@ impl Keeper {
     }
 
     /// With `again`, a census that could not read everything is taken although nothing seems new.
-    async fn pack(self: &Arc<Self>, again: bool, tidies: bool) -> Result<()> {
+    /// Says whether it has copied chunks.
+    async fn pack(self: &Arc<Self>, again: bool, tidies: bool) -> Result<bool> {
         let mut last = self.memory.packing.lock().await;
         let this = self.clone();
         let Some((hash, is_unsure)) = runtime::blocking(move || this.situation(tidies)).await?
         else {
-            return Ok(());
+            return Ok(false);
         };
         if last.seen == Some(hash) && !(again && is_unsure) {
-            return Ok(());
+            return Ok(false);
         }
         let (this, mut tried) = (self.clone(), std::mem::take(&mut last.tried));
         let counted;
@@ -85,18 +88,18 @@ impl Keeper {
         let (ranking, census) = counted?;
         last.seen = tidies.then_some(hash);
         if !tidies {
-            return Ok(());
+            return Ok(false);
         }
         let (this, counted) = (self.clone(), Arc::new((ranking, census)));
         let tidied = counted.clone();
         let may_repack = runtime::job(move || this.tidy(&tidied.0, &tidied.1)).await?;
         // A command that asks for a census does not wait for packs to be copied.
         drop(last);
-        if may_repack && Rule::ChunksCanMove.holds() {
-            let this = self.clone();
-            runtime::job(move || this.repack(&this.cache(), &counted.0, &counted.1)).await?;
+        if !may_repack || !Rule::ChunksCanMove.holds() {
+            return Ok(false);
         }
-        Ok(())
+        let this = self.clone();
+        runtime::job(move || this.repack(&this.cache(), &counted.0, &counted.1)).await
     }
 
     /// A hash of all that a census depends on, and whether the last one left anything unknown. `None`

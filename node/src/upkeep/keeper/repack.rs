@@ -64,7 +64,8 @@ fn choose(mut packs: Vec<Use>) -> Vec<Use> {
 }
 
 impl Keeper {
-    pub(super) fn repack(&self, cache: &Cache, ranking: &Ranking, census: &Census) -> Result<()> {
+    /// Says whether there was anything to copy.
+    pub(super) fn repack(&self, cache: &Cache, ranking: &Ranking, census: &Census) -> Result<bool> {
         let (hoard, store) = (&self.storage.hoard, &self.storage.store);
         let usage = |(&rank, live): (&usize, &BTreeMap<u64, u32>)| {
             let (it, live) = (&ranking.packs[rank], live.values().map(|&len| u64::from(len)).sum());
@@ -81,7 +82,7 @@ impl Keeper {
         let mut chosen = choose(census.live.iter().filter_map(usage).collect());
         let batch: u64 = chosen.iter().map(|pack| pack.live).sum();
         if chosen.is_empty() || hoard.staged_bytes() > BATCH_LEN || store.free_disk()? < 4 * batch {
-            return Ok(());
+            return Ok(false);
         }
         let _hold = self.catalog.hold();
         // Chunks that were stored together are mostly read together.
@@ -109,7 +110,7 @@ impl Keeper {
         let index = self.list(&BTreeSet::from_iter(packs.iter().map(|pack| pack.id)), &mut pins)?;
         hoard.flush_staged(&packs)?;
         self.catalog.sign_parts(&packs, self.catalog.backups(), None)?;
-        self.catalog.revise_index(&index, &[])
+        self.catalog.revise_index(&index, &[]).map(|()| true)
     }
 }
 
