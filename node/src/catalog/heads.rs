@@ -5,6 +5,7 @@
 
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
 
 use nines_codec::{BlobId, BlobRef};
 use nines_sync::{Head, Root, Seen, Version};
@@ -14,10 +15,14 @@ use super::{Catalog, Item, State, fresh_writer};
 use crate::error::{Error, Result};
 use crate::proto::contract::{Contract, Label, Terms};
 use crate::proto::seal;
+use crate::runtime::Instant;
 use crate::storage::Storage;
 
 /// The first byte of each of the catalog's blobs.
 const VERSION: u8 = 1;
+/// The longest that a change stays outside any head. An image of the home makes such a change again
+/// under a new stamp, which outlives what another life has since done to it.
+pub(crate) const SEALING_TIME: Duration = Duration::from_secs(10);
 
 /// How well a blob of this member's is kept. A later one is better.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, serde::Serialize)]
@@ -136,8 +141,13 @@ impl Catalog {
         state.save()
     }
 
-    /// Seals the map into a new head, if it has news and the last head has left the machine. So a
-    /// node that is long alone piles none up.
+    /// Whether the map has changes that no head has.
+    pub(crate) fn is_edited(&self) -> bool {
+        self.state.lock().map.is_edited()
+    }
+
+    /// Seals the map into a new head, if it has news and the last head has left the machine, or the
+    /// news has waited for [`SEALING_TIME`].
     pub(crate) fn seal(&self, grade: &dyn Fn(BlobId) -> Grade) -> Result<()> {
         let Storage { hoard, ledger, me, .. } = &self.storage;
         let mut users = self.users.lock();
@@ -148,9 +158,14 @@ impl Catalog {
             Some(head) => state.map.is_edited() && head.grade(grade).is_out(),
             None => !state.map.is_blank(),
         };
-        if !has_heard || !is_due(&self.state.lock()) {
+        let mut state = self.state.lock();
+        let is_late = state.map.is_edited()
+            && state.edited_since.get_or_insert_with(Instant::now).elapsed() >= SEALING_TIME;
+        if !(is_late || has_heard && is_due(&state)) {
             return Ok(());
         }
+        state.edited_since = None;
+        drop(state);
         let is_only_life = is_only_life && self.unread_heads()?.is_empty();
         let (mut state, mut new) = (self.state.lock(), Vec::new());
         if !std::mem::replace(&mut state.has_sealed, true) && !is_only_life {

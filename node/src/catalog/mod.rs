@@ -21,8 +21,8 @@ use std::sync::Arc;
 pub(crate) use contracts::Followed;
 pub(crate) use entry::Item;
 use entry::{INDEX, IndexBlob, Listing, PREDECESSOR, SCHEDULE, SITE, Schedule};
-pub(crate) use heads::Grade;
 use heads::Known;
+pub(crate) use heads::{Grade, SEALING_TIME};
 use hearing::{Hearing, Knowledge, Other};
 use journal::Journal;
 pub(crate) use migrate::note_predecessor;
@@ -67,6 +67,8 @@ struct State {
     /// The heads in force that have been merged, by their roots.
     heads: BTreeMap<BlobId, Known>,
     has_sealed: bool,
+    /// When the changes that no head has were first noticed.
+    edited_since: Option<runtime::Instant>,
 }
 
 impl State {
@@ -104,7 +106,8 @@ impl Catalog {
         let mut map = Map::new(std::array::from_fn(|i| id[i]), fresh_writer());
         let (journal, is_whole) = Journal::open(home, &mut map)?;
         let (listings, heads, whole) = (BTreeMap::new(), BTreeMap::new(), map.whole());
-        let mut state = State { map, journal, listings, heads, has_sealed: false };
+        let mut state =
+            State { map, journal, listings, heads, has_sealed: false, edited_since: None };
         state.refresh(whole.keys());
         let catalog = Self {
             hearing: Arc::new(Hearing::open(db.clone(), home.fingerprint()?)?.into()),

@@ -12,7 +12,7 @@ mod users;
 use std::ops::Range;
 
 use machines::{HOUR, Life, MINUTE};
-use story::{Act, Story, USERS};
+use story::{Act, Step, Story, USERS};
 
 use crate::runtime::{Rule, simulation};
 
@@ -67,6 +67,14 @@ fn all_that_was_called_safe_comes_back_through_a_long_life() {
         failed.push(story.seed);
     }
     assert!(failed.is_empty(), "these seeds fail: {failed:?}");
+}
+
+#[test]
+fn what_was_forgotten_stays_so_after_an_image_that_was_taken_while_cut_off() {
+    use Act::*;
+    let acts = [Travel, BackUp, BackUp, BackUp, TakeImage, Rest, KeepLast, Rest, ReturnToImage];
+    let steps = acts.map(|act| Step { hours: 0, member: 0, act, dice: 0 }).into();
+    assert_eq!(play(&Story { seed: 1, members: 4, has_grace: false, steps }, None), None);
 }
 
 #[test]

@@ -23,7 +23,7 @@ use super::reconcile::Reconciler;
 use super::scrub;
 use crate::catalog::chunks::Index;
 use crate::catalog::hearing::Knowledge;
-use crate::catalog::{Catalog, Followed, Grade, Reading};
+use crate::catalog::{Catalog, Followed, Grade, Reading, SEALING_TIME};
 use crate::directory::{Grades, Locator};
 use crate::error::Result;
 use crate::fetch::Fetcher;
@@ -85,6 +85,7 @@ impl Keeper {
             worker.idle();
             runtime::sleep_until(next_pass(began)).await;
             let (round, has_items) = (config.borrow().estimate_interval, !self.catalog.is_idle());
+            let round = if self.catalog.is_edited() { round.min(SEALING_TIME) } else { round };
             tokio::select! {
                 () = changes.notified() => {}
                 () = signed.notified() => {}
