@@ -1,4 +1,4 @@
-//! `demo`: twenty real nodes on loopback keep a file while five of them are killed.
+//! `demo`: twenty real nodes on loopback keep a file while five of them are killed, and sync a folder.
 
 use std::path::{Path, PathBuf};
 use std::process::Stdio;
@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, bail, ensure};
 use clap::Args;
 use nines_node::api::Subject;
-use nines_node::api::request::{Fetch, Publish};
+use nines_node::api::request::{Fetch, Publish, Share};
 use nines_node::api::response::{File, Member, State};
 use nines_node::{Client, Entrance, Error, Home};
 use serde::Serialize;
@@ -165,7 +165,12 @@ async fn show(
     let (original, hash) = (digest(path)?, digest(&copy)?);
     tell(format!("   original  {original}\n   fetched   {hash}"))?;
     ensure!(original == hash, "the hashes differ");
-    tell("The hashes match. Next: `nines init` founds a community of your own.".into())?;
+    tell("The hashes match.".into())?;
+
+    let mut alive = nodes.iter_mut().filter(|node| !killed.contains(&node.name));
+    let (owner, other) = alive.next().zip(alive.next()).context("nobody is left")?;
+    share_a_folder((owner, other), folder, &tell).await?;
+    tell("\nNext: `nines init` founds a community of your own.".into())?;
     Ok(Outcome {
         kernel,
         members: MEMBERS,
@@ -175,6 +180,36 @@ async fn show(
         hash: hash.to_string(),
         seconds: started.elapsed().as_secs_f64(),
     })
+}
+
+async fn share_a_folder(
+    (owner, other): (&mut Node, &mut Node),
+    folder: &Path,
+    tell: &impl Fn(String) -> anyhow::Result<()>,
+) -> anyhow::Result<()> {
+    const NOTE: &str = "Dinner is at seven.";
+    let (here, there) = (folder.join("Family"), folder.join("joined"));
+    std::fs::create_dir(&here)?;
+    let mut share = Share::of(&here);
+    share.with.push(other.member.clone());
+    let link = owner.client.share_folder(share).await?.link;
+    std::fs::write(here.join("note.txt"), NOTE)?;
+    let waiting = owner.client.sync_folder(&link, Some(PATIENCE)).await?.waiting;
+    ensure!(waiting.is_none(), "the folder still waits {}", waiting.unwrap_or_default());
+    owner.process.kill().await?;
+    tell(format!(
+        "\n{} shared a folder with {}, wrote a note in it, and was killed too.",
+        owner.name, other.name
+    ))?;
+
+    other.client.join_folder(&link, &there, Vec::new()).await?;
+    other.client.sync_folder(&link, Some(PATIENCE)).await?;
+    let note = std::fs::read_to_string(there.join("note.txt"))?;
+    ensure!(note == NOTE, "the note differs");
+    tell(format!(
+        "{} joined it, and got the note from holders that cannot read it: {note:?}",
+        other.name
+    ))
 }
 
 impl Node {

@@ -15,7 +15,7 @@ const MAX_LOG_LEN: u64 = 4 << 20;
 pub(crate) fn start(file: Option<PathBuf>) {
     let asked = crate::environment::variable(EnvFilter::DEFAULT_ENV)
         .and_then(|asked| EnvFilter::try_new(format!("warn,{}", asked.to_str()?.trim())).ok());
-    let filter = asked.unwrap_or_else(|| "info,quinn=error".into());
+    let filter = asked.unwrap_or_else(|| "info,quinn=error,notify=warn".into());
     let log = tracing_subscriber::fmt()
         .with_env_filter(filter)
         .with_ansi(false)

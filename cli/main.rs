@@ -9,6 +9,7 @@ mod destination;
 mod doctor;
 mod environment;
 mod files;
+mod folder;
 mod interrupt;
 mod log;
 mod notes;
@@ -113,10 +114,15 @@ enum Command {
         #[arg(long, conflicts_with = "snapshot")]
         forgotten: bool,
     },
-    /// Bring back a snapshot, or a part of one
+    /// Bring back a snapshot, a part of one, or a version from `nines history`
     Restore(backup::Restore),
     /// Drop snapshots, and free their space
     Forget(backup::Forget),
+    /// Share folders that several members edit, and keep them in step
+    #[command(subcommand)]
+    Folder(folder::Command),
+    /// List the versions of a file or a folder in a shared folder
+    History { path: PathBuf },
     /// List the members, or remove or promote one
     Members {
         #[command(subcommand)]
@@ -190,6 +196,8 @@ fn run(Cli { home, json, command }: Cli) -> anyhow::Result<()> {
         }
         Command::Restore(restore) => restore.run(&session()?),
         Command::Forget(forget) => forget.run(&session()?),
+        Command::Folder(command) => command.run(&session()?),
+        Command::History { path } => folder::history(&session()?, path),
         Command::Members { action } => community::members(&session()?, action),
         Command::Leave(leave) => leave.run(&session()?),
         Command::Config(config) => config.run(&session()?),

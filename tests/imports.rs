@@ -17,6 +17,7 @@ const NODE_LAYERS: &[&[&str]] = &[
     &["deprecated"],
     &["client"],
     &["ops"],
+    &["folders"],
     &["search", "upkeep"],
     &["replicate"],
     &["fetch"],

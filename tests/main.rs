@@ -22,6 +22,7 @@ mod repair;
 mod round_trip;
 mod scarce_space;
 mod search;
+mod shared;
 mod sick_nodes;
 mod slow_lines;
 mod soak;

@@ -92,6 +92,18 @@ impl Exclude {
         rest.map_or(pattern.into(), |rest| format!("{sign}./{rest}"))
     }
 
+    /// Fails if [`Exclude::new`] would for this pattern's syntax.
+    pub fn check(pattern: &str) -> Result<()> {
+        let glob = pattern.strip_prefix('!').unwrap_or(pattern).trim_end_matches('/');
+        translate(glob).map(drop).map_err(|why| Error::Pattern(format!("{pattern:?} has {why}")))
+    }
+
+    /// Whether the patterns leave out this path from the top of the source, whatever they say of
+    /// the folders above it.
+    pub fn excludes(&self, path: &Path, is_folder: bool) -> bool {
+        self.matcher().excludes(path, is_folder)
+    }
+
     pub(crate) fn matcher(&self) -> Matcher<'_> {
         Matcher { exclude: self, used: vec![false; self.rules.len()] }
     }

@@ -5,6 +5,7 @@
 //! those are, so that they can move.
 //! [`Archive`] opens a root through a [`Source`], and lists, reads or extracts any part.
 //! [`Destination`] decides what an extraction may replace.
+//! A [`Keyring`] stores and reads the files of a shared folder, whose paths are in a map.
 //! Everything blocks. `docs/formats/archive.md` specifies the bytes.
 
 mod access;
@@ -22,6 +23,8 @@ mod gather;
 #[cfg(test)]
 mod hostile;
 mod index;
+mod keyring;
+mod listing;
 mod manifest;
 mod pack;
 mod packs;
@@ -48,6 +51,8 @@ pub use destination::{Destination, DestinationOptions, Losses, StagedFile};
 pub use exclude::Exclude;
 pub use extract::Extracted;
 pub use index::{Table, repack};
+pub use keyring::{Chunk, Keyring, Stored};
+pub use listing::Listing;
 pub use manifest::{Entry, Kind, Timestamp};
 pub use pack::Saved;
 pub use piece::Key;

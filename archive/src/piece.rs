@@ -62,8 +62,11 @@ fn random<const N: usize>() -> io::Result<[u8; N]> {
 }
 
 /// One key for each purpose. A public archive seals nothing, and derives the rest from zeros.
+#[derive(Clone)]
 pub(crate) struct Keys {
     seal: Option<Key>,
+    /// For a shared folder, the seal of each epoch. A piece's salt then starts with its epoch.
+    epochs: Vec<Key>,
     check: Key,
     chunk: Key,
     page: Key,
@@ -76,11 +79,18 @@ impl Keys {
         let derive = |purpose| Key::from_bytes(blake3::derive_key(purpose, secret));
         Self {
             seal: key.map(|_| derive("nines 1 archive seal")),
+            epochs: Vec::new(),
             check: derive("nines 1 archive key check"),
             chunk: derive("nines 1 archive chunk name"),
             page: derive("nines 1 archive page name"),
             cut: derive("nines 1 archive boundaries"),
         }
+    }
+
+    /// The first key names and cuts, so that equal bytes stay equal. The last seals.
+    pub(crate) fn of_epochs(keys: &[Key]) -> Self {
+        let epochs = Vec::from_iter(keys.iter().filter_map(|key| Self::new(Some(key)).seal));
+        Self { seal: epochs.last().cloned(), epochs, ..Self::new(keys.first()) }
     }
 
     pub(crate) fn seals(&self) -> bool {
@@ -113,7 +123,10 @@ impl Keys {
         };
         stored.push(encoding);
         if let Some(key) = &self.seal {
-            let salt = random()?;
+            let mut salt: [u8; SALT_LEN] = random()?;
+            if let Some(epoch) = self.epochs.len().checked_sub(1) {
+                salt[..2].copy_from_slice(&(epoch as u16).to_le_bytes());
+            }
             let (cipher, nonce) = cipher(key, &salt);
             let sealed = cipher.seal_in_place_append_tag(nonce, Aad::empty(), &mut stored);
             sealed.map_err(|_| io::Error::other("a piece is too long to seal"))?;
@@ -126,7 +139,9 @@ impl Keys {
     pub(crate) fn load(&self, mut stored: Vec<u8>, limit: usize) -> Result<Vec<u8>> {
         if let Some(key) = &self.seal {
             let broken = || Error::Malformed("a piece fails authentication");
-            let (sealed, salt) = stored.split_last_chunk_mut().ok_or_else(broken)?;
+            let (sealed, salt) = stored.split_last_chunk_mut::<SALT_LEN>().ok_or_else(broken)?;
+            let key =
+                self.epochs.get(usize::from(u16::from_le_bytes([salt[0], salt[1]]))).unwrap_or(key);
             let (cipher, nonce) = cipher(key, salt);
             let len =
                 cipher.open_in_place(nonce, Aad::empty(), sealed).map_err(|_| broken())?.len();

@@ -4,6 +4,7 @@
 use std::collections::BTreeMap;
 
 use nines_codec::BlobRef;
+use nines_sync::folder::Tree;
 use nines_sync::{Map, Root, WriterId};
 
 fn merge(root: &[u8], page: &[u8]) {
@@ -13,8 +14,11 @@ fn merge(root: &[u8], page: &[u8]) {
     for writer in [1, 2] {
         let mut map = Map::new([0; 16], WriterId(writer));
         map.put(b"key 1".into(), b"own".into());
-        if map.merge(&head, &root, &pages, WriterId(3)).is_ok() {
+        if map.merge(&head, &root, pages.clone(), WriterId(3)).is_ok() {
             assert!(map.get(b"key 1").iter().any(|version| version.value == b"own"));
+            for (path, _) in Tree(&map).iter() {
+                assert!(path.ancestors().all(|above| Tree(&map).get(&above).is_some()));
+            }
             map.seal(|bytes| BlobRef::of(&bytes));
         }
     }

@@ -38,6 +38,7 @@ mod deprecated;
 mod directory;
 mod error;
 mod fetch;
+mod folders;
 mod home;
 mod net;
 mod node;

@@ -11,12 +11,16 @@ use crate::directory::{Gossiper, Locator};
 use crate::error::Result;
 use crate::fetch::Fetcher;
 use crate::fetch::priority::FetchPriority;
+use crate::folders::board::Board;
+use crate::folders::offers::Offering;
+use crate::folders::{Folders, Handles, Indexes};
 use crate::home::config::Config;
 use crate::home::secret::Secret;
 use crate::home::{Home, Lock, durable};
 use crate::net::{Net, Port};
 use crate::ops::Transfers;
 use crate::ops::backup::Backups;
+use crate::ops::folder::Sharing;
 use crate::ops::leave::Departure;
 use crate::ops::list::Lister;
 use crate::ops::members::Members;
@@ -27,7 +31,6 @@ use crate::ops::recover::Recovery;
 use crate::ops::retrieve::Retriever;
 use crate::ops::schedule::Schedules;
 use crate::ops::settings::Configurator;
-use crate::ops::sink::Sinks;
 use crate::ops::standing::Assessor;
 use crate::ops::status::Health;
 use crate::ops::subject::Resolver;
@@ -47,6 +50,7 @@ use crate::upkeep::audit::Auditor;
 use crate::upkeep::keeper::Keeper;
 use crate::upkeep::mend::Mender;
 use crate::upkeep::reconcile::Reconciler;
+use crate::upkeep::sink::Sinks;
 use crate::upkeep::{grace, scrub};
 
 /// Builds a part from clones of the handles that have its fields' names, and any other fields.
@@ -135,8 +139,23 @@ impl Node {
 
         let (mut workers, transfers) = (Workers::default(), Transfers::default());
         let assessor = part!(Assessor { locator, roster, storage, catalog, replicator });
-        let resolver = part!(Resolver { fetcher, roster, catalog, keeper });
         let sinks = part!(Sinks { storage, catalog, net });
+        let board = part!(Board {
+            locator, roster, storage, catalog, reconciler; notes: Default::default(), changed: Signal::default()
+        });
+        let folders = Folders::new(
+            part!(Handles {
+                locator, roster, storage, net, catalog, fetcher, sinks, board;
+                indexes: Indexes::open(&home, &catalog)?, config: config.subscribe(),
+                progressed: replicator.progressed.clone()
+            }),
+            part!(Offering { roster, storage, catalog, fetcher, board, secret, db; posted: Default::default() }),
+        );
+        let sharing = Arc::new(part!(Sharing {
+            home, locator, roster, catalog, folders, gossiper, keeper;
+            assessor: assessor.clone().into(), lock: Default::default()
+        }));
+        let resolver = part!(Resolver { fetcher, roster, catalog, keeper, sharing });
         let schedules = part!(Schedules { home, db, catalog });
         schedules.migrate().unwrap_or_else(|error| tracing::warn!("{error}"));
         let backups = part!(Backups {
@@ -146,14 +165,14 @@ impl Node {
         let configurator = part!(Configurator { home, db, roster, net, config, page });
         configurator.apply(settings)?;
         let commands = part!(Commands {
-            locator, configurator, resolver, backups, finder;
+            locator, configurator, resolver, backups, finder, sharing;
             health: part!(Health {
-                locator, roster, storage, net, backups;
+                locator, roster, storage, net, backups, sharing;
                 config: config.subscribe(), page: page.subscribe(), workers: workers.reports()
             }),
             members: part!(Members { locator, roster, net }),
             departure: part!(Departure {
-                locator, roster, storage, net, catalog, quota, gossiper, replicator, finder, assessor
+                locator, roster, storage, net, catalog, quota, gossiper, replicator, finder, assessor, sharing
             }),
             publisher: part!(Publisher {
                 home, locator, roster, storage, catalog, sinks, finder, reconciler, keeper, assessor, transfers
@@ -166,8 +185,13 @@ impl Node {
         });
         let stop = CancellationToken::new();
         let local = LocalServer::bind(&home, commands, stop.clone())?;
-        let members =
-            MemberServer::new(storage.clone(), intake, roster.clone(), net.clone(), finder.clone());
+        let members = MemberServer::new(
+            storage.clone(),
+            intake,
+            roster.clone(),
+            net.clone(),
+            (finder.clone(), folders.clone()),
+        );
         tracing::info!("member {} is listening on {}", roster.me(), port.local());
         port.warning().inspect(|warning| tracing::warn!("{warning}"));
 
@@ -198,6 +222,7 @@ impl Node {
         start!("auditor", [changes], |worker| auditor.run(changes, worker));
         start!("scrub", [], |worker| scrub::run(storage, db, changes, worker));
         start!("schedules", [], |worker| backups.repeat_when_due(worker));
+        start!("shared folders", [], |worker| folders.run(worker));
         start!("buffers", [], buffer::release_spares);
         Ok(Self { home, config, page, gossiper, port, stop, workers, _lock })
     }

@@ -45,6 +45,8 @@ pub fn message(bytes: &[u8]) {
     settles::<(Item, Option<Vec<BlobRef>>)>(bytes);
     settles::<crate::catalog::entry::Listing>(bytes);
     settles::<nines_sync::Head>(bytes);
+    settles::<crate::proto::folder::Notice>(bytes);
+    settles::<crate::proto::folder::Offers>(bytes);
     if let Some(change) =
         settles::<nines_sync::Change>(bytes).or(crate::catalog::journal::take(&mut &bytes[..]))
     {

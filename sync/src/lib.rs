@@ -4,6 +4,8 @@
 //! copy, and then seals it into pages, a [`Root`] and a [`Head`]. Another merges those into its own.
 //! Merges need no common ancestor, and may come in any order and any number of times.
 //!
+//! A shared [`folder`] is a map of paths, and has a planner that keeps a disk in step with it.
+//!
 //! The crate does no I/O. Its caller keeps the blobs, signs the heads, and saves each [`Change`].
 //! `docs/formats/maps.md` specifies the bytes.
 //!
@@ -24,11 +26,12 @@
 //! let (head, _) = laptop.seal(&mut store);
 //!
 //! let root = Root::decode(&blobs[&head.root])?;
-//! desktop.merge(&head, &root, &blobs, WriterId(3))?;
+//! desktop.merge(&head, &root, blobs, WriterId(3))?;
 //! assert_eq!(desktop.get(b"plan.odt")[0].value, b"first draft");
 //! # Ok::<(), nines_sync::Error>(())
 //! ```
 
+pub mod folder;
 mod head;
 mod map;
 mod page;

@@ -2,14 +2,17 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::mem;
-use std::ops::Bound::{Excluded, Unbounded};
+use std::ops::Bound::{self, Excluded, Included, Unbounded};
 
 use nines_codec::BlobRef;
 use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
 
-use crate::page::{Entries, Pages};
+use crate::page::{self, Entries, Pages};
 use crate::{Error, Head, MAX_ENTRY_LEN, Root, Seen, Stamp, Version, WriterId, require};
+
+type Span = (Vec<u8>, Vec<u8>);
+type Range = (Bound<Vec<u8>>, Bound<Vec<u8>>);
 
 /// Keys and their versions, as one writer has them.
 #[derive(Clone)]
@@ -17,6 +20,7 @@ pub struct Map {
     state: State,
     entries: Entries,
     pages: Pages,
+    shares_pages: bool,
     /// The keys that have changed since the last [`Change`].
     unsaved: BTreeSet<Vec<u8>>,
     /// The hashes of this writer's heads, from the last one before the map was restored. A copy of
@@ -56,7 +60,13 @@ impl Map {
         let state =
             State { map, writer, previous: [0; 16], seen: Seen::default(), is_edited: false };
         let (entries, pages, unsaved) = Default::default();
-        Self { state, entries, pages, unsaved, own_heads: vec![[0; 16]] }
+        Self { state, entries, pages, shares_pages: false, unsaved, own_heads: vec![[0; 16]] }
+    }
+
+    /// The same, for writers that can all read each other's pages. A merge then takes over those
+    /// that it agrees with, so that they are neither fetched nor stored again.
+    pub fn sharing_pages(map: [u8; 16], writer: WriterId) -> Self {
+        Self { shares_pages: true, ..Self::new(map, writer) }
     }
 
     /// Goes on to the state that a saved change leads to.
@@ -70,6 +80,11 @@ impl Map {
     pub fn take_change(&mut self) -> Change {
         let keys = mem::take(&mut self.unsaved);
         self.change(keys.iter())
+    }
+
+    /// In place of [`Map::take_change`], for a map that is restored from its heads: the keys alone.
+    pub fn take_keys(&mut self) -> BTreeSet<Vec<u8>> {
+        mem::take(&mut self.unsaved)
     }
 
     /// The change that takes back the edits of these keys which come next.
@@ -104,6 +119,11 @@ impl Map {
         from.take_while(|(key, _)| key.starts_with(prefix)).map(|(key, it)| (&key[..], &it[..]))
     }
 
+    /// How many keys it has.
+    pub fn count(&self) -> usize {
+        self.entries.len()
+    }
+
     /// Replaces all versions of a key.
     ///
     /// # Panics
@@ -117,8 +137,14 @@ impl Map {
 
     /// Deletes the versions of a key that this copy has. One that it has not seen will still come.
     pub fn remove(&mut self, key: &[u8]) {
-        self.state.is_edited |= self.entries.contains_key(key);
-        self.set(key.into(), Vec::new());
+        self.retain(key, |_| false);
+    }
+
+    /// The same for those that `keep` does not pick. The others keep their stamps.
+    pub(crate) fn retain(&mut self, key: &[u8], keep: impl Fn(&Version) -> bool) {
+        let kept = Vec::from_iter(self.get(key).iter().filter(|it| keep(it)).cloned());
+        self.state.is_edited |= kept.len() < self.get(key).len();
+        self.set(key.into(), kept);
     }
 
     fn set(&mut self, key: Vec<u8>, versions: Vec<Version>) {
@@ -227,45 +253,74 @@ impl Map {
         &mut self,
         head: &Head,
         root: &Root,
-        pages: &BTreeMap<BlobRef, Vec<u8>>,
+        mut pages: BTreeMap<BlobRef, Vec<u8>>,
         fresh: WriterId,
     ) -> Result<(), Error> {
         require(root.seen.of(head.stamp.writer) == head.stamp.sequence, "a root is another's")?;
-        let own = self.pages.all().map(|(blob, first, last)| (blob, (first.clone(), last.clone())));
-        let (own, mut theirs, mut same) = (BTreeMap::from_iter(own), Entries::new(), Vec::new());
-        for page in &root.pages {
-            match own.get(page) {
-                Some(keys) => same.push(keys),
-                None => root.read(pages.get(page).ok_or(Error::PageNeeded)?, &mut theirs)?,
-            }
-        }
-        root.read(&root.tail, &mut theirs)?;
-        require(same.is_sorted_by(|a, b| a.1 < b.0), "pages are repeated or out of order")?;
+        let spans = self.spans(root, &pages)?;
+        let (tail, mut after) = (root.read(&root.tail)?, Unbounded);
+        let ends = spans.iter().map(|(first, last)| (first, last));
+        let ends = Vec::from_iter(ends.chain(tail.keys().next().map(|first| (first, first))));
+        require(ends.is_sorted_by(|a, b| a.1 < b.0), "pages are repeated or out of order")?;
 
         if self.is_stranger(head) || root.seen.of(self.state.writer) > self.sequence() {
             // New stamps would make the equal pages differ.
-            for (first, last) in same.drain(..) {
-                let equal = self.entries.range(first.clone()..=last.clone());
-                theirs.extend(equal.map(|(key, all)| (key.clone(), all.clone())));
+            for (&page, (first, last)) in root.pages.iter().zip(&spans) {
+                let own = self.entries.range(first.clone()..=last.clone());
+                pages.entry(page).or_insert_with(|| page::encode_all(own));
             }
             self.renew(fresh);
         }
-        let starts = [Unbounded].into_iter().chain(same.iter().map(|(_, last)| Excluded(last)));
-        let ends = same.iter().map(|(first, _)| Excluded(first)).chain([Unbounded]);
-        for gap in starts.zip(ends) {
-            for (key, _) in self.entries.range::<Vec<u8>, _>(gap) {
-                theirs.entry(key.clone()).or_default();
+        // Page by page, so that the other side's map is never in memory twice.
+        for (&page, (first, last)) in root.pages.iter().zip(spans) {
+            self.merge_range((after, Excluded(first.clone())), Entries::new(), &root.seen);
+            if let Some(bytes) = pages.remove(&page) {
+                let range = (Included(first.clone()), Included(last.clone()));
+                if self.merge_range(range, root.read(&bytes)?, &root.seen) && self.shares_pages {
+                    self.pages.adopt(first, last.clone(), page);
+                }
             }
+            after = Excluded(last);
         }
-        for (key, theirs) in theirs {
-            let own = self.get(&key).iter();
-            let kept = own.filter(|it| theirs.contains(it) || !root.seen.covers(it.stamp));
-            let new = theirs.iter().filter(|it| !self.state.seen.covers(it.stamp));
-            let mut versions = Vec::from_iter(kept.chain(new).cloned());
-            versions.sort();
-            self.set(key, versions);
+        self.merge_range((after, Unbounded), tail, &root.seen);
+        if self.shares_pages {
+            self.pages.fit(self.entries.len());
         }
         self.state.seen.join(&root.seen);
         Ok(())
+    }
+
+    /// The first and the last key of each page of `root`. It checks those that it must read.
+    fn spans(&self, root: &Root, pages: &BTreeMap<BlobRef, Vec<u8>>) -> Result<Vec<Span>, Error> {
+        let own = BTreeMap::from_iter(self.pages.all().map(|(blob, a, b)| (blob, (a, b))));
+        let span = |page: &BlobRef| match (pages.get(page), own.get(page)) {
+            (Some(bytes), _) => {
+                let entries = root.read(bytes)?;
+                let ends = entries.keys().next().cloned().zip(entries.keys().next_back().cloned());
+                ends.ok_or(Error::Malformed("a page is empty"))
+            }
+            (None, Some(&(first, last))) => Ok((first.clone(), last.clone())),
+            (None, None) => Err(Error::PageNeeded),
+        };
+        root.pages.iter().map(span).collect()
+    }
+
+    /// Merges all that the other side has in `range`. Says whether the two are then alike there.
+    fn merge_range(&mut self, range: Range, mut theirs: Entries, seen: &Seen) -> bool {
+        for (key, _) in self.entries.range(range) {
+            theirs.entry(key.clone()).or_default();
+        }
+        let mut is_alike = true;
+        for (key, theirs) in theirs {
+            let own = self.get(&key).iter();
+            let kept = own.filter(|it| theirs.contains(it) || !seen.covers(it.stamp));
+            let new = theirs.iter().filter(|it| !self.state.seen.covers(it.stamp));
+            let mut versions = Vec::from_iter(kept.chain(new).cloned());
+            versions.sort();
+            versions.shrink_to_fit();
+            is_alike &= versions == theirs;
+            self.set(key, versions);
+        }
+        is_alike
     }
 }

@@ -52,9 +52,39 @@ impl Root {
         encode(&(VERSION, self))
     }
 
-    /// Adds the entries of one of its pages, or of its tail, to those before.
-    pub(crate) fn read(&self, page: &[u8], entries: &mut Entries) -> Result<(), Error> {
-        let page = &mut body(page)?;
+    /// The keys that start with `prefix`, with their versions. `fetch` gives a page's bytes, and is
+    /// asked for few pages beside those that have such keys.
+    pub fn look_up<E: From<Error>>(
+        &self,
+        prefix: &[u8],
+        mut fetch: impl FnMut(BlobRef) -> Result<Vec<u8>, E>,
+    ) -> Result<Entries, E> {
+        let mut page = |nth: usize| match self.pages.get(nth) {
+            Some(&page) => Ok::<_, E>(self.read(&fetch(page)?)?),
+            None => Ok(self.read(&self.tail)?),
+        };
+        let (mut first, mut end, mut found) = (0, self.pages.len(), Entries::new());
+        while first < end {
+            let middle = first.midpoint(end);
+            match page(middle)?.keys().next_back().is_some_and(|last| **last < *prefix) {
+                true => first = middle + 1,
+                false => end = middle,
+            }
+        }
+        for nth in first..=self.pages.len() {
+            for (key, versions) in page(nth)?.split_off(prefix) {
+                if !key.starts_with(prefix) {
+                    return Ok(found);
+                }
+                found.insert(key, versions);
+            }
+        }
+        Ok(found)
+    }
+
+    /// The entries of one of its pages, or of its tail.
+    pub(crate) fn read(&self, page: &[u8]) -> Result<Entries, Error> {
+        let (page, mut entries) = (&mut body(page)?, Entries::new());
         while !page.is_empty() {
             let (key, versions): (ByteBuf, Vec<Version>) = take(page)?;
             let is_next = entries.last_key_value().is_none_or(|(last, _)| **last < **key);
@@ -65,8 +95,16 @@ impl Root {
             require(is_sound, "a key has versions that its root has not seen")?;
             entries.insert(key.into_vec(), versions);
         }
-        Ok(())
+        Ok(entries)
     }
+}
+
+/// The page with these entries.
+pub(crate) fn encode_all<'a>(
+    entries: impl Iterator<Item = (&'a Vec<u8>, &'a Vec<Version>)>,
+) -> Vec<u8> {
+    let entries = entries.flat_map(|(key, versions)| encode(&(Bytes::new(key), versions)));
+    [VERSION].into_iter().chain(entries).collect()
 }
 
 fn body(blob: &[u8]) -> Result<&[u8], Error> {
@@ -102,6 +140,21 @@ impl Pages {
         }
     }
 
+    /// Takes another writer's page in place of those that it overlaps.
+    pub(crate) fn adopt(&mut self, first: Vec<u8>, last: Vec<u8>, blob: BlobRef) {
+        self.touch(&first);
+        while let Some((inside, _)) = self.by_first.range::<Vec<u8>, _>(&first..=&last).next() {
+            self.by_first.remove(&inside.clone());
+        }
+        self.by_first.insert(first, (last, blob));
+    }
+
+    /// Sets the length of pages for a map of so many keys. Says whether that has changed.
+    pub(crate) fn fit(&mut self, keys: usize) -> bool {
+        let level = (keys.max(1).ilog2() / 2).max(4);
+        std::mem::replace(&mut self.level, level) != level
+    }
+
     /// Each with its first and its last key.
     pub(crate) fn all(&self) -> impl Iterator<Item = (BlobRef, &Vec<u8>, &Vec<u8>)> {
         self.by_first.iter().map(|(first, (last, blob))| (*blob, first, last))
@@ -116,11 +169,11 @@ impl Pages {
         entries: &Entries,
         mut store: impl FnMut(Vec<u8>) -> BlobRef,
     ) -> (Vec<BlobRef>, Vec<u8>) {
-        let level = (entries.len().max(1).ilog2() / 2).max(4);
         let mut old = std::mem::take(&mut self.by_first);
-        if std::mem::replace(&mut self.level, level) != level {
+        if self.fit(entries.len()) {
             old.clear();
         }
+        let level = self.level;
         let (mut rest, mut open, mut page) = (entries.range::<Vec<u8>, _>(..), None, vec![VERSION]);
         while let Some((key, versions)) = rest.next() {
             if open.is_none()

@@ -38,6 +38,11 @@ impl Seen {
         other.0.iter().all(|(&writer, &sequence)| self.covers(Stamp { writer, sequence }))
     }
 
+    /// How many writers it knows.
+    pub fn count(&self) -> usize {
+        self.0.len()
+    }
+
     pub(crate) fn of(&self, writer: WriterId) -> u64 {
         self.0.get(&writer).copied().unwrap_or(0)
     }

@@ -26,14 +26,15 @@ impl Blobs {
         let root = Root::decode(&self.0[&head.root]).unwrap();
         let lacking = map.lacking(&root);
         let pages = lacking.iter().map(|page| (*page, self.0[page].clone())).collect();
-        map.merge(head, &root, &pages, WriterId(99)).unwrap();
+        map.merge(head, &root, pages, WriterId(99)).unwrap();
         assert!(map.has_merged(head));
         lacking.iter().map(|page| page.size).sum()
     }
 }
 
 fn map(writer: u64) -> Map {
-    Map::new([7; 16], WriterId(writer))
+    let new = if writer.is_multiple_of(2) { Map::sharing_pages } else { Map::new };
+    new([7; 16], WriterId(writer))
 }
 
 fn values(map: &Map) -> BTreeSet<Vec<u8>> {
@@ -149,7 +150,7 @@ proptest! {
         let sound = &blobs.0[&head.root];
         let root = [&sound[..sound.len() - 2], &[bytes.len() as u8 + 1, 1], &bytes].concat();
         let root = Root::decode(&root).unwrap();
-        if own.merge(&head, &root, &blobs.0, WriterId(3)).is_err() {
+        if own.merge(&head, &root, blobs.0.clone(), WriterId(3)).is_err() {
             prop_assert!(!own.has_merged(&head) && values(&own).is_empty());
         }
     }
@@ -193,6 +194,7 @@ fn one_change_among_500_000_paths_moves_under_a_hundredth_of_the_map() {
     (0..500_000).for_each(|nth| put(&mut ada, &format!("photos/{nth}.jpg"), "contents"));
     let first = blobs.seal(&mut ada);
     let whole = blobs.merge(&mut ben, &first);
+    assert_eq!(blobs.merge(&mut ben, &first), 0, "it has taken the pages over");
     let before = blobs.0.len();
     blobs.seal(&mut ben);
     assert_eq!(blobs.0.len(), before + 1, "equal maps have equal pages");
@@ -203,6 +205,13 @@ fn one_change_among_500_000_paths_moves_under_a_hundredth_of_the_map() {
     assert_eq!(blobs.0.len(), before + 3);
     assert!(blobs.merge(&mut ben, &second) + second.root.size < whole / 100);
     assert_eq!(Vec::from_iter(ben.take_change().keys()), [b"photos/250000.jpg"]);
+
+    let (root, mut fetched) = (Root::decode(&blobs.0[&second.root]).unwrap(), 0);
+    let fetch = |page| {
+        fetched += 1;
+        Ok::<_, Error>(blobs.0[&page].clone())
+    };
+    assert_eq!((root.look_up(b"photos/25000", fetch).unwrap().len(), fetched < 15), (11, true));
 }
 
 #[test]

@@ -207,6 +207,40 @@ class Tour:
         assert download.value.suggested_filename == self.notes.name
         assert download.value.path().read_bytes() == self.notes.read_bytes()
 
+    def a_shared_folder_is_joined_and_a_conflict_settled_and_rewound(self):
+        name = "<img src=x onerror=alert(2)>&.txt"
+        theirs, mine = self.file(f"Family/{name}", b"first"), self.folder / "joined" / name
+        self.reader.ask("folder", "share", theirs.parent, "--with", "ana-laptop")
+        self.go("Folders", "Shared folders")
+        self.go("Family", "Family")
+        self.page.get_by_label("Keep it in step at").fill(str(mine.parent))
+        self.page.keyboard.press("Enter")
+        expect(self.page.locator("#progress")).to_contain_text("Up to date")
+        expect(self.page.locator("#sharers .online")).to_have_count(2)
+
+        self.page.get_by_role("button", name="Pause").click()
+        expect(self.page.locator("#progress")).to_contain_text("Paused")
+        theirs.write_bytes(b"theirs")
+        mine.write_bytes(b"mine")
+        self.reader.ask("folder", "sync")
+        self.page.get_by_role("button", name="Resume").click()
+        expect(self.page.locator("#troubles")).to_contain_text("(conflict, ana-laptop")
+        self.look("folder-conflict")
+        self.page.get_by_role("button", name="Keep this copy").click()
+        expect(self.page.locator("#troubles")).not_to_contain_text("conflict")
+        assert [path.read_bytes() for path in mine.parent.glob("<*")] == [b"mine"]
+
+        self.go("History", "History")
+        self.look("history")
+        with self.page.expect_response("**/api/v1/folder?*") as answer:
+            self.page.get_by_role("button", name="Rewind").last.click()
+        answer.value.finished()
+        assert mine.read_bytes() == b"first"
+        self.go("Folders", "Shared folders")
+        self.look("folders")
+        self.reader.ask("folder", "delete", "Family")
+        self.go("Files", "Everything is safe.")
+
     def the_metrics_pass_promtool(self):
         url = self.founder.url.replace("/?", "/metrics?")
         deadline = time.monotonic() + PATIENCE_MS / 1000
@@ -236,6 +270,7 @@ STEPS = [
     Tour.a_backup_is_browsed_and_restored_with_progress,
     Tour.the_quota_changes_and_an_invite_lets_a_machine_in,
     Tour.another_member_searches_by_keyboard_and_downloads,
+    Tour.a_shared_folder_is_joined_and_a_conflict_settled_and_rewound,
     Tour.the_metrics_pass_promtool,
     Tour.the_state_changes_when_holders_die,
 ]

@@ -32,6 +32,34 @@ def check(release, today, tally):
             for step in [*STEPS, *upgrade]:
                 with tally.step(f"{title}: {step.__name__.replace('_', ' ')}"):
                     step(mixed)
+    title = "editors that are never on together, with only old holders"
+    with tally.stop_at_failure(title), community() as members, tally.step(title):
+        share_a_folder(members, today, release.binary)
+
+
+def share_a_folder(members, today, old):
+    ada = members.node(today, "ada").enter("init", settings=["quota=0"])
+    ben = members.join(today, "ben", ada, "quota=0")
+    for number in range(3):
+        members.join(old, f"holder{number}", ada)
+    members.converge()
+    ben.stop()
+    here, there = members.folder / "work", members.folder / "joined"
+    here.mkdir()
+    (here / "plan").write_text("first")
+    ada.ask("folder", "share", here, "--with=ben")
+    ada.ask("folder", "sync", "--timeout=2m")
+    ada.stop()
+
+    ben.start()
+    wait_until("the offer appears", lambda: ben.ask("folder", "list"))
+    ben.ask("folder", "join", "work", there)
+    ben.ask("folder", "sync", "--timeout=2m")
+    (there / "plan").write_text((there / "plan").read_text() + ", second")
+    ben.ask("folder", "sync", "--timeout=2m")
+    ben.stop()
+    ada.start()
+    wait_until("the edit arrives", lambda: (here / "plan").read_text() == "first, second")
 
 
 class Mixed:

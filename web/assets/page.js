@@ -134,6 +134,7 @@ const ENDINGS = {
   backup: ({ files, added }) => `Files in the snapshot: ${files}. New data: ${size(added)}.`,
   config: ({ quota }) => `This machine now lends ${size(quota)}.`,
   fetch: ({ path, size: bytes, source }) => `Wrote ${path} (${size(bytes)})${source ? ` from a snapshot of ${source}` : ""}, verified.`,
+  folder: ({ path, waiting }) => (document.querySelector("main [name=path]:required") && visit(location.href, false), !path ? "Done." : waiting ? `It waits ${waiting}.` : "Up to date."),
   unpublish: () => (visit("files"), "Withdrawn."),
   invite: ({ invite }, form) => {
     for (const part of form.querySelectorAll("[hidden]")) part.hidden = false;

@@ -42,6 +42,9 @@ pub(crate) fn routes() -> Router<Client> {
         .route("/list", reads(list))
         .route("/search", reads(search))
         .route("/snapshots", reads(snapshots))
+        .route("/folders", reads(|client, _| call(async move { client.folders().await })))
+        .route("/folder", acts(folder))
+        .route("/history", reads(history))
         .route("/config", reads(settings).merge(acts(configure)))
         .route("/download", get(download))
         .route("/publish", post(upload))
@@ -176,6 +179,43 @@ fn backup(client: Client, params: &Params) -> Result<Call> {
         _ => params.duration("every")?,
     };
     call(async move { client.backup(backup).await })
+}
+
+fn folder(client: Client, params: &Params) -> Result<Call> {
+    params.only(&["folder", "action", "path", "to", "timeout"])?;
+    let (folder, action) = (params.required("folder")?, params.text("action"));
+    match &action[..] {
+        "join" => {
+            let path = local_path(params, "path")?;
+            call(async move { client.join_folder(folder, path, Vec::new()).await })
+        }
+        "sync" => {
+            let timeout = params.duration("timeout")?;
+            call(async move { client.sync_folder(folder, timeout).await })
+        }
+        "rewind" => {
+            let to = params
+                .parsed::<humantime::Timestamp>("to")?
+                .ok_or(Failure::usage("`to` is missing"))?;
+            call(async move { client.rewind_folder(folder, to.into()).await })
+        }
+        "confirm" => call(async move { client.confirm_folder(folder).await }),
+        "pause" | "resume" => {
+            call(async move { client.pause_folder(folder, action == "pause").await })
+        }
+        "keep-copy" | "keep-original" => {
+            let copy = params.required("path")?;
+            call(async move { client.settle_conflict(folder, copy, action == "keep-copy").await })
+        }
+        _ => Err(Failure::usage(
+            "`action` is join, sync, rewind, confirm, pause, resume, keep-copy or keep-original",
+        )),
+    }
+}
+
+fn history(client: Client, params: &Params) -> Result<Call> {
+    let path = local_path(params, "path")?;
+    call(async move { client.history(path).await })
 }
 
 fn invite(client: Client, params: &Params) -> Result<Call> {

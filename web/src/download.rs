@@ -98,11 +98,11 @@ async fn body(client: Client, subject: Subject, bytes: Range<u64>) -> Result<Bod
     Ok(Body::from_stream(stream::iter(first.map(Ok)).chain(all)))
 }
 
-/// Everything but the `latest` snapshot stays the same for ever.
+/// Everything but the `latest` snapshot and a shared folder stays the same for ever.
 fn entity_tag(subject: &Subject) -> Option<String> {
     let (Subject::Link(name) | Subject::Snapshot(name)) = subject;
     let name = name.as_encoded_bytes();
-    let is_fixed = matches!(subject, Subject::Link(_))
+    let is_fixed = matches!(subject, Subject::Link(link) if !Client::is_shared(link))
         || name.iter().take_while(|&&byte| byte != b'/').all(u8::is_ascii_hexdigit);
     is_fixed.then(|| format!("\"{}\"", &blake3::hash(name).to_hex()[..32]))
 }

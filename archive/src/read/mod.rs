@@ -42,8 +42,11 @@ impl<'a> Archive<'a> {
         }
         let mut blob = vec![0; root.size as usize];
         source.read(root, 0..root.size)?.read_exact(&mut blob)?;
-        let (parsed, keys) = Root::parse(&blob, key)?;
-        Ok(Self { source, top: root, keys, root: parsed, index: None, recent: Mutex::new(None) })
+        Ok(Self::new(source, root, Root::parse(&blob, key)?))
+    }
+
+    pub(crate) fn new(source: &'a dyn Source, top: BlobRef, (root, keys): (Root, Keys)) -> Self {
+        Self { source, top, keys, root, index: None, recent: Mutex::new(None) }
     }
 
     /// Has it look its chunks up in `index`, whose answers must not change while it is open.

@@ -6,4 +6,5 @@ mod folders;
 mod frozen;
 mod poor_disks;
 mod private;
+mod shared;
 mod snapshots;

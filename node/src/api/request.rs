@@ -42,6 +42,56 @@ pub(crate) enum Command {
     Undo { snapshot: String },
     CatchUp,
     Search { query: String, limit: Option<usize>, all: bool },
+    Share(Share),
+    Folders,
+    Folder(Named, Action),
+    History { path: OsString },
+}
+
+/// A shared folder as the user names it: by its name, id or link, or by a path in it.
+#[derive(Clone, Serialize, Deserialize)]
+pub(crate) struct Named {
+    pub(crate) text: OsString,
+    /// The text as an absolute path.
+    pub(crate) path: OsString,
+}
+
+/// What to do with one shared folder.
+#[derive(Clone, Serialize, Deserialize)]
+pub(crate) enum Action {
+    Show,
+    Join { path: OsString, only: Vec<OsString> },
+    Sync { timeout: Option<Duration> },
+    Rewind { unix_millis: u64 },
+    Confirm,
+    Pause(bool),
+    Unshare { member: String },
+    Leave,
+    Delete,
+    Settle { copy: OsString, keeps_copy: bool },
+}
+
+/// Shares a folder, or shares it with more members.
+#[derive(Clone, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Share {
+    pub(crate) path: OsString,
+    /// The name that the others see, if not its own.
+    pub name: Option<String>,
+    /// Members, by their names or ids.
+    pub with: Vec<String>,
+    /// Those members may not edit it.
+    pub read_only: bool,
+    /// Every member may read it, and its history.
+    pub everyone: bool,
+}
+
+impl Share {
+    /// Of the folder at `path`, with nobody yet.
+    pub fn of(path: impl Into<PathBuf>) -> Self {
+        let path = path.into().into();
+        Self { path, name: None, with: Vec::new(), read_only: false, everyone: false }
+    }
 }
 
 /// How to publish. The default is in public, under its own name, with a copy kept in the node.

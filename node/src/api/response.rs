@@ -146,6 +146,9 @@ pub struct Standing {
     /// What would help, unless it is safe or spreading.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub reason: Option<String>,
+    /// How many machines, whichever they are, can be lost for good.
+    #[serde(default)]
+    pub losses: usize,
     /// Whether it would outlive this machine.
     pub survives: bool,
     pub hoarders: Vec<String>,
@@ -159,7 +162,7 @@ impl Standing {
     pub(crate) fn unavailable(reason: &str) -> Self {
         let (state, reason) = (State::Unavailable, Some(reason.into()));
         let (hoarders, copies, holders) = Default::default();
-        Self { state, nines: 0.0, reason, survives: false, hoarders, copies, holders }
+        Self { state, nines: 0.0, reason, losses: 0, survives: false, hoarders, copies, holders }
     }
 
     pub(crate) fn limited(&mut self, reason: Reason) {
@@ -428,4 +431,69 @@ pub struct Recovered {
     pub snapshots: usize,
     /// Enough members have answered for nothing safe to be missing.
     pub complete: bool,
+}
+
+/// A shared folder.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Folder {
+    pub folder: String,
+    pub link: String,
+    pub name: String,
+    pub owner: String,
+    /// Null until it is joined.
+    pub path: Option<String>,
+    pub writable: bool,
+    /// Every member may read it.
+    pub public: bool,
+    pub paused: bool,
+    pub files: u64,
+    pub size: u64,
+    /// The paths that are not in step yet, and those of them whose deletion waits to be confirmed.
+    pub pending: usize,
+    pub held: usize,
+    /// The copies that concurrent edits have left.
+    pub conflicts: Vec<String>,
+    pub problems: Vec<Problem>,
+    /// Unless a joined folder is up to date, the rest of a sentence that starts "it waits".
+    pub waiting: Option<String>,
+    pub members: Vec<Sharer>,
+    #[serde(flatten)]
+    pub standing: Standing,
+}
+
+/// Something in a shared folder that needs its user.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Problem {
+    /// Empty for the folder as a whole.
+    pub path: String,
+    pub why: String,
+}
+
+/// A member that a folder is shared with.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Sharer {
+    pub member: String,
+    pub name: String,
+    pub writable: bool,
+    /// It keeps the whole folder on its disk, and that has the last change.
+    pub joined: bool,
+    pub current: bool,
+}
+
+/// One state of a file or a folder.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Version {
+    /// What `restore` takes.
+    pub version: String,
+    /// In RFC 3339 form.
+    pub time: String,
+    /// The member that made it, and its name.
+    pub member: String,
+    pub name: String,
+    pub size: u64,
+    pub deleted: bool,
 }

@@ -1,4 +1,4 @@
-//! The index on this disk: what each pack of this member's backups holds.
+//! The index on this disk: what each pack holds, of this member's backups or of one shared folder.
 //!
 //! It has what the blobs of the index say, what the snapshots of release 1 say, and the packs that
 //! are written here. A pack that no blob of the index lists yet gets into one when a snapshot needs it.
@@ -6,7 +6,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 
-use nines_archive::{ChunkIndex, ChunkName, Place, Role, Table};
+use nines_archive::{ChunkIndex, ChunkName, Key, Place, Role, Table};
 use nines_codec::{BlobId, BlobRef};
 use parking_lot::Mutex;
 use rusqlite::Connection;
@@ -107,6 +107,27 @@ impl Index {
             db.prepare_cached(query)?.query_map([pack.number], piece)?.collect()
         })?;
         Ok(table)
+    }
+
+    /// Makes blobs with the tables of `packs`, has `stage` keep each, and learns them.
+    pub(crate) fn write<'a>(
+        &self,
+        packs: impl Iterator<Item = &'a Pack>,
+        key: &Key,
+        mut stage: impl FnMut(&[u8]) -> Result<BlobRef>,
+    ) -> Result<Vec<BlobRef>> {
+        let (mut packs, mut blobs) = (packs.peekable(), Vec::new());
+        while packs.peek().is_some() {
+            let (mut tables, mut pieces) = (Vec::new(), 0);
+            while let Some(pack) = packs.next_if(|_| pieces < Table::MAX_PIECES / 2) {
+                pieces += pack.count as usize + 2;
+                tables.push(self.table(pack)?);
+            }
+            let blob = stage(&Table::to_blob(&tables, key)?)?;
+            self.learn(blob.id, &tables)?;
+            blobs.push(blob);
+        }
+        Ok(blobs)
     }
 
     /// The blobs of the index and the roots of release 1 that have been read.

@@ -14,6 +14,7 @@ use super::pins::Users;
 use super::{Catalog, Grade, Item, Parts, Reading};
 use crate::error::Result;
 use crate::proto::contract::{Contract, Group, Label, Terms};
+use crate::proto::folder::FolderId;
 use crate::runtime::{self, Rule};
 use crate::storage::Storage;
 use crate::storage::hoard::Keep;
@@ -29,6 +30,8 @@ struct Needs {
     items: Vec<(Item, Parts)>,
     /// The pages of its own heads, the index, and the spare packs.
     loose: Vec<BlobRef>,
+    /// What shared folders need. Their own workers sign for it.
+    shared: Vec<BlobRef>,
     /// All that must have a contract, and all that must be here whole.
     signed: BTreeSet<BlobId>,
     hoarded: BTreeSet<BlobId>,
@@ -57,7 +60,7 @@ impl Catalog {
         self.storage.ledger.entry(blob, self.storage.me.id()).is_some()
     }
 
-    fn needs(&self) -> Result<Needs> {
+    fn needs(&self, users: &Users) -> Result<Needs> {
         let mut needs = Needs { loose: self.spares()?, ..Needs::default() };
         needs.loose.extend(self.index().iter().map(|it| it.blob).chain(self.head_blobs()));
         needs.signed.extend(needs.loose.iter().map(|blob| blob.id));
@@ -74,6 +77,14 @@ impl Catalog {
             }
             needs.items.push((item, parts));
         }
+        for folder in self.kept_folders() {
+            let Parts { blobs, reading } = self.needs_of(folder, users)?;
+            needs.signed.extend(blobs.iter().map(|blob| blob.id));
+            needs.shared.extend(blobs.into_iter().filter(|blob| self.is_signed(blob.id)));
+            needs.unsure.extend(
+                (reading != Reading::Whole).then_some((folder.group(), (reading, folder.0))),
+            );
+        }
         Ok(needs)
     }
 
@@ -81,7 +92,7 @@ impl Catalog {
     pub(crate) fn follow(&self, grade: &dyn Fn(BlobId) -> Grade) -> Result<Followed> {
         let mut users = self.users.lock();
         let (mut going, knowledge) = (self.retire_heads(grade), self.knowledge()?);
-        let (needs, mut signed) = (self.needs()?, Vec::new());
+        let (needs, mut signed) = (self.needs(&users)?, Vec::new());
         let is_careful = Rule::DropOnlyOnKnowledge.holds();
         for (item, Parts { blobs, .. }) in needs.items.iter().filter(|(item, _)| item.own) {
             // A later catalog may say that a file was withdrawn, and then it must not come back.
@@ -96,6 +107,9 @@ impl Catalog {
         let mut waiting = None;
         let mut others = BTreeSet::from([self.unfinished()]);
         others.extend(self.state.lock().listings.keys().map(|&root| Group::of(root)));
+        let folders = self.shares().into_keys().chain([FolderId::OFFERS]);
+        let folders = BTreeSet::from_iter(folders.map(FolderId::group));
+        others.extend(&folders);
         for entry in self.own_entries().iter().filter(|it| !needs.signed.contains(&it.blob.id)) {
             let is_explained =
                 users.has_reason_for(entry.blob.id) || entry.group == self.unfinished();
@@ -108,6 +122,7 @@ impl Catalog {
                 _ if !is_explained && age < ORPHAN_LIFE => continue,
                 _ if !is_careful => None,
                 (Knowledge::Lacking(why), _) => Some(why.clone()),
+                (_, Some(_)) if folders.contains(&group) => continue,
                 (_, Some((Reading::Failed, root))) if !entry.is_root || !is_explained => Some(
                     format!("for snapshot {:.12} to be read, or else forgotten", root.to_string()),
                 ),
@@ -131,7 +146,12 @@ impl Catalog {
         }
         signed.extend(self.withdraw(&mut users, &needs, going)?);
         self.prune_parts()?;
-        Ok(Followed { signed, waiting, items: needs.items, loose: needs.loose })
+        Ok(Followed {
+            signed,
+            waiting,
+            items: needs.items,
+            loose: [needs.loose, needs.shared].concat(),
+        })
     }
 
     /// Withdraws and deletes at once those of `blobs` that nothing here needs.
@@ -140,12 +160,14 @@ impl Catalog {
         users: &mut Users,
         blobs: BTreeSet<BlobId>,
     ) -> Result<Vec<Contract>> {
-        self.withdraw(users, &self.needs()?, blobs)
+        let needs = self.needs(users)?;
+        self.withdraw(users, &needs, blobs)
     }
 
     /// Deletes the copies that a crash left before their item was listed.
     pub(super) fn clear_leftovers(&self) -> Result<()> {
-        let (mut users, needs) = (self.users.lock(), self.needs()?);
+        let mut users = self.users.lock();
+        let needs = self.needs(&users)?;
         let Storage { hoard, ledger, .. } = &self.storage;
         let is_sure = !self.is_in_doubt() && needs.unsure.is_empty();
         let copies = hoard.copies().into_iter().map(|(blob, _)| blob);
@@ -165,6 +187,8 @@ impl Catalog {
         let ended = blobs.difference(&needs.signed).filter_map(|&blob| ledger.entry(blob, me.id()));
         let withdrawals =
             ledger.sign(me, &Vec::from_iter(ended.map(|entry| (entry.blob, None))))?;
+        // A writer of a shared folder may hold rows that only its own contract kept here.
+        withdrawals.iter().try_for_each(|end| self.storage.follow_contracts(end.blob.id))?;
         let unneeded = blobs.difference(&needs.hoarded).copied();
         for blob in unneeded.clone() {
             if !needs.signed.contains(&blob) {

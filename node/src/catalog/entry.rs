@@ -5,9 +5,11 @@ use std::time::Duration;
 use nines_codec::{BlobId, BlobRef};
 use nines_policy::Nines;
 use nines_sync::Version;
+use nines_sync::folder::Path;
 use serde::{Deserialize, Serialize};
 
 use crate::proto::contract::{About, Kind};
+use crate::proto::folder::FolderId;
 use crate::proto::link::Link;
 use crate::proto::wire;
 
@@ -17,6 +19,8 @@ pub(super) const INDEX: &[u8] = b"x";
 pub(super) const SCHEDULE: &[u8] = b"r";
 pub(super) const SITE: &[u8] = b"s";
 pub(super) const PREDECESSOR: &[u8] = b"p";
+pub(super) const SHARE: &[u8] = b"d";
+pub(super) const SEAT: &[u8] = b"j";
 
 /// Among a snapshot's tags, it says that the snapshot names chunks, and so needs the index.
 pub(crate) const BY_NAME: &str = "format 2";
@@ -112,4 +116,17 @@ pub(crate) struct Schedule {
     pub(crate) path: Vec<u8>,
     pub(crate) exclude: Vec<String>,
     pub(crate) every: Duration,
+}
+
+/// This member's part in a shared folder. While it has one, it keeps the folder's blobs.
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Seat {
+    pub(crate) folder: FolderId,
+    /// The canonical path at which it is kept in step, if it is.
+    pub(crate) path: Option<Vec<u8>>,
+    /// In the name of the marker there. Each `join` draws another.
+    pub(crate) token: u32,
+    /// The only parts that are, unless it is empty.
+    pub(crate) only: Vec<Path>,
+    pub(crate) is_paused: bool,
 }

@@ -85,7 +85,7 @@ impl Catalog {
     pub(crate) fn unread_heads(&self) -> Result<Vec<Head>> {
         let (mut entries, state) = (self.own_entries(), self.state.lock());
         entries.retain(|it| {
-            it.is_root
+            it.is_head
                 && !state.listings.contains_key(&it.blob.id)
                 && !state.heads.contains_key(&it.blob.id)
         });
@@ -133,7 +133,7 @@ impl Catalog {
             pages.insert(page, self.unseal(&read(page)?)?);
         }
         let (_users, mut state) = (self.users.lock(), self.state.lock());
-        state.map.merge(&head, &root, &pages, fresh_writer())?;
+        state.map.merge(&head, &root, pages, fresh_writer())?;
         state.heads.insert(head.root.id, Known::new(head, Some(&root)));
         self.changed.notify();
         // The mender reads new folders, and gets their copies.

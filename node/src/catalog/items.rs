@@ -78,7 +78,7 @@ impl Catalog {
         blobs: &[BlobRef],
         index: &[BlobRef],
     ) -> Result<Vec<Contract>> {
-        let (hoard, store) = (&self.storage.hoard, &self.storage.store);
+        let hoard = &self.storage.hoard;
         hoard.flush_staged(blobs)?;
         let mut users = self.users.lock();
         self.save_parts(item, &Parts::whole(blobs))?;
@@ -86,12 +86,8 @@ impl Catalog {
         edits.push(listed(item, sequence, Fate::Kept(item.clone()), index.to_vec()));
         self.edit(edits)?;
         users.explain(&self.db, blobs.iter().map(|blob| blob.id))?;
-        // A member hoards a blob or holds a fragment of it, never both.
         for blob in blobs.iter().filter(|blob| hoard.claims(blob.id)) {
-            store.discard(blob.id)?;
-            if store.width(blob.id) > 0 {
-                store.narrow(blob.id, 0)?;
-            }
+            self.storage.drop_rows_of_hoarded(blob.id)?;
         }
         if item.own { self.sign(item, blobs) } else { Ok(Vec::new()) }
     }

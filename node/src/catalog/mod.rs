@@ -1,4 +1,4 @@
-//! What this member wants kept: its files, snapshots, schedules and site, as one map.
+//! What this member wants kept: its files, snapshots, schedules, folders and site, as one map.
 //!
 //! The map is in a `journal` on this disk, and is sealed into `heads` that the community keeps. So a
 //! recovered machine and an old image both catch up by merging. `contracts` and whole copies follow
@@ -7,6 +7,7 @@
 pub(crate) mod chunks;
 mod contracts;
 pub(crate) mod entry;
+mod folders;
 mod heads;
 pub(crate) mod hearing;
 mod items;
@@ -200,6 +201,7 @@ impl Catalog {
             }
             Kind::Published(Form::Private(key)) => vec![Some(Key::from_bytes(key))],
             Kind::Published(Form::File | Form::Folder) => vec![None],
+            Kind::Published(Form::Shared) => Vec::new(),
         }
     }
 

@@ -50,15 +50,21 @@ impl Catalog {
         if is_one_blob(item) {
             return Ok(Some(Parts::whole(&[item.root])));
         }
+        self.parts_of(item.root.id)
+    }
+
+    /// By an item's root, or a folder's id.
+    pub(super) fn parts_of(&self, root: BlobId) -> Result<Option<Parts>> {
         let query = "SELECT parts FROM parts WHERE root = ?";
-        Ok(self.db.read(|db| db::decoded(db, query, [item.root.id.as_bytes()]))?.pop())
+        Ok(self.db.read(|db| db::decoded(db, query, [root.as_bytes()]))?.pop())
     }
 
     pub(super) fn save_parts(&self, item: &Item, parts: &Parts) -> Result<()> {
-        if is_one_blob(item) {
-            return Ok(());
-        }
-        let row = (item.root.id.as_bytes(), wire::encode(parts));
+        if is_one_blob(item) { Ok(()) } else { self.save_parts_of(item.root.id, parts) }
+    }
+
+    pub(super) fn save_parts_of(&self, root: BlobId, parts: &Parts) -> Result<()> {
+        let row = (root.as_bytes(), wire::encode(parts));
         self.db
             .write(Flush::Later, |db| db.execute("REPLACE INTO parts VALUES (?, ?)", row).map(drop))
     }
@@ -84,7 +90,8 @@ impl Catalog {
     pub(super) fn prune_parts(&self) -> Result<()> {
         let mut roots: Vec<BlobId> =
             self.db.read(|db| db::decoded(db, "SELECT root FROM parts", []))?;
-        roots.retain(|&root| self.item(root).is_none());
+        let folders = self.kept_folders();
+        roots.retain(|&root| self.item(root).is_none() && folders.iter().all(|it| it.0 != root));
         if roots.is_empty() { Ok(()) } else { self.drop_parts(&roots) }
     }
 

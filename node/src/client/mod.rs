@@ -1,5 +1,6 @@
 //! Calls a running node, with a method for each thing that it does.
 
+mod folders;
 mod paths;
 pub(crate) mod transport;
 
@@ -18,7 +19,7 @@ use serde_json::Value;
 use tokio::io::{AsyncRead, AsyncWrite};
 
 use crate::api::caller::Caller;
-use crate::api::request::{Backup, Command, Fetch, Publish, Target};
+use crate::api::request::{Action, Backup, Command, Fetch, Publish, Share, Target};
 use crate::api::response::{
     Entry, Fetched, File, Forgotten, Found, Invite, Losses, Member, Overview, Probe, Promoted,
     Recovered, Removed, Snapshot, Status, Verified, Week,
@@ -300,7 +301,10 @@ fn prepare(command: &mut Command) -> Result<Caller> {
     }
     let path = match command {
         Command::Publish(Publish { path: Some(path), .. })
-        | Command::Backup(Backup { path, .. }) => path,
+        | Command::Backup(Backup { path, .. })
+        | Command::Share(Share { path, .. })
+        | Command::Folder(_, Action::Join { path, .. })
+        | Command::History { path } => path,
         Command::Fetch(fetch) | Command::Losses(fetch) => match &mut fetch.to {
             Target::Path(path) | Target::OwnName(path) | Target::Into(path) => path,
             Target::Stream(_) => return Ok(Caller::this_process()),

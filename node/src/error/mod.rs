@@ -128,6 +128,16 @@ pub enum Error {
     Archive(nines_archive::Error),
     #[error("the catalog cannot be read: {0}")]
     Catalog(#[from] nines_sync::Error),
+    #[error(
+        "no shared folder here is {0:?}; `nines folder list` shows those that this member has been offered"
+    )]
+    NoSuchFolder(String),
+    /// Why a shared folder cannot go on, or cannot be changed so.
+    #[error("{0}")]
+    Folder(String),
+    /// With the rest of a sentence that starts "it waits".
+    #[error("the folder is not up to date: it waits {0}")]
+    FolderWaits(String),
     #[error("the time ran out{0}")]
     TimedOut(String),
     #[error("cancelled")]
@@ -189,6 +199,7 @@ impl Error {
             | Self::UnknownBlob(_)
             | Self::Unavailable(_)
             | Self::StagingFull
+            | Self::FolderWaits(_)
             | Self::TimedOut(_) => Exit::NotNow,
             _ => Exit::Failed,
         }

@@ -81,6 +81,10 @@ impl Blobs {
         }
     }
 
+    pub(crate) fn has_lost_any(&self) -> bool {
+        !self.lost.lock().is_empty()
+    }
+
     pub(crate) fn reader(&self, blob: BlobRef, range: Range<u64>) -> Reader {
         let (sender, pieces) = mpsc::channel(1);
         let (blobs, left) = (self.clone(), range.end.saturating_sub(range.start));

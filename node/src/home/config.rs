@@ -11,9 +11,10 @@ use toml_edit::{Document, DocumentMut, Item, Value};
 
 use crate::error::{Context, Error, Result};
 use crate::home::{Home, durable};
+use crate::proto::text::as_saved;
 
 /// This member's own settings.
-const OWN_KEYS: [&str; 12] = [
+const OWN_KEYS: [&str; 13] = [
     "name",
     "listen",
     "quota",
@@ -26,6 +27,7 @@ const OWN_KEYS: [&str; 12] = [
     "gossip-interval",
     "estimate-interval",
     "scrub-interval",
+    "keep-history",
 ];
 
 /// The settings that an admin signs for everyone.
@@ -63,6 +65,7 @@ pub struct Config {
     pub(crate) gossip_interval: Duration,
     pub(crate) estimate_interval: Duration,
     pub(crate) scrub_interval: Duration,
+    pub(crate) keep_history: Duration,
     /// Community settings written in the file. An admin's node signs a line when it changes.
     pub(crate) proposed: BTreeMap<String, String>,
 }
@@ -83,6 +86,7 @@ impl Default for Config {
             gossip_interval: Duration::from_secs(30),
             estimate_interval: Duration::from_secs(600),
             scrub_interval: Duration::from_secs(30 * 86_400),
+            keep_history: Duration::from_secs(90 * 86_400),
             proposed: BTreeMap::new(),
         }
     }
@@ -169,6 +173,7 @@ impl Config {
             "gossip-interval" => interval(value).map(|time| self.gossip_interval = time),
             "estimate-interval" => interval(value).map(|time| self.estimate_interval = time),
             "scrub-interval" => interval(value).map(|time| self.scrub_interval = time),
+            "keep-history" => span(value).map(|time| self.keep_history = time),
             _ => {
                 set_community(&mut Default::default(), key, value)?;
                 self.proposed.insert(key.to_owned(), value.to_owned());
@@ -198,6 +203,7 @@ impl Config {
             time(self.gossip_interval),
             time(self.estimate_interval),
             time(self.scrub_interval),
+            time(self.keep_history),
             json!(community.target.get()),
             json!(community.tolerate),
             json!(community.policy.to_string()),
@@ -288,15 +294,7 @@ fn read_text(home: &Home) -> Result<String> {
         }
         _ => {}
     }
-    let bytes = std::fs::read(&path).on("read", &path)?;
-    let encoding = match bytes[..] {
-        [_, 0, ..] => encoding_rs::UTF_16LE,
-        [0, _, ..] => encoding_rs::UTF_16BE,
-        _ => encoding_rs::UTF_8,
-    };
-    // A byte-order mark overrides the guess.
-    let (text, _, malformed) = encoding.decode(&bytes);
-    let text = text.replace("\r\n", "\n").replace('\r', "\n");
+    let (text, malformed) = as_saved(&std::fs::read(&path).on("read", &path)?);
     match text.find(char::REPLACEMENT_CHARACTER).filter(|_| malformed) {
         Some(at) => Err(located(
             home,

@@ -1,7 +1,8 @@
 //! The recovery phrase, and the keys that it seeds.
 
 use bip39::{Language, Mnemonic};
-use nines_gossip::Identity;
+use ed25519_dalek::{SigningKey, VerifyingKey};
+use nines_gossip::{Identity, MemberId};
 use zeroize::Zeroizing;
 
 use crate::error::{Error, Result};
@@ -100,6 +101,20 @@ impl Secret {
     /// Seals the blobs of the catalog.
     pub(crate) fn catalog_key(&self) -> Zeroizing<[u8; 32]> {
         self.derive("nines 2 catalog key")
+    }
+
+    /// Seals one epoch of a folder that this member owns. Every life of it gets the same.
+    pub(crate) fn folder_key(&self, folder: &[u8; 32], epoch: usize) -> [u8; 32] {
+        let seed = [&folder[..], &(epoch as u64).to_le_bytes()].concat();
+        blake3::keyed_hash(&self.derive("nines 2 folder key"), &seed).into()
+    }
+
+    /// The key that only this member and `other` can work out, by X25519 on their own keys.
+    pub(crate) fn pair_key(&self, other: MemberId) -> Option<[u8; 32]> {
+        let own = SigningKey::from_bytes(&self.member_seed()).to_scalar_bytes();
+        let theirs = VerifyingKey::from_bytes(other.as_bytes()).ok().filter(|it| !it.is_weak())?;
+        let shared = theirs.to_montgomery().mul_clamped(own);
+        Some(blake3::derive_key("nines 2 pair key", shared.as_bytes()))
     }
 
     /// Lets a restarted node tell its peers at once that their old connections are gone.

@@ -13,7 +13,6 @@ use super::Offload;
 use super::job::Job;
 use super::retention::{self, Marks, moment};
 use super::schedule::Schedules;
-use super::sink::Sinks;
 use super::standing::{Assessor, unless_overtaken};
 use super::subject::Resolver;
 use crate::api::Phase;
@@ -28,6 +27,7 @@ use crate::proto::contract::{About, Contract, Kind};
 use crate::runtime;
 use crate::upkeep::keeper::Keeper;
 use crate::upkeep::reconcile::Reconciler;
+use crate::upkeep::sink::Sinks;
 
 /// Takes, lists and forgets snapshots.
 #[derive(Clone)]
@@ -105,7 +105,8 @@ impl Backups {
         let time =
             earlier.last().map_or(0, |newest| newest.about.time + 1).max(runtime::unix_millis());
         let origin = Origin { time: moment(time), path: path.to_owned() };
-        let mut sink = self.sinks.for_backup(job, chunks.clone(), request.wait.timeout)?;
+        let (terms, timeout) = ((self.catalog.backups(), None), request.wait.timeout);
+        let mut sink = self.sinks.for_chunks(job.waiting(), chunks.clone(), terms, timeout)?;
         let (protect, mut saving) = ([self.home.path().to_owned()], Saving::default());
         (saving.key, saving.exclude, saving.protect) = (Some(&key), Some(&exclude), &protect);
         let parent = parent.as_ref();

@@ -14,6 +14,7 @@ use crate::api::caller::Caller;
 use crate::api::{Phase, Progress};
 use crate::error::{Error, Result};
 use crate::runtime::Bridge;
+use crate::upkeep::sink::Waiting;
 
 /// A handle on a call. `Read` and `Write` block.
 #[derive(Clone)]
@@ -67,6 +68,12 @@ impl Job {
     /// Tells the caller how far the job is. It fails when nobody waits any more.
     pub(crate) fn report(&self, phase: Phase, done: u64, total: Option<u64>) -> Result<()> {
         self.progress.send(Some(Progress { phase, done, total })).map_err(|_| Error::Cancelled)
+    }
+
+    /// As [`Job::report`], in the form that a sink calls.
+    pub(crate) fn waiting(&self) -> Waiting {
+        let job = self.clone();
+        Box::new(move |staged| job.report(Phase::Placing, staged, None))
     }
 
     /// As [`Job::report`], in the form that archives call.

@@ -1,10 +1,12 @@
 //! `leave`: hands this member's fragments over, and then tells the others.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use nines_policy::HandOver;
 
 use super::Offload;
+use super::folder::Sharing;
 use super::job::Job;
 use super::standing::Assessor;
 use crate::api::Phase;
@@ -39,6 +41,7 @@ pub(crate) struct Departure {
     pub(crate) replicator: Replicator,
     pub(crate) finder: Finder,
     pub(crate) assessor: Assessor,
+    pub(crate) sharing: Arc<Sharing>,
 }
 
 impl Departure {
@@ -98,6 +101,9 @@ impl Departure {
         let mut others = charter.members().filter(|&member| member != me).peekable();
         if is_admin(me) && others.peek().is_some() && !others.any(is_admin) {
             return Some("this is the last admin, and nobody could invite or remove after it; make another with `nines members promote MEMBER`, or leave anyway with --force".into());
+        }
+        if let Some(why) = self.sharing.what_leaving_strands() {
+            return Some(why);
         }
         let count = self.catalog.snapshots().len();
         (count > 0).then(|| format!(

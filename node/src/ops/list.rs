@@ -47,6 +47,9 @@ impl Lister {
             return self.blocking(look).await;
         }
         let (pasted, view) = (Pasted::parse(&link)?, self.locator.view());
+        if pasted.form == Some(crate::proto::link::Form::Shared) {
+            return self.resolver.sharing.locate(pasted.root, job).await;
+        }
         let hinted: Vec<_> = view.members_of(&view.placement(pasted.root)).collect();
         let asked = self.locator.ask_all(
             hinted.iter().filter(|peer| peer.is_online()).map(|peer| peer.id).collect(),

@@ -78,33 +78,33 @@ impl Members {
     }
 
     pub(crate) fn remove(&self, named: &str) -> Result<response::Removed> {
-        let (member, name) = self.find(named)?;
+        let (member, name) = find(&self.roster, named)?;
         self.roster.commit(|gossip, now| gossip.remove(now, member))??;
         Ok(response::Removed { member: member.to_string(), name })
     }
 
     pub(crate) fn promote(&self, named: &str) -> Result<response::Promoted> {
-        let (member, name) = self.find(named)?;
+        let (member, name) = find(&self.roster, named)?;
         self.roster.commit(|gossip, now| gossip.promote(now, member))??;
         Ok(response::Promoted { member: member.to_string(), name })
     }
+}
 
-    /// The member that a name or the start of an id stands for, and its name.
-    fn find(&self, named: &str) -> Result<(MemberId, String)> {
-        let (roster, wanted) = (&self.roster, named.trim());
-        // The charter has those that the directory has forgotten too.
-        let all: Vec<_> = roster.charter().members().collect();
-        let mut found: Vec<_> = all.iter().filter(|&&it| roster.name(it) == wanted).collect();
-        if found.is_empty() && !wanted.is_empty() {
-            found.extend(
-                all.iter().filter(|it| it.to_string().starts_with(&wanted.to_ascii_lowercase())),
-            );
-        }
-        match found[..] {
-            [&member] => Ok((member, roster.name(member))),
-            [] => Err(Error::NoSuchMember(wanted.to_owned())),
-            _ => Err(Error::AmbiguousMember(wanted.to_owned())),
-        }
+/// The member that a name or the start of an id stands for, and its name.
+pub(super) fn find(roster: &Roster, named: &str) -> Result<(MemberId, String)> {
+    let wanted = named.trim();
+    // The charter has those that the directory has forgotten too.
+    let all: Vec<_> = roster.charter().members().collect();
+    let mut found: Vec<_> = all.iter().filter(|&&it| roster.name(it) == wanted).collect();
+    if found.is_empty() && !wanted.is_empty() {
+        found.extend(
+            all.iter().filter(|it| it.to_string().starts_with(&wanted.to_ascii_lowercase())),
+        );
+    }
+    match found[..] {
+        [&member] => Ok((member, roster.name(member))),
+        [] => Err(Error::NoSuchMember(wanted.to_owned())),
+        _ => Err(Error::AmbiguousMember(wanted.to_owned())),
     }
 }
 

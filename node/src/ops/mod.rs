@@ -3,6 +3,7 @@
 pub(crate) mod backup;
 mod contents;
 pub(crate) mod enter;
+pub(crate) mod folder;
 mod forget;
 pub(crate) mod job;
 pub(crate) mod leave;
@@ -18,7 +19,6 @@ mod retention;
 pub(crate) mod retrieve;
 pub(crate) mod schedule;
 pub(crate) mod settings;
-pub(crate) mod sink;
 pub(crate) mod standing;
 pub(crate) mod status;
 pub(crate) mod subject;

@@ -14,7 +14,6 @@ use nines_codec::{BlobRef, MAX_BLOB_LEN};
 use nines_policy::Settings;
 
 use super::job::Job;
-use super::sink::{HoardSink, Sinks};
 use super::standing::Assessor;
 use super::{Offload, Transfers};
 use crate::api::Phase;
@@ -33,6 +32,7 @@ use crate::storage::Storage;
 use crate::storage::hoard::{self, Keep};
 use crate::upkeep::keeper::Keeper;
 use crate::upkeep::reconcile::Reconciler;
+use crate::upkeep::sink::{HoardSink, Sinks};
 
 /// Bytes in a tag, and in a file's name.
 const MAX_TAG_LEN: usize = 64;
@@ -113,8 +113,8 @@ impl Publisher {
         let name = name(&request)?;
         job.caller.check_landmark()?;
         let mut sink = match request.in_place {
-            true => self.sinks.in_place(job, target, request.wait.timeout)?,
-            false => self.sinks.hoarding(job),
+            true => self.sinks.in_place(job.waiting(), target, request.wait.timeout)?,
+            false => self.sinks.hoarding(job.waiting()),
         };
         let listed = self.store(&request, &name, &mut sink, job).and_then(
             |Stored { form, blobs, size, files, notes }| {

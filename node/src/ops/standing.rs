@@ -83,6 +83,7 @@ impl Assessor {
             state: State::Safe,
             nines: whole.nines.get(),
             reason: None,
+            losses: whole.losses.unwrap_or(0),
             survives: placements
                 .iter()
                 .all(|placement| view.wary().survives_loss_of(placement, view.me)),
@@ -243,7 +244,10 @@ pub(super) fn file(item: &Item, standing: Standing) -> response::File {
         name: String::from_utf8_lossy(&item.about.name).into(),
         size: item.about.size,
         files: item.about.files,
-        private: matches!(item.about.kind, Kind::Published(Form::Private(_)) | Kind::Snapshot),
+        private: matches!(
+            item.about.kind,
+            Kind::Published(Form::Private(_) | Form::Shared) | Kind::Snapshot
+        ),
         tags: if item.is_snapshot() { Vec::new() } else { item.about.tags.clone() },
         listed: item.own || item.hoarded,
         standing,

@@ -1,10 +1,12 @@
 //! `status`: how this node is.
 
+use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use nines_policy::Partners;
 
 use super::backup::Backups;
+use super::folder::Sharing;
 use super::page::Served;
 use crate::api::response::{self, Status, Store, Traffic};
 use crate::directory::Locator;
@@ -27,6 +29,7 @@ pub(crate) struct Health {
     pub(crate) config: watch::Receiver<Config>,
     pub(crate) page: watch::Receiver<Served>,
     pub(crate) backups: Backups,
+    pub(crate) sharing: Arc<Sharing>,
     pub(crate) workers: Reports,
 }
 
@@ -45,6 +48,7 @@ impl Health {
         let (roster, store, port) = (&self.roster, &self.storage.store, self.net.port());
         let removed = !roster.is_member(roster.me());
         let (mut warnings, page) = (self.backups.warnings(&view), self.page.borrow().clone());
+        warnings.extend(self.sharing.warnings(&view));
         warnings.extend(page.warning);
         warnings.extend(port.warning());
         warnings.extend(store.check_writable().err().map(|cause| {

@@ -1,7 +1,7 @@
 //! Works out what a link, an id or a snapshot's name stands for.
 
 use std::ffi::{OsStr, OsString};
-use std::os::unix::ffi::OsStringExt;
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::PathBuf;
 use std::sync::Arc;
 
@@ -10,6 +10,7 @@ use nines_codec::BlobRef;
 use tokio_util::sync::CancellationToken;
 
 use super::Offload;
+use super::folder::{self, Sharing};
 use super::job::Job;
 use crate::api::Subject;
 use crate::catalog::{Catalog, Item};
@@ -17,6 +18,7 @@ use crate::error::{Error, Result};
 use crate::fetch::reader::Blobs;
 use crate::fetch::{Download, Fetcher};
 use crate::proto::contract::{About, Contract, Kind, Label};
+use crate::proto::folder::{Revision, Share};
 use crate::proto::link::{self, Form, Pasted};
 use crate::roster::Roster;
 use crate::runtime;
@@ -28,9 +30,17 @@ pub(crate) struct Opened {
     pub(super) item: Item,
     /// The part that is meant. Empty for the whole.
     pub(super) path: PathBuf,
-    pub(super) root: Download,
+    pub(super) root: Root,
     pub(super) blobs: Blobs,
     cancelled: CancellationToken,
+}
+
+/// Where a subject's bytes start.
+#[derive(Clone)]
+pub(super) enum Root {
+    Blob(Box<Download>),
+    /// A shared folder, as some heads have it together.
+    Heads(Arc<Share>, Vec<Revision>),
 }
 
 /// Finds what the user names.
@@ -40,6 +50,7 @@ pub(crate) struct Resolver {
     pub(crate) roster: Roster,
     pub(crate) catalog: Catalog,
     pub(crate) keeper: Arc<Keeper>,
+    pub(crate) sharing: Arc<Sharing>,
 }
 
 impl Resolver {
@@ -48,18 +59,34 @@ impl Resolver {
         let (item, path, root) = match subject {
             Subject::Snapshot(text) => {
                 let (name, path) = link::split_path(text);
-                let item = self.snapshot(&name)?;
-                let root = blobs.download(item.root.id).await?;
-                (item, path, root)
+                match (self.snapshot(&name), self.sharing.version(&name)) {
+                    (Err(Error::NoSuchSnapshot(_)), Some((share, revision))) => {
+                        (folder::item(&share), path, Root::Heads(share.into(), vec![revision]))
+                    }
+                    (item, _) => {
+                        let item = item?;
+                        let root = blobs.download(item.root.id).await?;
+                        (item, path, Root::Blob(root.into()))
+                    }
+                }
             }
-            Subject::Link(text) => {
-                let pasted = Pasted::parse(text)?;
-                let root = blobs
-                    .download(pasted.root)
-                    .await
-                    .map_err(|error| self.roster.check_membership().err().unwrap_or(error))?;
-                (self.identify(&pasted, root.blob(), &root.contracts())?, pasted.path, root)
-            }
+            Subject::Link(text) => match Pasted::parse(text)? {
+                Pasted { form: Some(Form::Shared), root, path } => {
+                    let share = self.sharing.by_link(root).await?;
+                    let heads = self.sharing.folders.newest(&share).await?;
+                    (folder::item(&share), path, Root::Heads(share.into(), heads))
+                }
+                pasted => {
+                    let root = blobs.download(pasted.root).await;
+                    let root = root
+                        .map_err(|error| self.roster.check_membership().err().unwrap_or(error))?;
+                    (
+                        self.identify(&pasted, root.blob(), &root.contracts())?,
+                        pasted.path,
+                        Root::Blob(root.into()),
+                    )
+                }
+            },
         };
         let (path, cancelled) = (OsString::from_vec(path).into(), job.cancelled.clone());
         Ok(Opened { item, path, root, blobs, cancelled })
@@ -127,7 +154,16 @@ impl Resolver {
         opened: &Opened,
         read: impl FnOnce(&Archive) -> Result<T> + Send + 'static,
     ) -> Result<T> {
-        let Opened { item, blobs, cancelled, .. } = opened.clone();
+        let Opened { item, blobs, cancelled, root, path } = opened.clone();
+        if let Root::Heads(share, heads) = root {
+            let part = nines_sync::folder::Path::parse(path.as_os_str().as_bytes());
+            let part = part.ok_or(nines_archive::Error::NotFound(path))?;
+            return self
+                .sharing
+                .folders
+                .with_archive((&share, heads, part), &cancelled, read)
+                .await;
+        }
         self.blocking(move |Self { keeper, catalog, .. }| {
             let _hold = item.is_snapshot().then(|| catalog.hold());
             let archive = keeper.open(&blobs, &item)?;
@@ -145,6 +181,8 @@ impl Resolver {
         let mut item = opened.item.clone();
         if opened.is_plain() {
             return Ok((item, vec![opened.item.root]));
+        } else if let Root::Heads(share, _) = &opened.root {
+            return Ok((item, self.sharing.folders.survey(share, &opened.cancelled).await.blobs));
         }
         if item.is_snapshot() {
             self.keeper.recount().await?;

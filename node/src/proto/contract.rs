@@ -8,7 +8,7 @@ use serde::{Deserialize, Deserializer, Serialize};
 use serde_bytes::ByteBuf;
 
 use crate::proto::link::Form;
-use crate::proto::{seal, wire};
+use crate::proto::{folder, seal, wire};
 
 /// Bytes in a signed contract: room for a path of 4,096 bytes, and the tags.
 const MAX_CONTRACT_LEN: usize = 8 << 10;
@@ -64,6 +64,8 @@ pub(crate) enum Label {
     Sealed(Vec<u8>),
     /// The root of the publisher's catalog: a [`Head`] that only the publisher can read.
     Head(Vec<u8>),
+    /// A sealed [`Notice`](super::folder::Notice) about shared folders.
+    Notice(Vec<u8>),
     /// One that a later release wrote, as it came.
     Later(Vec<u8>),
 }
@@ -97,6 +99,12 @@ impl Contract {
 
     pub(crate) fn label(&self) -> Option<&Label> {
         self.terms.as_ref().map(|terms| &terms.label)
+    }
+
+    /// What its label says to those who have `key`, if it is a notice.
+    pub(crate) fn notice(&self, key: &[u8; 32]) -> Option<folder::Notice> {
+        let Label::Notice(sealed) = self.label()? else { return None };
+        folder::opened(key, sealed)
     }
 }
 
@@ -168,7 +176,7 @@ impl Label {
     /// What the label says to the holder of `note_key`.
     pub(crate) fn about(&self, note_key: &[u8; 32]) -> Option<About> {
         match self {
-            Self::Part | Self::Head(_) | Self::Later(_) => None,
+            Self::Part | Self::Head(_) | Self::Notice(_) | Self::Later(_) => None,
             Self::Public(about) => Some(about.clone()),
             Self::Sealed(sealed) => wire::decode(&seal::open(note_key, sealed)?),
         }
@@ -187,6 +195,7 @@ impl From<ByteBuf> for Label {
             [1, about @ ..] => wire::decode(about).map(Self::Public),
             [2, sealed @ ..] => Some(Self::Sealed(sealed.to_vec())),
             [3, sealed @ ..] => Some(Self::Head(sealed.to_vec())),
+            [4, sealed @ ..] => Some(Self::Notice(sealed.to_vec())),
             _ => None,
         };
         known.unwrap_or(Self::Later(bytes.into_vec()))
@@ -200,6 +209,7 @@ impl From<Label> for ByteBuf {
             Label::Public(about) => wire::encode(&(1u8, about)),
             Label::Sealed(sealed) => [&[2], &sealed[..]].concat(),
             Label::Head(sealed) => [&[3], &sealed[..]].concat(),
+            Label::Notice(sealed) => [&[4], &sealed[..]].concat(),
             Label::Later(bytes) => bytes,
         })
     }

@@ -31,6 +31,8 @@ pub(crate) enum Form {
     Folder,
     /// It is the root of an archive sealed with this key.
     Private([u8; 32]),
+    /// It is no blob, but the id of a shared folder.
+    Shared,
 }
 
 /// A LINK as the user gives it: perhaps a bare id, perhaps with a path inside.
@@ -46,17 +48,21 @@ impl Link {
     /// The link to a part of a folder, or with an empty `path` to the whole. A path that would not
     /// survive being shown and pasted is escaped.
     pub(crate) fn to_part(self, path: &[u8]) -> String {
-        const UNSAFE: &AsciiSet = &CONTROLS.add(b'%').add(b' ');
-        let is_hidden = |c: char| {
-            c.is_control() || matches!(c, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
-        };
-        match str::from_utf8(path) {
-            Ok("") => self.to_string(),
-            Ok(path) if !path.contains(is_hidden) && path.trim_end() == path => {
-                format!("{self}/{path}")
-            }
-            _ => format!("{self}{ESCAPED}/{}", percent_encode(path, UNSAFE)),
+        join_path(&self.to_string(), path)
+    }
+}
+
+/// The reverse of [`split_path`].
+pub(crate) fn join_path(head: &str, path: &[u8]) -> String {
+    const UNSAFE: &AsciiSet = &CONTROLS.add(b'%').add(b' ');
+    let is_hidden =
+        |c: char| c.is_control() || matches!(c, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
+    match str::from_utf8(path) {
+        Ok("") => head.into(),
+        Ok(path) if !path.contains(is_hidden) && path.trim_end() == path => {
+            format!("{head}/{path}")
         }
+        _ => format!("{head}{ESCAPED}/{}", percent_encode(path, UNSAFE)),
     }
 }
 

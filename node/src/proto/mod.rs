@@ -2,6 +2,7 @@
 
 pub(crate) mod cards;
 pub(crate) mod contract;
+pub(crate) mod folder;
 pub(crate) mod invite;
 pub(crate) mod link;
 pub(crate) mod seal;

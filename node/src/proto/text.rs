@@ -51,3 +51,15 @@ pub(super) fn read<T: DeserializeOwned>(prefix: &str, text: &str) -> Result<T, U
         None => Err(Unreadable::Mistyped),
     }
 }
+
+/// The text of a file as editors save it, with plain line ends, and whether it is not all Unicode.
+pub(crate) fn as_saved(bytes: &[u8]) -> (String, bool) {
+    let encoding = match bytes {
+        [_, 0, ..] => encoding_rs::UTF_16LE,
+        [0, _, ..] => encoding_rs::UTF_16BE,
+        _ => encoding_rs::UTF_8,
+    };
+    // A byte-order mark overrides the guess.
+    let (text, _, malformed) = encoding.decode(bytes);
+    (text.replace("\r\n", "\n").replace('\r', "\n"), malformed)
+}

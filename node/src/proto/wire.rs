@@ -16,6 +16,7 @@ use serde::{Deserialize, Deserializer, Serialize};
 use crate::error::Refusal;
 use crate::proto::cards::{CardSetId, MAX_HINTED};
 use crate::proto::contract::{Contract, Receipt, readable};
+use crate::proto::folder::{FolderId, Part};
 
 /// The version of these messages that this release speaks.
 pub(crate) const PROTOCOL: u32 = 1;
@@ -92,12 +93,15 @@ pub(crate) enum Request {
     /// As [`Request::Contracts`], for those of one that is no longer a member. Answered with a
     /// `Vec<Holding>`.
     ContractsOf { publisher: MemberId, after: Option<BlobId> },
+    /// Asks a member of a shared folder for up to 2 MiB of its own copy. Answered with `()`, and
+    /// then those bytes.
+    Shared { folder: FolderId, part: Part, offset: u64, len: u32 },
 }
 
 impl Request {
     /// Whether bulk bytes follow its answer.
     pub(crate) fn is_fetch(&self) -> bool {
-        matches!(self, Self::Runs { .. } | Self::Tree { .. })
+        matches!(self, Self::Runs { .. } | Self::Tree { .. } | Self::Shared { .. })
     }
 }
 

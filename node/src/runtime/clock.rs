@@ -93,3 +93,17 @@ pub(crate) fn unix_millis() -> u64 {
     }
     std::time::UNIX_EPOCH.elapsed().map_or(0, |time| time.as_millis() as u64)
 }
+
+/// Whether a file's time of change is so far past that any further change gets another. It waits
+/// out a short tick of the file system's clock, which is the real one in a simulation too.
+pub(crate) fn is_past((seconds, nanos): (i64, u32)) -> bool {
+    /// Twice the slowest kernel's tick, and that of the coarsest disk with whole seconds.
+    const TICKS: (Duration, Duration) = (Duration::from_millis(20), Duration::from_secs(2));
+    let now = std::time::UNIX_EPOCH.elapsed().unwrap_or_default();
+    let age = now.abs_diff(Duration::new(seconds.max(0) as u64, nanos));
+    if nanos % 10_000_000 == 0 {
+        return age > TICKS.1;
+    }
+    std::thread::sleep(TICKS.0.saturating_sub(age));
+    true
+}

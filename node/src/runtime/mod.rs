@@ -13,10 +13,11 @@ mod signal;
 pub(crate) mod simulation;
 mod task;
 pub(crate) mod udp;
+pub(crate) mod watch;
 mod worker;
 pub(crate) mod write_behind;
 
-pub(crate) use clock::{Instant, sleep, sleep_until, timeout, timeout_at, unix_millis};
+pub(crate) use clock::{Instant, is_past, sleep, sleep_until, timeout, timeout_at, unix_millis};
 use rand::distr::{Distribution, StandardUniform};
 use rand::rngs::StdRng;
 use rand::{Rng, SeedableRng};

@@ -1,5 +1,7 @@
 //! Hands each command of the user to the part of `ops` that carries it out.
 
+use std::sync::Arc;
+
 use serde::Serialize;
 
 use crate::api::request::Command;
@@ -7,6 +9,7 @@ use crate::directory::Locator;
 use crate::error::Result;
 use crate::ops::Offload;
 use crate::ops::backup::Backups;
+use crate::ops::folder::Sharing;
 use crate::ops::job::Job;
 use crate::ops::leave::Departure;
 use crate::ops::list::Lister;
@@ -37,6 +40,7 @@ pub(crate) struct Commands {
     pub(crate) backups: Backups,
     pub(crate) recovery: Recovery,
     pub(crate) finder: Finder,
+    pub(crate) sharing: Arc<Sharing>,
 }
 
 impl Commands {
@@ -92,6 +96,12 @@ impl Commands {
             }
             Command::Forgotten => json(Ok(backups.blocking(Backups::forgotten).await)),
             Command::Undo { snapshot } => json(backups.undo_forget(&snapshot).await),
+            Command::Share(share) => json(self.sharing.share(share, job).await),
+            Command::Folders => json(self.sharing.list(job).await),
+            Command::Folder(named, action) => {
+                json(Box::pin(self.sharing.act(named, action, job)).await)
+            }
+            Command::History { path } => json(self.sharing.history(path.into(), job).await),
             Command::CatchUp => json(self.recovery.catch_up().await),
             Command::Search { query, limit, all } => {
                 json(self.finder.search(query, limit, all).await)

@@ -7,6 +7,7 @@ use nines_gossip::MemberId;
 
 use crate::error::{Fault, Refusal, Result};
 use crate::fetch::tree;
+use crate::folders::Folders;
 use crate::net::limits::{Pool, Rate};
 use crate::net::stream::Stream;
 use crate::net::{Incoming, Net, PUSH_WINDOW, STREAM_WINDOW};
@@ -51,6 +52,7 @@ pub(crate) struct MemberServer {
     roster: Roster,
     net: Net,
     finder: Finder,
+    folders: Folders,
     requests: Rate,
     suspicions: Rate,
     request_bytes: Pool,
@@ -68,7 +70,7 @@ impl MemberServer {
         intake: Intake,
         roster: Roster,
         net: Net,
-        finder: Finder,
+        (finder, folders): (Finder, Folders),
     ) -> Self {
         let pool = |(all, share)| Pool::new(all, share);
         Self {
@@ -77,6 +79,7 @@ impl MemberServer {
             roster,
             net,
             finder,
+            folders,
             requests: Rate::new(REQUESTS_PER_SECOND, REQUEST_BURST),
             suspicions: Rate::new(1, SUSPICION_BURST),
             request_bytes: pool(REQUEST_BYTES),
@@ -136,7 +139,8 @@ impl MemberServer {
             }
             Request::Notify { contracts } => {
                 let known = |contract: &Contract| self.roster.was_admitted(contract.publisher);
-                let contracts = contracts.into_iter().filter(known).collect();
+                let contracts = Vec::from_iter(contracts.into_iter().filter(known));
+                self.folders.handles.board.hear(&contracts);
                 stream
                     .grant(
                         &self
@@ -198,6 +202,14 @@ impl MemberServer {
                 self.suspicions.allows(from, Instant::now()).then_some(()).ok_or(Refusal::Busy)?;
                 self.storage.suspects.raise(blob, segment.stripes);
                 stream.grant(&()).await
+            }
+            Request::Shared { folder, part, offset, len } => {
+                let _rows = self.rows.take(from, DATA_ROWS).await;
+                let folders = self.folders.clone();
+                let read = move |_: &Storage| folders.serve(from, folder, part, (offset, len));
+                let bytes = self.on_disk(from, read).await?;
+                stream.grant(&()).await?;
+                stream.write(bytes.into()).await
             }
             Request::Reflect => stream.grant(&self.net.reflect(from)?).await,
             Request::Introduce { to } => stream.grant(&self.net.introduce(from, to).await?).await,

@@ -61,12 +61,17 @@ pub(crate) enum Flush {
 impl Db {
     /// Opens the database. A damaged one is deleted, and its owners fill a new one.
     pub(crate) fn open(home: &Home) -> Result<Self> {
-        match connect(&home.join("nines.db")) {
+        Self::open_at(&home.join("nines.db"))
+    }
+
+    /// The same for another file, such as the one with a shared folder's index.
+    pub(crate) fn open_at(path: &Path) -> Result<Self> {
+        match connect(path) {
             Err(error) if is_damage(&error) => {
                 tracing::warn!(
                     "the database is damaged; rebuilding it from files and the community"
                 );
-                Self::create(home)
+                Self::delete(path).and_then(|()| connect(path))
             }
             result => result,
         }
@@ -74,10 +79,12 @@ impl Db {
 
     /// Makes an empty database, in place of any that is there.
     pub(crate) fn create(home: &Home) -> Result<Self> {
-        for name in ["nines.db-wal", "nines.db-shm", "nines.db"] {
-            durable::remove(&home.join(name))?;
-        }
-        connect(&home.join("nines.db"))
+        Self::delete(&home.join("nines.db")).and_then(|()| Self::open(home))
+    }
+
+    pub(crate) fn delete(path: &Path) -> Result<()> {
+        let mut files = ["db-wal", "db-shm", "db-journal", "db"].into_iter();
+        files.try_for_each(|ending| durable::remove(&path.with_extension(ending)))
     }
 
     pub(crate) fn read<T>(

@@ -3,11 +3,12 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::fs::{self, File};
 use std::io::{self, BufReader, BufWriter, Write};
+use std::ops::Range;
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use nines_codec::{BlobId, BlobRef, Hasher, Layout, Tree};
+use nines_codec::{BlobId, BlobRef, Hasher, Layout, STRIPE_LEN, Tree};
 use parking_lot::Mutex;
 use tempfile::NamedTempFile;
 
@@ -323,6 +324,18 @@ impl Hoard {
         open.truncate(OPEN_BLOBS - 1);
         open.push_front(whole.clone());
         Some(whole)
+    }
+
+    /// Some checked bytes of a blob that is here, up to its end.
+    pub(crate) fn bytes(&self, blob: BlobId, range: Range<u64>) -> Option<Vec<u8>> {
+        let (whole, mut bytes) = (self.whole(blob)?, Vec::new());
+        let stripes = range.start / STRIPE_LEN as u64..range.end.div_ceil(STRIPE_LEN as u64);
+        for segment in Segment::cover(whole.tree.blob().size, stripes) {
+            let (data, held) = (whole.read(&segment).ok()?, segment.bytes());
+            let within = |at: u64| (at.clamp(held.start, held.end) - held.start) as usize;
+            bytes.extend_from_slice(&data[within(range.start)..within(range.end)]);
+        }
+        Some(bytes)
     }
 
     /// Closes the open blobs, so that files deleted behind our back are noticed.

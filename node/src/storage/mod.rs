@@ -237,6 +237,21 @@ impl Storage {
         self.apply_contracts(contracts)
     }
 
+    /// Hoards a few bytes, unless it does already.
+    pub(crate) fn hoard_small(&self, bytes: &[u8]) -> Result<()> {
+        let blob = BlobId::of(bytes);
+        if self.hoard.copy(blob).is_none_or(|copy| copy.keep != Keep::Hoarded) {
+            self.hoard.keep(bytes, Keep::Hoarded, |_| ())?;
+        }
+        self.drop_rows_of_hoarded(blob)
+    }
+
+    /// A member hoards a blob or holds a fragment of it, never both.
+    pub(crate) fn drop_rows_of_hoarded(&self, blob: BlobId) -> Result<()> {
+        self.store.discard(blob)?;
+        if self.store.width(blob) > 0 { self.store.narrow(blob, 0) } else { Ok(()) }
+    }
+
     /// Keeps at most `width` rows of a blob, and forgets its contracts when nothing is left.
     pub(crate) fn narrow(&self, blob: BlobId, width: usize) -> Result<()> {
         self.store.narrow(blob, width)?;

@@ -344,3 +344,78 @@ fn a_mistyped_link_is_never_taken_for_another() {
         assert!(pasted.ok().is_none_or(|pasted| pasted.root == BlobId::of(BLOB)));
     });
 }
+
+#[test]
+fn what_is_said_of_shared_folders_is_frozen() {
+    use nines_sync::folder::{Body, Entry, Path};
+
+    use crate::proto::folder::{self, *};
+    let (me, other) = (secret().identity().id(), Secret::from([9; 16]));
+    let (grants, keys) = Default::default();
+    let (nonce, name) = ([1; 16], "work".into());
+    let mut share = Share {
+        founder: me,
+        nonce,
+        owner: me,
+        name,
+        grants,
+        keys,
+        is_public: false,
+        is_ended: false,
+    };
+    [Role::Writer, Role::None]
+        .into_iter()
+        .for_each(|role| share.grant(other.identity().id(), role));
+    share.keys.extend([0, 1].map(|epoch| secret().folder_key(share.id().0.as_bytes(), epoch)));
+    let (id, pair_key) = (share.id(), secret().pair_key(other.identity().id()).unwrap());
+    assert_eq!(other.pair_key(me), Some(pair_key));
+
+    let (head, _) = Map::new(id.map(), WriterId(1)).seal(|bytes| BlobRef::of(&bytes));
+    let revision = Revision { head, member: me, time: 1_800_000_000_000 };
+    let position = Position {
+        heads: vec![revision],
+        has_copy: true,
+        is_current: false,
+        epochs: 2,
+        files: 3,
+        size: 400,
+    };
+    let successions = vec![Signed::sign(&other.identity(), &Succession(me))];
+    let (offers, path) =
+        (Offers { shares: vec![share.clone()], successions }, Path::parse(b"a/b").unwrap());
+    let label =
+        |notice: Notice| Label::Notice(folder::sealed(&share.seal_key(0).unwrap(), &notice));
+    let body = Body::File { size: 30, recipe: vec![0, 0], is_executable: true };
+    let entry = Entry { body, modified: (-1, 2), author: "ada".into(), day: 20_513 };
+    let seat = crate::catalog::entry::Seat {
+        folder: id,
+        path: Some(b"/w".into()),
+        token: 5,
+        only: vec![path.clone()],
+        is_paused: false,
+    };
+    let part = Part::Chunk(path.clone(), nines_archive::ChunkName([3; 32]));
+    freeze(&[
+        ("text-link-shared", id.link().to_string().into()),
+        (
+            "folder-slots",
+            [Topic::Folder(id), Topic::Offers(None), Topic::Offers(Some(me))]
+                .map(|it| it.slot(me))
+                .concat(),
+        ),
+        ("folder-offers-sealed", folder::sealed(&pair_key, &offers)),
+        ("folder-page", share.seal(b"page".into()).unwrap()),
+        ("folder-key", path.key()),
+        sample("folder-offers", offers),
+        sample("folder-entry", entry),
+        sample("folder-seat", seat),
+        sample("folder-label-root", label(Notice::Root(revision))),
+        sample("folder-label-position", label(Notice::Position(position))),
+        sample("folder-label-offers", label(Notice::Offers(BlobRef::of(BLOB)))),
+        sample("request-shared", Request::Shared { folder: id, part, offset: 7, len: 8 }),
+    ]);
+    let page = &frozen("folder-page")[0];
+    assert_eq!(share.open(page).unwrap(), b"page");
+    share.keys.pop();
+    assert_eq!(share.open(page), None, "a member that was taken off cannot read it");
+}

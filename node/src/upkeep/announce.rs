@@ -12,9 +12,12 @@ use crate::proto::contract::Contract;
 use crate::proto::wire::{self, LETTER_LEN, PAGE_LEN, Request};
 use crate::runtime::blocking;
 
+/// Up to this many members, it is cheap to tell or ask them all, since their filters may be behind.
+pub(crate) const FEW_MEMBERS: usize = 16;
+
 impl Reconciler {
     /// Tells those who have these blobs. If the contracts `revive` withdrawn rows, which no filter
-    /// shows, it tells all who are online too.
+    /// shows, it tells all who are online too. Among few members those then hear withdrawals as well.
     pub(crate) async fn announce(&self, contracts: Vec<Contract>, revive: bool) {
         if contracts.is_empty() {
             return;
@@ -42,6 +45,7 @@ impl Reconciler {
         let (view, mut by_member) = (self.locator.view(), BTreeMap::<_, (Vec<_>, Vec<_>)>::new());
         let owed = self.storage.ledger.owed().unwrap_or_default();
         let owed = BTreeSet::from_iter(owed.into_iter().map(|(blob, holder, _)| (blob, holder)));
+        let is_small = revive && view.peers.len() <= FEW_MEMBERS;
         for contract in contracts {
             let blob = contract.blob.id;
             let holders =
@@ -49,7 +53,7 @@ impl Reconciler {
             for peer in view.peers.iter().filter(|peer| peer.id != self.roster.me()) {
                 if holders.contains(&peer.id) || owed.contains(&(blob, peer.id)) {
                     by_member.entry(peer.id).or_default().0.push(contract.clone());
-                } else if revive && contract.terms.is_some() && peer.is_online() {
+                } else if peer.is_online() && (is_small || revive && contract.terms.is_some()) {
                     by_member.entry(peer.id).or_default().1.push(contract.clone());
                 }
             }
@@ -58,7 +62,7 @@ impl Reconciler {
     }
 
     /// What this member withdraws, its predecessors withdraw too.
-    pub(super) async fn notify(&self, holder: MemberId, contracts: &[Contract]) -> Result<()> {
+    pub(crate) async fn notify(&self, holder: MemberId, contracts: &[Contract]) -> Result<()> {
         let is_end = |it: &&Contract| it.terms.is_none() && it.publisher == self.roster.me();
         let (ends, mut all) = (Vec::from_iter(contracts.iter().filter(is_end)), contracts.to_vec());
         for old in self.catalog.predecessors().iter().map(|secret| secret.identity()) {
@@ -92,7 +96,7 @@ impl Reconciler {
     }
 
     /// A letter replaces the one before, so each has the last word on all that is owed.
-    fn post(&self, holder: MemberId, contracts: &[Contract]) -> Result<()> {
+    pub(crate) fn post(&self, holder: MemberId, contracts: &[Contract]) -> Result<()> {
         self.storage.ledger.owe(holder, contracts)?;
         for end in contracts.iter().filter(|contract| contract.terms.is_none()) {
             self.locator.discount(end.blob.id, holder);

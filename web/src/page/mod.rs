@@ -5,6 +5,7 @@
 mod browse;
 mod file;
 mod files;
+mod folders;
 mod members;
 mod search;
 mod snapshots;
@@ -34,6 +35,9 @@ pub(crate) fn routes() -> Router<Client> {
         .route("/files", view("Files", files::show))
         .route("/file", view("Files", file::show))
         .route("/browse", view("", browse::show))
+        .route("/folders", view("Folders", folders::list))
+        .route("/folder", view("Folders", folders::show))
+        .route("/history", view("Folders", folders::history))
         .route("/backups", view("Backups", snapshots::show))
         .route("/members", view("Members", members::show))
         .route("/search", view("", search::show))

@@ -49,7 +49,7 @@ pub(super) async fn show(Visit { client, params, zone, .. }: Visit) -> Result<Vi
 }
 
 /// As in `2026-03-01 14:05`, in the browser's zone if that is known.
-fn local_time(utc: &str, zone: Option<i32>) -> Option<String> {
+pub(super) fn local_time(utc: &str, zone: Option<i32>) -> Option<String> {
     let (time, minutes) = (humantime::parse_rfc3339(utc).ok()?, zone.unwrap_or(0));
     let shift = Duration::from_secs(60 * u64::from(minutes.unsigned_abs().min(24 * 60)));
     let time = if minutes < 0 { time - shift } else { time + shift };

@@ -19,7 +19,7 @@ use crate::fetch::priority::FetchPriority;
 use crate::home::Home;
 use crate::ops::job::Job;
 use crate::ops::retention::origin;
-use crate::ops::subject::{Opened, Resolver};
+use crate::ops::subject::{Opened, Resolver, Root};
 use crate::ops::{Offload, Transfers};
 use crate::runtime::blocking;
 use crate::storage::Storage;
@@ -56,9 +56,11 @@ impl Retriever {
             self.hoard(&opened, job).await?;
             opened = self.resolver.open(&request.subject, job).await?;
         }
-        let fetched = match opened.is_plain() {
-            true => self.fetch_plain(request, &opened, job).await,
-            false => self.fetch_archive(request, &opened, job).await,
+        let fetched = match &opened.root {
+            Root::Blob(file) if opened.is_plain() => {
+                self.fetch_plain(request, (&opened, file), job).await
+            }
+            _ => self.fetch_archive(request, &opened, job).await,
         };
         if fetched.is_err() && opened.item.own {
             self.catalog.check_listed(&opened.item)?;
@@ -67,9 +69,14 @@ impl Retriever {
     }
 
     /// Writes a blob to a file, going on from what an earlier try left.
-    async fn fetch_plain(&self, request: &Fetch, opened: &Opened, job: &Job) -> Result<Fetched> {
+    async fn fetch_plain(
+        &self,
+        request: &Fetch,
+        (opened, download): (&Opened, &Download),
+        job: &Job,
+    ) -> Result<Fetched> {
         opened.check_whole()?;
-        let (download, blob) = (&opened.root, opened.root.blob());
+        let blob = download.blob();
         if let Target::Stream(range) = &request.to {
             return stream(download, range.clone(), job).await;
         }
@@ -118,6 +125,11 @@ impl Retriever {
 
     /// Keeps the whole of something here, with its contracts, so that this node helps keep it safe.
     async fn hoard(&self, opened: &Opened, job: &Job) -> Result<()> {
+        if let Root::Heads(..) = opened.root {
+            let why =
+                "a shared folder changes, so it is not hoarded; `nines folder join` keeps a copy";
+            return Err(Error::Usage(why.into()));
+        }
         let (item, blobs) = self.resolver.unfold(opened).await?;
         let (hoard, mut pins) = (&self.storage.hoard, self.catalog.pins());
         let (mut done, total) = (0, blobs.iter().map(|blob| blob.size).sum());

@@ -52,6 +52,7 @@ impl Life {
             self.check_user(user, dice).await;
         }
         self.check_files().await;
+        self.check_folder().await;
     }
 
     /// Something that the repairs have yet to put right.
@@ -164,7 +165,7 @@ impl Life {
             self.keep_last(user, 2).await;
         }
         self.pass(8 * DAY).await;
-        let mut allowed = USERS * USER_OVERHEAD;
+        let mut allowed = USERS * USER_OVERHEAD + self.editors.as_ref().map_or(0, |it| it.bytes());
         for user in 0..USERS {
             let (snapshots, files) =
                 (self.look(user).await, self.client(user).list().await.unwrap());

@@ -9,8 +9,9 @@ use std::time::Duration;
 
 use tempfile::TempDir;
 
+use super::editors::Editors;
 use super::model::{Expectations, TOLERATE};
-use super::story::{Act, Step, Story, USERS};
+use super::story::{Act, EDITORS, Step, Story, USERS};
 use crate::runtime::simulation::World;
 use crate::runtime::sleep;
 use crate::tests::community::{Real, Seat, scratch};
@@ -21,11 +22,12 @@ pub(super) const HOUR: Duration = Duration::from_secs(3600);
 pub(super) const DAY: Duration = Duration::from_secs(86_400);
 
 const QUOTA: &str = "100MB";
-const SETTINGS: [(&str, &str); 5] = [
+const SETTINGS: [(&str, &str); 6] = [
     ("gossip-interval", "24h"),
     ("estimate-interval", "48h"),
     ("scrub-interval", "60d"),
     ("uptime-hint", "0.9"),
+    ("keep-history", "35d"),
     ("quota", QUOTA),
 ];
 
@@ -43,7 +45,7 @@ pub(super) struct Member {
     pub(super) absence: Option<(Absence, Duration)>,
     pub(super) expects: Expectations,
     pub(super) source: TempDir,
-    id: String,
+    pub(super) id: String,
     phrase: String,
     image: Option<TempDir>,
 }
@@ -57,6 +59,7 @@ pub(super) struct Life {
     pub(super) losses: usize,
     /// The bytes behind each link.
     pub(super) files: BTreeMap<String, Vec<u8>>,
+    pub(super) editors: Option<Editors>,
     /// Each is a kind, a colon and the details.
     pub(super) faults: Vec<String>,
 }
@@ -120,13 +123,16 @@ impl Life {
         let founder = enter(0, (Entrance::Found, None), &[("target", "1"), ("grace", grace)]).await;
         let (members, has_grace) = (vec![Member::new(founder.unwrap())], story.has_grace);
         let (files, faults) = Default::default();
-        let mut life = Self { world, has_grace, members, losses: 0, files, faults };
+        let mut life = Self { world, has_grace, members, losses: 0, files, editors: None, faults };
         for member in 1..story.members {
             let invite = life.invite(0).await;
             let node = enter(member, (Entrance::Join { invite }, None), &[]).await;
             life.members.push(Member::new(node.unwrap()));
         }
         sleep(HOUR).await;
+        if story.has_editors {
+            life.share_folder().await;
+        }
         life
     }
 
@@ -244,6 +250,7 @@ impl Life {
             Act::Rot if self.may_lose(usize::MAX) => self.members[member].rot(dice),
             Act::Blight if self.losses == 0 && !self.members.iter().any(is_away) => {
                 self.losses = TOLERATE + 1;
+                self.spoil_history();
                 for it in &mut self.members {
                     it.rot(0);
                     it.expects.promised.clear();
@@ -291,7 +298,12 @@ impl Life {
         self.client(admin).remove_member(&self.members[member].id).await.unwrap();
         sleep(MINUTE).await;
         let (invite, phrase) = (self.invite(admin).await, self.members[member].phrase.clone());
-        self.replace(member, invite, (member < USERS).then_some(phrase)).await;
+        self.editors.iter_mut().for_each(|editors| editors.lose_disk(member));
+        self.replace(member, invite, self.has_a_user(member).then_some(phrase)).await;
+    }
+
+    fn has_a_user(&self, member: usize) -> bool {
+        member < if self.editors.is_some() { EDITORS } else { USERS }
     }
 
     async fn replace(&mut self, member: usize, invite: String, phrase: Option<String>) {
@@ -307,7 +319,7 @@ impl Life {
         let (client, admin) = (self.client(member), self.admin_besides(member).await);
         let has_backups = !client.snapshots().await.unwrap().is_empty();
         let may_go = !has_backups && admin.is_some();
-        if !self.is_calm() || member < USERS && may_go {
+        if !self.is_calm() || self.has_a_user(member) && may_go {
             return;
         }
         let has_left = client.leave(false, Some(MINUTE)).await.is_ok();

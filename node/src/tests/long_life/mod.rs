@@ -1,9 +1,11 @@
 //! The test of a long life: 4 to 8 real nodes live through months of ordinary mishaps.
 //!
 //! A [`story`] is drawn from a seed. The [`users`] act on it and the [`machines`] suffer it, the
-//! [`model`] notes what each user was told was safe, and the [`audit`] asks for all of that back.
+//! [`model`] notes what each user was told was safe, and the [`audit`] asks for all of that back. Some
+//! stories have [`editors`] too.
 
 mod audit;
+mod editors;
 mod machines;
 mod model;
 mod story;
@@ -30,6 +32,7 @@ fn play(story: &Story, off: Option<Rule>) -> Option<String> {
                 if step.member < USERS {
                     life.act(step).await;
                 }
+                life.edit_folder(step).await;
                 life.befall(step).await;
             }
             if !life.faults.is_empty() {
@@ -53,11 +56,20 @@ fn seeds(otherwise: Range<u64>) -> Range<u64> {
     })
 }
 
-/// With `NINES_SHRINK` set, a story that fails is first cut down, which takes some minutes.
 #[test]
 fn all_that_was_called_safe_comes_back_through_a_long_life() {
+    play_all(seeds(5..7).map(Story::new));
+}
+
+#[test]
+fn the_copies_of_three_editors_end_alike_and_lose_nothing_through_a_long_life() {
+    play_all(seeds(7..9).map(Story::with_editors));
+}
+
+/// With `NINES_SHRINK` set, a story that fails is first cut down, which takes some minutes.
+fn play_all(stories: impl Iterator<Item = Story>) {
     let mut failed = Vec::new();
-    for mut story in seeds(5..8).map(Story::new) {
+    for mut story in stories {
         let Some(fault) = play(&story, None) else { continue };
         if std::env::var_os("NINES_SHRINK").is_some() {
             let fails = |story: &_| play(story, None).is_some_and(|it| kind(&it) == kind(&fault));
@@ -74,7 +86,10 @@ fn what_was_forgotten_stays_so_after_an_image_that_was_taken_while_cut_off() {
     use Act::*;
     let acts = [Travel, BackUp, BackUp, BackUp, TakeImage, Rest, KeepLast, Rest, ReturnToImage];
     let steps = acts.map(|act| Step { hours: 0, member: 0, act, dice: 0 }).into();
-    assert_eq!(play(&Story { seed: 1, members: 4, has_grace: false, steps }, None), None);
+    assert_eq!(
+        play(&Story { seed: 1, members: 4, has_grace: false, has_editors: false, steps }, None),
+        None
+    );
 }
 
 #[test]

@@ -8,6 +8,8 @@ use rand::{Rng, SeedableRng};
 
 /// The first members have people at them. The others only hold.
 pub(super) const USERS: usize = 2;
+/// In a story with a shared folder, the first members edit it.
+pub(super) const EDITORS: usize = 3;
 const HOURS: u32 = 90 * 24;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -21,6 +23,11 @@ pub(super) enum Act {
     KeepLast,
     Forget,
     Undo,
+    /// In the shared folder.
+    Edit,
+    Rename,
+    Delete,
+    Rewind,
     Sleep,
     /// Stays on, out of everyone's reach.
     Travel,
@@ -52,6 +59,8 @@ const OF_USERS: [(Act, u32); 8] = [
     (Act::Forget, 2),
     (Act::Undo, 2),
 ];
+const OF_EDITORS: [(Act, u32); 4] =
+    [(Act::Edit, 12), (Act::Rename, 3), (Act::Delete, 3), (Act::Rewind, 1)];
 const OF_MACHINES: [(Act, u32); 12] = [
     (Act::Sleep, 6),
     (Act::Travel, 4),
@@ -83,6 +92,7 @@ pub(super) struct Story {
     pub(super) members: usize,
     /// Without it the holders act as those of release 1 do.
     pub(super) has_grace: bool,
+    pub(super) has_editors: bool,
     pub(super) steps: Vec<Step>,
 }
 
@@ -106,7 +116,22 @@ impl Story {
             steps.push(Step { hours, member, act, dice: rng.random::<u32>() as usize });
             total += hours;
         }
-        Self { seed, members, has_grace, steps }
+        Self { seed, members, has_grace, has_editors: false, steps }
+    }
+
+    /// The same story, with work in a shared folder between its steps.
+    pub(super) fn with_editors(seed: u64) -> Self {
+        let (story, rng) = (Self::new(seed), &mut StdRng::seed_from_u64(!seed));
+        let mut steps = Vec::new();
+        for step in story.steps {
+            steps.push(step);
+            while rng.random_ratio(1, 3) {
+                let &(act, _) = OF_EDITORS.choose_weighted(rng, |&(_, weight)| weight).unwrap();
+                let (member, dice) = (rng.random_range(0..EDITORS), rng.random::<u32>() as usize);
+                steps.push(Step { hours: 0, member, act, dice });
+            }
+        }
+        Self { has_editors: true, steps, ..story }
     }
 
     /// A story with fewer steps for which `fails` still holds. It leaves out ever shorter stretches.
@@ -130,7 +155,7 @@ impl Story {
 
 impl fmt::Display for Story {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self { seed, members, has_grace, steps } = self;
+        let Self { seed, members, has_grace, steps, .. } = self;
         writeln!(f, "Seed {seed}: {members} members, grace: {has_grace}.")?;
         steps.iter().try_for_each(|step| writeln!(f, "  {step}"))
     }

@@ -4,13 +4,12 @@ use std::io::{self, Read};
 use std::ops::Range;
 
 use nines_archive::Source;
-use nines_codec::{BlobRef, STRIPE_LEN};
+use nines_codec::BlobRef;
 use tokio_util::sync::CancellationToken;
 
 use crate::error::{Error, Result};
 use crate::fetch::Fetcher;
 use crate::fetch::reader::Blobs;
-use crate::proto::segment::Segment;
 use crate::storage::hoard::{Hoard, Keep};
 
 /// Bytes in a blob that is read whole. The longest are a root and a blob of the index.
@@ -35,7 +34,7 @@ impl Cache {
         if blob.size > MAX_LEN {
             return Err(nines_archive::Error::TooLarge.into());
         }
-        if let Some(bytes) = self.own(blob, range.clone()) {
+        if let Some(bytes) = self.hoard.bytes(blob.id, range.clone()) {
             return Ok(bytes);
         }
         let mut bytes = Vec::new();
@@ -46,17 +45,6 @@ impl Cache {
         }
         let part = bytes.get(range.start as usize..range.end as usize);
         Ok(part.ok_or(Error::Rotten(blob.id))?.to_vec())
-    }
-
-    fn own(&self, blob: BlobRef, range: Range<u64>) -> Option<Vec<u8>> {
-        let (whole, mut bytes) = (self.hoard.whole(blob.id)?, Vec::new());
-        let stripes = range.start / STRIPE_LEN as u64..range.end.div_ceil(STRIPE_LEN as u64);
-        for segment in Segment::cover(whole.tree.blob().size, stripes) {
-            let (data, held) = (whole.read(&segment).ok()?, segment.bytes());
-            let within = |at: u64| (at.clamp(held.start, held.end) - held.start) as usize;
-            bytes.extend_from_slice(&data[within(range.start)..within(range.end)]);
-        }
-        Some(bytes)
     }
 }
 

@@ -13,7 +13,7 @@ use crate::error::{Error, Result};
 use crate::proto::contract::Kind;
 
 /// Blobs of the index of about one size, from which they are joined.
-const JOINED: usize = 8;
+pub(crate) const JOINED: usize = 8;
 /// Bytes of a blob from which it is worth writing again for being mostly about packs that are gone.
 const LEAST_REWRITTEN_LEN: u64 = 16 << 10;
 
@@ -60,7 +60,7 @@ fn whole_listers(pack: &Pack, all: &BTreeMap<BlobId, Lister>) -> impl Iterator<I
 }
 
 /// Those blobs of the index that are small, and of which at least `crowd` have about one size.
-fn crowded(blobs: impl Iterator<Item = BlobRef>, crowd: usize) -> BTreeSet<BlobRef> {
+pub(crate) fn crowded(blobs: impl Iterator<Item = BlobRef>, crowd: usize) -> BTreeSet<BlobRef> {
     let mut by_size = BTreeMap::<u32, Vec<BlobRef>>::new();
     for blob in blobs.filter(|blob| blob.size < SMALL_LEN) {
         by_size.entry(blob.size.max(512).ilog(JOINED as u64)).or_default().push(blob);
@@ -173,19 +173,8 @@ impl Keeper {
         packs: impl Iterator<Item = &'a Pack>,
         pins: &mut Pins,
     ) -> Result<Vec<BlobRef>> {
-        let (mut packs, mut blobs) = (packs.peekable(), Vec::new());
-        while packs.peek().is_some() {
-            let (mut tables, mut pieces) = (Vec::new(), 0);
-            while let Some(pack) = packs.next_if(|_| pieces < Table::MAX_PIECES / 2) {
-                pieces += pack.count as usize + 2;
-                tables.push(self.index.table(pack)?);
-            }
-            let bytes = Table::to_blob(&tables, &self.catalog.backup_key())?;
-            let blob = self.storage.hoard.stage(&bytes, |blob| pins.add(blob))?;
-            self.index.learn(blob.id, &tables)?;
-            blobs.push(blob);
-        }
-        Ok(blobs)
+        let stage = |bytes: &[u8]| self.storage.hoard.stage(bytes, |blob| pins.add(blob));
+        self.index.write(packs, &self.catalog.backup_key(), stage)
     }
 
     /// Drops the blobs of the index that say nothing which matters, or that later ones stand in

@@ -5,9 +5,9 @@
 
 mod cache;
 mod census;
-mod index;
+pub(crate) mod index;
 mod packer;
-mod repack;
+pub(crate) mod repack;
 
 use std::collections::BTreeSet;
 use std::sync::Arc;

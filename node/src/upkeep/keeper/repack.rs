@@ -29,15 +29,15 @@ const BATCH_LEN: u64 = 64 << 20;
 
 /// A pack's bytes, and how many of them are live.
 #[derive(Clone, Copy)]
-struct Use {
-    rank: usize,
-    size: u64,
-    live: u64,
-    has_pages: bool,
+pub(crate) struct Use {
+    pub(crate) rank: usize,
+    pub(crate) size: u64,
+    pub(crate) live: u64,
+    pub(crate) has_pages: bool,
 }
 
 /// The packs to rewrite, of those that may be.
-fn choose(mut packs: Vec<Use>) -> Vec<Use> {
+pub(crate) fn choose(mut packs: Vec<Use>) -> Vec<Use> {
     let dead_len = |pack: &Use| pack.size.saturating_sub(pack.live);
     let live = packs.iter().map(|pack| pack.live).sum::<u64>() as f64;
     let mut dead: u64 = packs.iter().map(dead_len).sum();

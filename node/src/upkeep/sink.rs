@@ -9,8 +9,6 @@ use nines_archive::{Role, Sink};
 use nines_codec::BlobRef;
 use nines_policy::Nines;
 
-use super::job::Job;
-use crate::api::Phase;
 use crate::catalog::chunks::Chunks;
 use crate::catalog::{Catalog, Pins};
 use crate::error::{Error, Result};
@@ -35,6 +33,9 @@ const DRAIN_TIME: Duration = Duration::from_secs(120);
 /// Bytes sent in that time that show a push under way: half of what the lowest limit allows.
 const MOVING_LEN: u64 = 600_000;
 
+/// Hears how many bytes are staged while a sink waits for room, and can give up.
+pub(crate) type Waiting = Box<dyn Fn(u64) -> Result<()> + Send>;
+
 /// Makes the sink for each job.
 #[derive(Clone)]
 pub(crate) struct Sinks {
@@ -43,10 +44,10 @@ pub(crate) struct Sinks {
     pub(crate) net: Net,
 }
 
-pub(super) struct HoardSink {
+pub(crate) struct HoardSink {
     sinks: Sinks,
-    job: Job,
-    pub(super) pins: Pins,
+    waiting: Waiting,
+    pub(crate) pins: Pins,
     /// `None` keeps the blobs in the hoard.
     staging: Option<Staging>,
     /// A backup's index, which may rely on each pack as soon as it is committed.
@@ -55,6 +56,8 @@ pub(super) struct HoardSink {
     /// with its label: a fragment keeps the contract that it came with, and a recovery may have
     /// nothing else.
     unsigned: Vec<BlobRef>,
+    /// All its blobs.
+    pub(crate) blobs: Vec<BlobRef>,
     /// What was staged when the sink last gave up keeping pace with the holders.
     passed_at: u64,
     /// The bytes of all its blobs.
@@ -74,7 +77,7 @@ struct Staging {
     timeout: Option<Duration>,
 }
 
-pub(super) struct Writer(Draft, Role);
+pub(crate) struct Writer(Draft, Role);
 
 impl Sinks {
     /// The most that one job should stage: a share of the disk that is free or staged already.
@@ -82,47 +85,50 @@ impl Sinks {
         Ok((self.storage.store.free_disk()? + self.storage.hoard.staged_bytes()) / STAGED_SHARE)
     }
 
-    pub(super) fn hoarding(&self, job: &Job) -> HoardSink {
+    pub(crate) fn hoarding(&self, waiting: Waiting) -> HoardSink {
         HoardSink {
             sinks: self.clone(),
-            job: job.clone(),
+            waiting,
             pins: self.catalog.pins(),
             staging: None,
             chunks: None,
             unsigned: Vec::new(),
+            blobs: Vec::new(),
             passed_at: u64::MAX,
             own_bytes: 0,
         }
     }
 
-    pub(super) fn in_place(
+    pub(crate) fn in_place(
         &self,
-        job: &Job,
+        waiting: Waiting,
         target: Option<Nines>,
         timeout: Option<Duration>,
     ) -> Result<HoardSink> {
         let (share, group) = (self.share()?, self.catalog.unfinished());
         let paced = MAX_STAGED.min(share);
         let staging = Staging { group, target, place_from: paced, paced, max: 2 * share, timeout };
-        Ok(HoardSink { staging: Some(staging), ..self.hoarding(job) })
+        Ok(HoardSink { staging: Some(staging), ..self.hoarding(waiting) })
     }
 
-    pub(super) fn for_backup(
+    /// For the packs of a backup or of a shared folder.
+    pub(crate) fn for_chunks(
         &self,
-        job: &Job,
+        waiting: Waiting,
         chunks: Arc<Chunks>,
+        (group, target): (Group, Option<Nines>),
         timeout: Option<Duration>,
     ) -> Result<HoardSink> {
-        let (max, group) = (MAX_STAGED.min(self.share()?), self.catalog.backups());
+        let max = MAX_STAGED.min(self.share()?);
         let paced = PACED_STAGED.min(max);
-        let staging = Staging { group, target: None, place_from: 0, paced, max, timeout };
-        Ok(HoardSink { staging: Some(staging), chunks: Some(chunks), ..self.hoarding(job) })
+        let staging = Staging { group, target, place_from: 0, paced, max, timeout };
+        Ok(HoardSink { staging: Some(staging), chunks: Some(chunks), ..self.hoarding(waiting) })
     }
 }
 
 impl HoardSink {
     /// Bytes above which a file must be cut into packs, since staging could not take it whole.
-    pub(super) fn max_blob_len(&self) -> Option<u64> {
+    pub(crate) fn max_blob_len(&self) -> Option<u64> {
         self.staging.map(|staging| staging.max / 2)
     }
 
@@ -160,7 +166,7 @@ impl HoardSink {
                 }
                 (sent, since) = (traffic(), Instant::now());
             }
-            self.job.report(Phase::Placing, staged, None)?;
+            (self.waiting)(staged)?;
             runtime::pause(Duration::from_millis(5));
         }
     }
@@ -182,6 +188,7 @@ impl Sink for HoardSink {
             hoard.cache_when_placed(blob.id);
         }
         self.unsigned.push(blob);
+        self.blobs.push(blob);
         self.own_bytes += blob.size;
         self.chunks.iter().try_for_each(|chunks| chunks.add_pack(blob, role))?;
         Ok(blob)
