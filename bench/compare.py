@@ -2,7 +2,7 @@
 """Runs Nines and its peers on the same work, and prints medians and ratios.
 
 It builds Nines, and then moves into a network namespace that has loopback alone. The peers are
-`sendme`, `tahoe` and `restic` on the PATH. One that is not there is skipped.
+`sendme`, `tahoe`, `restic` and `syncthing` on the PATH. One that is not there is skipped.
 """
 
 import argparse
@@ -12,10 +12,12 @@ import sys
 import time
 from collections.abc import Callable
 from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import peers
+import syncing
 from community import Community, community
 from measure import (
     MIB,
@@ -134,6 +136,38 @@ class Benchmark:
         self.compare("Restore it", restores)
         run(["rm", "-rf", source])
 
+    def sync(self) -> None:
+        pairs = {"nines": partial(syncing.nines, self.nines)}
+        if peers.version("syncthing"):
+            pairs["syncthing"] = partial(syncing.syncthing)
+        saves: dict[str, list[Cost]] = {"syncthing": []}
+        for work, files, size in [("1 GiB", 256, 4 * MIB), ("10,000 x 4 KiB", 10_000, 4096)]:
+            source = random_folder(self.scratch / "shared", files, size)
+            firsts: dict[str, list[Cost]] = {"nines": [], "syncthing": []}
+            for _ in range(self.rounds):
+                for name, start in pairs.items():
+                    with start(self.scratch) as pair:
+                        firsts[name].append(pair.first_sync(source))
+                        if size == 4096 and not saves.get(name):
+                            saves[name] = pair.saves(source)
+                    syncing.clear_markers(source)
+            self.compare(f"First sync of {work}", firsts)
+            run(["rm", "-rf", source])
+        self.compare("From a save to its arrival", saves)
+
+    def vast(self) -> None:
+        print("A shared folder of many files of 64 bytes")
+        for files in [5_000, 500_000]:
+            source = random_folder(self.scratch / "shared", files, 64)
+            with syncing.nines(self.nines, self.scratch) as pair:
+                first = pair.first_sync(source)
+                time.sleep(first.seconds / 4)
+                save = median(pair.saves(source))
+                time.sleep(30)
+                idle = f"idle: {pair.idle_share(60):.3%} of a core"
+            print(f"    {files} files: first sync {first}; one edit {save}; {idle}", flush=True)
+            run(["rm", "-rf", source])
+
     def idle(self) -> None:
         with community(self.nines, self.scratch, 5) as group:
             group.ask(0, "publish", random_file(self.scratch / "idle", 100 * MIB), "--wait")
@@ -184,7 +218,9 @@ class Benchmark:
             print(run([self.nines, "simulate", "search", *flags]), end="", flush=True)
 
 
-PARTS = ["codec", "large", "ethernet", "small", "tahoe", "backup", "idle", "scale", "search"]
+PEERS = ["sendme", "tahoe", "restic", "syncthing"]
+PARTS = ["codec", "large", "ethernet", "small", "tahoe", "backup", "sync", "vast"]
+PARTS += ["idle", "scale", "search"]
 
 
 def build() -> dict[str, str]:
@@ -212,9 +248,7 @@ def main() -> None:
         parser.error("this network namespace has more than loopback")
     run(["ip", "link", "set", "lo", "up"])
     versions = [run([options.programs["nines"], "--version"]).strip()]
-    print(
-        "; ".join(versions + list(filter(None, map(peers.version, ["sendme", "tahoe", "restic"]))))
-    )
+    print("; ".join(versions + list(filter(None, map(peers.version, PEERS)))))
     with TemporaryDirectory(prefix="nines-bench-") as scratch:
         benchmark = Benchmark(options.programs, Path(scratch), options)
         for part in options.parts or PARTS:
