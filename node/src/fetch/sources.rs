@@ -241,14 +241,16 @@ impl Sources {
         })
     }
 
-    /// Chooses `rows` rows at points that are not `taken`, so that all would arrive soonest. With a
-    /// `floor`, only members that are sound and at least that fast will do.
+    /// Chooses `rows` rows at points that are not `taken`: this member's own, and then those that
+    /// would all arrive soonest. With a `floor`, only members that are sound and at least that
+    /// fast will do.
     pub(super) fn choose(
         &self,
         rows: usize,
         taken: &[Point],
         floor: Option<f64>,
     ) -> Option<Vec<Pick>> {
+        let me = self.fetcher.roster.me();
         self.with(|sources| {
             let fit =
                 |source: &&Source| floor.is_none_or(|floor| !source.tainted && source.rate > floor);
@@ -258,7 +260,8 @@ impl Sources {
             for _ in 0..rows {
                 let offers = picks.iter_mut().filter_map(|(source, points)| {
                     let point = *source.found.points.iter().find(|point| !taken.contains(point))?;
-                    Some((source.tainted, (points.len() + 1) as f64 / source.rate, point, points))
+                    let class = (source.tainted, source.found.member != me);
+                    Some((class, (points.len() + 1) as f64 / source.rate, point, points))
                 });
                 let (.., point, points) =
                     offers.min_by(|a, b| a.0.cmp(&b.0).then(a.1.total_cmp(&b.1)))?;
