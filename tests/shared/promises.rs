@@ -239,7 +239,8 @@ fn where_all_sync_the_rows_only_survive_two_losses_and_members_serve_their_files
 
 #[test]
 fn an_insertion_sends_a_chunk_or_two_and_a_move_no_content() {
-    let family = Family::new((2, 5), &[]);
+    // Far above its target, so that no holder adds rows meanwhile.
+    let family = Family::of(Cluster::new(5, &["uptime-hint=0.99"]), 2, &[]);
     let mut bytes = noise("large", 32 << 20);
     let sent_for = |change: &dyn Fn()| {
         let before = family.sent();
@@ -250,7 +251,8 @@ fn an_insertion_sends_a_chunk_or_two_and_a_move_no_content() {
     };
     let whole = sent_for(&|| family.write(0, "films/large", &bytes));
     bytes.insert(10 << 20, 7);
-    assert!(sent_for(&|| family.write(0, "films/large", &bytes)) < whole / 6);
+    let edit = sent_for(&|| family.write(0, "films/large", &bytes));
+    assert!(edit < whole / 6, "{edit} of {whole}");
     let inode = |path| family.path(1, path).metadata().unwrap().ino();
     let old = inode("films/large");
     assert!(sent_for(&|| family.rename(0, "films", "videos")) < whole / 30);

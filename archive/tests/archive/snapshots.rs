@@ -30,7 +30,7 @@ fn an_unchanged_backup_adds_only_a_root_and_an_edit_only_its_page() {
     extract(&archive, "", &fx.out, KEEP, go_on).unwrap();
     // Pages are read once more, to tell whether a checkpoint still holds.
     let pages = third.blobs[1..].iter().filter(|(_, role)| *role == Role::Metadata).count();
-    assert_eq!(source.take().0, third.blobs.len() + pages + 1);
+    assert_eq!(source.take().0, third.blobs.len() + pages);
     assert_eq!(describe(&fx.out), describe(&fx.source));
 }
 

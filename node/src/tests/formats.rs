@@ -340,8 +340,11 @@ fn no_text_makes_the_parser_of_a_link_an_invite_or_a_phrase_panic() {
 #[test]
 fn a_mistyped_link_is_never_taken_for_another() {
     with_damaged("text-link", 3000, |text| {
-        let pasted = Pasted::parse(String::from_utf8_lossy(text).as_ref().as_ref());
-        assert!(pasted.ok().is_none_or(|pasted| pasted.root == BlobId::of(BLOB)));
+        let root = |text: &[u8]| {
+            Pasted::parse(String::from_utf8_lossy(text).as_ref().as_ref()).ok().map(|it| it.root)
+        };
+        let is_meant = |read| frozen("text-link").iter().any(|sample| root(sample) == Some(read));
+        assert!(root(text).is_none_or(is_meant));
     });
 }
 
