@@ -1,5 +1,6 @@
 //! The ids of members and communities, and a member's secret key.
 
+use std::sync::{Mutex, PoisonError};
 use std::{fmt, str::FromStr};
 
 use ed25519_dalek::{Signer, SigningKey, VerifyingKey};
@@ -92,11 +93,29 @@ impl MemberId {
     }
 
     pub(crate) fn has_signed(&self, purpose: &str, bytes: &[u8], signature: &Signature) -> bool {
+        let message = tagged(purpose, bytes);
+        let mut hasher = blake3::Hasher::new();
+        hasher.update(&self.0).update(&signature.0).update(&signature.1).update(&message);
+        let hash = *hasher.finalize().as_bytes();
+        let slot = usize::from(u16::from_le_bytes([hash[0], hash[1]])) % REMEMBERED;
+        let verified = || VERIFIED.lock().unwrap_or_else(PoisonError::into_inner);
+        if verified()[slot] == hash {
+            return true;
+        }
         let signature = ed25519_dalek::Signature::from_components(signature.0, signature.1);
-        VerifyingKey::from_bytes(&self.0)
-            .is_ok_and(|key| key.verify_strict(&tagged(purpose, bytes), &signature).is_ok())
+        let key = VerifyingKey::from_bytes(&self.0);
+        let is_sound = key.is_ok_and(|key| key.verify_strict(&message, &signature).is_ok());
+        if is_sound {
+            verified()[slot] = hash;
+        }
+        is_sound
     }
 }
+
+/// A node meets the same contracts and receipts again and again, and checking one takes a hundred
+/// times as long as hashing it. So it keeps the hashes of some that it has found sound.
+static VERIFIED: Mutex<[[u8; 32]; REMEMBERED]> = Mutex::new([[0; 32]; REMEMBERED]);
+const REMEMBERED: usize = 1 << 14;
 
 /// The two halves of an ed25519 signature.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
