@@ -93,6 +93,22 @@ fn documents_saved_by_libreoffice_give_the_words_of_their_source() {
     }
 }
 
+/// LibreOffice saved each of these.
+#[test]
+fn spreadsheets_slides_and_books_give_their_words_and_no_others() {
+    for (name, bytes) in [
+        ("words.xlsx", &include_bytes!("samples/words.xlsx")[..]),
+        ("words.ods", include_bytes!("samples/words.ods")),
+        ("words.pptx", include_bytes!("samples/words.pptx")),
+        ("words.odp", include_bytes!("samples/words.odp")),
+        ("words.epub", include_bytes!("samples/words.epub")),
+    ] {
+        let found = terms(&text(name, bytes));
+        assert!(found.is_superset(&terms("Heron estuary Zürich 4711")), "{name}: {found:?}");
+        assert!(!found.contains("0") && !found.contains("sum"), "{name}: {found:?}");
+    }
+}
+
 #[test]
 fn pictures_programs_and_archives_have_no_text() {
     let mut noise = [0; 4096];

@@ -34,7 +34,7 @@ pub enum Format {
     Html,
     /// A PDF.
     Pdf,
-    /// A docx or an OpenDocument file.
+    /// A document, a spreadsheet or slides of Office or OpenDocument, or an EPUB book.
     Office,
 }
 
@@ -47,9 +47,10 @@ impl Format {
         if start.starts_with(b"%PDF-") || extension == "pdf" && has(b"%PDF-") {
             Some(Self::Pdf)
         } else if start.starts_with(b"PK\x03\x04") {
-            let named = matches!(&*extension, "docx" | "docm" | "dotx" | "odt" | "ott");
+            let named = office::EXTENSIONS.contains(&&*extension);
             (named
                 || has(b"mimetypeapplication/vnd.oasis.opendocument")
+                || has(b"mimetypeapplication/epub+zip")
                 || has(b"word/document.xml"))
             .then_some(Self::Office)
         } else if !decode::is_text(start) {

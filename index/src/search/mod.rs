@@ -10,7 +10,7 @@ use std::collections::{BTreeMap, BTreeSet, VecDeque};
 pub use question::{Answer, CardStore, File, Posting, Question};
 
 use crate::terms::{Use, terms};
-use crate::{WordProbe, Words};
+use crate::{Likeness, WordProbe, Words};
 use bm25::Statistics;
 use question::{Asked, Hit, MAX_HITS, MAX_TERMS, Reply, Wanted};
 
@@ -80,7 +80,22 @@ impl Search {
     /// Starts a search of the members that have these words filters: those online, and the asker
     /// too. Quotes, brackets and operators in `query` are only text.
     pub fn new(query: &str, mode: Mode, members: &[&Words]) -> Result<Self, QueryError> {
+        Self::probing(query, mode, members, |term| WordProbe::new(term))
+    }
+
+    /// The same for members that answer with the terms which fit each term's [`Likeness`].
+    pub fn loose(query: &str, mode: Mode, members: &[&Words]) -> Result<Self, QueryError> {
+        Self::probing(query, mode, members, |term| WordProbe::new(&Likeness::of(term).start()))
+    }
+
+    fn probing(
+        query: &str,
+        mode: Mode,
+        members: &[&Words],
+        probe: fn(&String) -> WordProbe,
+    ) -> Result<Self, QueryError> {
         let terms = query_terms(query)?;
+        let probes = Vec::from_iter(terms.iter().map(probe));
         let wanted = match mode {
             // A member ranks with less complete statistics than the asker will have, so it is asked
             // for more hits than are needed.
@@ -92,7 +107,7 @@ impl Search {
         let request = |member| Request { member, wanted, page: 0 };
         Ok(Self {
             mode,
-            queue: rank_members(&terms, mode, members).into_iter().map(request).collect(),
+            queue: rank_members(&probes, mode, members).into_iter().map(request).collect(),
             waiting: BTreeMap::new(),
             asked: 0,
             member_budget: (members.len() / ASKED_ONE_IN).max(MIN_MEMBER_BUDGET),
@@ -239,18 +254,18 @@ fn query_terms(query: &str) -> Result<Vec<String>, QueryError> {
 }
 
 /// The members worth asking, by the sum of the inverse peer frequencies of the terms they have.
-fn rank_members(terms: &[String], mode: Mode, members: &[&Words]) -> Vec<usize> {
+fn rank_members(probes: &[WordProbe], mode: Mode, members: &[&Words]) -> Vec<usize> {
     let mut scores = vec![(0, 0.0); members.len()];
-    for probe in terms.iter().map(|term| WordProbe::new(term)) {
+    for probe in probes {
         let having: Vec<usize> =
-            (0..members.len()).filter(|&member| members[member].contains(&probe)).collect();
+            (0..members.len()).filter(|&member| members[member].contains(probe)).collect();
         let weight = (members.len() as f64 / having.len() as f64).ln_1p();
         for member in having {
             scores[member].0 += 1;
             scores[member].1 += weight;
         }
     }
-    let needed = if mode == Mode::All { terms.len() } else { 1 };
+    let needed = if mode == Mode::All { probes.len() } else { 1 };
     let mut order: Vec<usize> =
         (0..members.len()).filter(|&member| scores[member].0 >= needed).collect();
     order.sort_by(|&a, &b| scores[b].1.total_cmp(&scores[a].1));
