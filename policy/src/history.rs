@@ -97,6 +97,28 @@ impl History {
         }
     }
 
+    /// The history with those of the machine's own `sessions` before it that lead up to it. Each is a
+    /// start and an end in seconds since 1970, and they are in order.
+    #[must_use]
+    pub fn after(&self, sessions: &[(u64, u64)]) -> Self {
+        let Some(last) = self.last.filter(|_| self.hours.len() < WINDOW_HOURS) else {
+            return self.clone();
+        };
+        let began =
+            last.saturating_sub(self.hours.iter().map(|it| u64::from(it.seen_seconds)).sum());
+        let mut whole = Self::default();
+        for &(start, end) in sessions.iter().filter(|(start, _)| *start < began) {
+            whole.mark_session(start, end.min(began));
+        }
+        whole.mark(began);
+        whole.hours.extend(&self.hours);
+        whole.absences.extend(&self.absences);
+        whole.absences.drain(..whole.absences.len().saturating_sub(ABSENCES_KEPT));
+        let surplus = whole.hours.len().saturating_sub(WINDOW_HOURS + 1);
+        whole.hours.drain(..surplus - surplus % 24);
+        Self { last: self.last, ..whole }
+    }
+
     fn fill(&mut self, mut from: u64, to: u64, up: bool) {
         while from < to {
             let slot = hour_of_week(from) as u8;
@@ -194,6 +216,19 @@ pub(crate) mod tests {
         };
         let uptimes = [1, 3, 6].map(always_on);
         assert_eq!(format!("{uptimes:.2?}"), "[0.75, 0.91, 0.99]");
+    }
+
+    #[test]
+    fn the_machines_own_record_counts_until_the_node_has_one() {
+        let (mut history, now) = (History::default(), MONDAY + 70 * DAY);
+        history.mark(now);
+        assert!(history.after(&[(MONDAY, now)]).profile(0.5).mean() > 0.98);
+        let evenings = (0..70).map(|day| MONDAY + day * DAY).map(|it| (it + 18 * HOUR, it + DAY));
+        let profile = history.after(&Vec::from_iter(evenings)).profile(0.5);
+        assert!(profile.at(20) > 0.9 && profile.at(8) < 0.05);
+        assert_eq!(history.after(&[]).profile(0.5), Profile::flat(0.5));
+        let with_old_record = office(8).after(&[(MONDAY - 50 * DAY, MONDAY + 50 * DAY)]);
+        assert_eq!(with_old_record.profile(0.5).mean(), office(8).profile(0.5).mean());
     }
 
     #[test]
