@@ -63,7 +63,7 @@ pub fn save(
 ) -> Result<Saved> {
     let patterns: Vec<_> = exclude.iter().map(|glob| Exclude::from_release_1(glob)).collect();
     let exclude = Exclude::new(&patterns, &path.canonicalize().map_err(Error::at(path))?)?;
-    let saving = Saving { key, exclude: Some(&exclude), protect, snapshot, max_blob_len: None };
+    let saving = Saving { key, exclude: Some(&exclude), protect, snapshot, ..Saving::default() };
     Ok(saving.save_as(Format::ByPlace, path, sink, watch)?.0)
 }
 

@@ -16,6 +16,8 @@ mod compare;
 mod damage;
 mod deprecated;
 mod destination;
+mod diff;
+mod earlier;
 mod exclude;
 mod extract;
 mod folder;
@@ -48,6 +50,8 @@ pub use blobs::{ChunkIndex, ChunkName, MemoryBlobs, Place, Role, Sink, Source};
 #[allow(deprecated)]
 pub use deprecated::{ExtractOptions, SaveOptions, save};
 pub use destination::{Destination, DestinationOptions, Losses, StagedFile};
+pub use diff::Change;
+pub use earlier::Earlier;
 pub use exclude::Exclude;
 pub use extract::Extracted;
 pub use index::{Table, repack};

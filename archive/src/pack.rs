@@ -10,7 +10,7 @@ use crate::packs::{Packs, Slot, find};
 use crate::pager::Pager;
 use crate::piece::Keys;
 use crate::spool::Spool;
-use crate::{ChunkIndex, Entry, Note, Notes, Progress, Result, Role, Sink, Summary};
+use crate::{ChunkIndex, Earlier, Entry, Note, Notes, Progress, Result, Role, Sink, Summary};
 
 /// An archive that was saved.
 #[derive(Clone, Debug)]
@@ -58,6 +58,13 @@ impl Step {
             Some(place) => Self::Stored(extent.at(place)),
             None => Self::Piece(extent.at(keys.store(bytes)?)),
         })
+    }
+
+    /// The same step, unless it would store a piece that `earlier` has.
+    pub(crate) fn unless_in(self, earlier: Option<&Earlier>) -> Self {
+        let Self::Piece(extent) = &self else { return self };
+        let place = earlier.and_then(|earlier| earlier.find(&extent.place));
+        place.map(|place| Self::Stored(extent.at(place))).unwrap_or(self)
     }
 }
 

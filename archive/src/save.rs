@@ -6,6 +6,8 @@ use std::ops::ControlFlow;
 use std::path::{Path, PathBuf};
 use std::time::SystemTime;
 
+use nines_codec::BlobRef;
+
 use crate::chunker::Chunker;
 use crate::exclude::Exclude;
 use crate::folder::{inode_at, lies_in};
@@ -15,7 +17,7 @@ use crate::piece::Keys;
 use crate::pipeline::{self, Feed};
 use crate::walk::{Disk, History, Walk};
 use crate::{
-    Archive, ChunkIndex, Entry, Error, Key, Kind, Origin, Progress, Result, Sink, Summary,
+    Archive, ChunkIndex, Earlier, Entry, Error, Key, Kind, Origin, Progress, Result, Sink, Summary,
     Timestamp,
 };
 
@@ -33,6 +35,8 @@ pub struct Saving<'a> {
     pub snapshot: Option<Snapshot<'a>>,
     /// Bytes above which a public file goes into packs, for a sink that has little room.
     pub max_blob_len: Option<u64>,
+    /// The last version of a public folder, whose packs the new one shares.
+    pub earlier: Option<&'a Earlier>,
 }
 
 /// What a snapshot needs beyond a private folder.
@@ -66,7 +70,7 @@ impl Saving<'_> {
         sink: &mut impl Sink,
         watch: impl FnMut(Progress) -> ControlFlow<()>,
     ) -> Result<(Saved, Vec<Disk>)> {
-        let Self { key, exclude, protect, snapshot, max_blob_len } = self;
+        let Self { key, protect, snapshot, earlier, .. } = self;
         let source = &path.canonicalize().map_err(Error::at(path))?;
         let kind = match source.metadata().map_err(Error::at(path))? {
             metadata if metadata.is_dir() => Kind::Folder,
@@ -79,32 +83,47 @@ impl Saving<'_> {
         let keys = Keys::new(key);
         let index = snapshot.map(|snapshot| snapshot.index);
         let parent = snapshot.and_then(|snapshot| snapshot.parent);
-        let is_public = key.is_none() && snapshot.is_none();
-
         let mut disks = Vec::new();
-        let packer = pack(sink, &keys, index, watch, |feed| {
-            let parent = parent.map(|parent| parent.records(Path::new("")).peekable());
-            let mut walk = Walk {
-                feed,
-                source,
-                exclude: exclude.map(Exclude::matcher),
-                protected: protect.iter().filter_map(|folder| inode_at(folder)).collect(),
-                max_blob_len: if is_public { max_blob_len.unwrap_or(u64::MAX) } else { 0 },
-                chunker: snapshot.map_or_else(Chunker::even, |_| Chunker::by_content(&keys)),
-                history: index.map(|index| History { index, parent }),
-                keeps_attributes: format == Format::ByName,
-                links: HashMap::new(),
-                disks: &mut disks,
-            };
-            walk.run()
-        })?;
+        let walk = |feed: &mut _| self.walk((source, format, &keys), feed, &mut disks);
+        let packer = pack(sink, &keys, (index, earlier), watch, walk)?;
         let Progress { files, bytes: size } = packer.progress();
         if files == 0 && parent.is_some_and(|parent| parent.summary().files > 0) {
             return Err(Error::Emptied(path.into()));
         }
         let name = path.file_name().or(source.file_name()).unwrap_or("root".as_ref()).into();
         let origin = snapshot.map(|snapshot| snapshot.origin.clone());
-        Ok((packer.finish(format, Summary { kind, name, files, size, origin })?, disks))
+        let mut saved = packer.finish(format, Summary { kind, name, files, size, origin })?;
+        let is_shared = |blob: &&BlobRef| earlier.is_some_and(|it| it.packs.contains(blob));
+        saved.added -=
+            saved.blobs.iter().map(|it| &it.0).filter(is_shared).map(|it| it.size).sum::<u64>();
+        Ok((saved, disks))
+    }
+
+    /// Feeds the steps of the tree at the canonical `source`, and notes the `disks` that it lies on.
+    pub(crate) fn walk(
+        self,
+        (source, format, keys): (&Path, Format, &Keys),
+        feed: &mut Feed<Step, Step>,
+        disks: &mut Vec<Disk>,
+    ) -> Result<()> {
+        let Self { key, exclude, protect, snapshot, max_blob_len, .. } = self;
+        let is_public = key.is_none() && snapshot.is_none();
+        let mut walk = Walk {
+            feed,
+            source,
+            exclude: exclude.map(Exclude::matcher),
+            protected: protect.iter().filter_map(|folder| inode_at(folder)).collect(),
+            max_blob_len: if is_public { max_blob_len.unwrap_or(u64::MAX) } else { 0 },
+            chunker: snapshot.map_or_else(Chunker::even, |_| Chunker::by_content(keys)),
+            history: snapshot.map(|Snapshot { index, parent, .. }| History {
+                index,
+                parent: parent.map(|parent| parent.records(Path::new("")).peekable()),
+            }),
+            keeps_attributes: format == Format::ByName,
+            links: HashMap::new(),
+            disks,
+        };
+        walk.run()
     }
 }
 
@@ -120,7 +139,7 @@ pub fn save_stream(
         return Err(Error::BadName(name.into()));
     }
     let keys = Keys::new(Some(key));
-    let packer = pack(sink, &keys, None, watch, |feed| {
+    let packer = pack(sink, &keys, (None, None), watch, |feed| {
         let (mut stream, mut chunker, mut size) = (stream.take(u64::MAX), Chunker::even(), 0);
         loop {
             let bytes = chunker.next(&mut stream)?;
@@ -150,7 +169,7 @@ pub fn save_stream(
 fn pack<'a, S: Sink>(
     sink: &'a mut S,
     keys: &'a Keys,
-    index: Option<&'a dyn ChunkIndex>,
+    (index, earlier): (Option<&'a dyn ChunkIndex>, Option<&Earlier>),
     mut watch: impl FnMut(Progress) -> ControlFlow<()>,
     read: impl FnOnce(&mut Feed<Step, Step>) -> Result<()> + Send,
 ) -> Result<Packer<'a, S>> {
@@ -159,6 +178,7 @@ fn pack<'a, S: Sink>(
         steps.into_iter().try_for_each(|step| packer.take(step))?;
         packer.progress().tell(&mut watch)
     };
-    pipeline::run(read, |step| step.prepare(keys, index), consume)?;
+    let prepare = |step: Step| Ok(step.prepare(keys, index)?.unless_in(earlier));
+    pipeline::run(read, prepare, consume)?;
     Ok(packer)
 }

@@ -195,3 +195,28 @@ fn a_file_that_changes_is_read_again_or_saved_as_read_with_a_note() {
         }
     }
 }
+
+#[test]
+fn a_new_version_shares_the_packs_that_the_last_one_mostly_uses() {
+    let mut fx = Fixture::new();
+    let again = |fx: &mut Fixture, last: &Saved| {
+        let (earlier, mut saving) =
+            (Earlier::of(&fx.open(last), |_| true).unwrap(), Saving::default());
+        saving.earlier = Some(&earlier);
+        let saved = fx.save(saving);
+        assert_eq!(fx.restore(&saved), describe(&fx.source));
+        saved
+    };
+    let large = fx.write("large", noise(1, 2 * MIB));
+    fx.write("small", noise(2, 100_000));
+    let first = fx.publish();
+    fs::rename(&large, fx.source.join("moved")).unwrap();
+    fx.write("added", noise(3, 50_000));
+    let second = again(&mut fx, &first);
+    assert!((50_000..51_000).contains(&second.added), "{}", second.added);
+    assert_eq!(again(&mut fx, &second).root, second.root);
+    fs::remove_file(fx.source.join("moved")).unwrap();
+    let third = again(&mut fx, &second);
+    let fourth = again(&mut fx, &third);
+    assert!(fourth.blobs.iter().map(|(blob, _)| blob.size).sum::<u64>() < 151_000);
+}
