@@ -168,6 +168,23 @@ class Benchmark:
             print(f"    {files} files: first sync {first}; one edit {save}; {idle}", flush=True)
             run(["rm", "-rf", source])
 
+    def browse(self) -> None:
+        """As a member that holds nothing, with the publisher off."""
+        source = random_folder(self.scratch / "many", 10_000, 64)
+        with community(self.nines, self.scratch, 5) as group:
+            files = sorted(source.rglob("*.bin"))
+            print(
+                f"Publish 10,000 separate files\n    {group.timed(0, 'publish', *files, '--wait')}"
+            )
+            group.stop(0)
+            time.sleep(30)
+            for limit in [100, 10_000]:
+                if len(group.ask(4, "browse", f"--limit={limit}")) != limit:
+                    raise RuntimeError("not all are listed")
+                costs = [group.timed(4, "browse", f"--limit={limit}") for _ in range(self.rounds)]
+                print(f"Browse the newest {limit}\n    {median(costs)}", flush=True)
+        run(["rm", "-rf", source])
+
     def idle(self) -> None:
         with community(self.nines, self.scratch, 5) as group:
             group.ask(0, "publish", random_file(self.scratch / "idle", 100 * MIB), "--wait")
@@ -220,7 +237,7 @@ class Benchmark:
 
 PEERS = ["sendme", "tahoe", "restic", "syncthing"]
 PARTS = ["codec", "large", "ethernet", "small", "tahoe", "backup", "sync", "vast"]
-PARTS += ["idle", "scale", "search"]
+PARTS += ["browse", "idle", "scale", "search"]
 
 
 def build() -> dict[str, str]:

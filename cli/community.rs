@@ -5,6 +5,7 @@ use std::time::Duration;
 use clap::{Args, Subcommand};
 use nines_node::Error;
 use nines_node::api::response::{Member, Status};
+use nines_node::api::shown::setting;
 use serde_json::{Value, json};
 
 use crate::output::{size, table, text, warn};
@@ -80,10 +81,11 @@ pub(crate) fn status(session: &Session) -> anyhow::Result<()> {
             (
                 "Store",
                 format!(
-                    "{} of {} used, in {} fragments",
+                    "{} of {} used, in {} fragment{}",
                     size(store.used),
                     size(store.quota),
-                    store.fragments
+                    store.fragments,
+                    if store.fragments == 1 { "" } else { "s" }
                 ),
             ),
             (
@@ -129,14 +131,17 @@ pub(crate) fn members(session: &Session, action: Option<Members>) -> anyhow::Res
     }
     if let Some(Members::Remove { member }) = action {
         let removed = session.run(async |client| client.remove_member(&member).await)?;
-        return session.output.emit(&removed, || {
+        session.output.emit(&removed, || {
             format!("Removed {}. The others replace what it held.", text(&removed.name))
-        });
+        })?;
+        session.output.say("`nines recover --invite` with its phrase takes over its backups, and those of its changes to shared folders that no other writer has yet.");
+        return Ok(());
     }
     let members = session.run(async |client| client.members().await)?;
+    let me = if session.output.json { String::new() } else { session.status()?.member };
     let row = |member: &Member| {
         [
-            member.name.clone(),
+            format!("{}{}", member.name, if member.member == me { " (this machine)" } else { "" }),
             member.member[..SHORT_ID].to_owned(),
             if member.online { "online" } else { "offline" }.to_owned(),
             format!("{:.0}%", 100.0 * member.uptime),
@@ -179,7 +184,7 @@ impl Config {
             running => running?,
         };
         let Some(key) = key else {
-            let row = |(key, value): (&String, &Value)| [key.clone(), shown(key, value)];
+            let row = |(key, value): (&String, &Value)| [key.clone(), setting(key, value)];
             return session
                 .output
                 .emit(&settings, || table(["SETTING", "VALUE"], settings.iter().map(row)));
@@ -189,20 +194,7 @@ impl Config {
         if changing && key == "listen" {
             session.status().iter().for_each(show_warnings);
         }
-        let line = text(&shown(&key, value));
+        let line = text(&setting(&key, value));
         session.output.emit(value, || if changing { format!("{key} = {line}") } else { line })
-    }
-}
-
-fn shown(key: &str, value: &Value) -> String {
-    match (value, value.as_u64()) {
-        (_, Some(bytes)) if key == "quota" => size(bytes),
-        (_, Some(bytes)) if key.ends_with("-limit") => format!("{}/s", size(bytes)),
-        (Value::String(text), _) => text.clone(),
-        (Value::Array(list), _) if !list.is_empty() => {
-            list.iter().map(|item| shown(key, item)).collect::<Vec<_>>().join(", ")
-        }
-        (Value::Null | Value::Array(_), _) => "none".to_owned(),
-        (other, _) => other.to_string(),
     }
 }

@@ -1,52 +1,23 @@
-//! `publish`, `fetch`, `status LINK`, `list`, `unpublish` and `verify`.
+//! `fetch`, `status LINK`, `list`, `browse`, `unpublish` and `verify`.
 
 use std::ffi::OsString;
-use std::path::PathBuf;
+use std::num::NonZeroUsize;
 use std::time::Duration;
 
 use clap::Args;
 use nines_node::Exit;
-use nines_node::api::response::{Entry, EntryKind, File, Standing, State, Verified};
-use nines_node::api::{self, Depth, Subject, request};
+use nines_node::api::response::{Entry, EntryKind, File, Published, Standing, State, Verified};
+use nines_node::api::{self, Depth, Subject, shown};
 
 use crate::community::SHORT_ID;
 use crate::destination::Destination;
-use crate::notes::{NOT_WHOLE, left_out};
-use crate::output::{nines, size, table, text, warn};
-use crate::session::{Session, Work, failure};
+use crate::notes::NOT_WHOLE;
+use crate::output::{nines, size, table, text, time, warn};
+use crate::session::{Session, failure};
+use crate::verdict::{losses, state, verdict};
 
-/// The names of standard input.
-const STANDARD_INPUT: [&str; 4] = ["-", "/dev/stdin", "/dev/fd/0", "/proc/self/fd/0"];
-
-const PUBLISHING: Work = Work {
-    interrupted: "The node has stopped reading it, and publishes nothing.",
-    interrupted_later: Some(
-        "It is published, and the node goes on placing it. `nines list` has its link.",
-    ),
-};
-
-#[derive(Args)]
-pub(crate) struct Publish {
-    /// A file, a folder, or - for standard input
-    path: PathBuf,
-    /// Encrypt it; only those who have the link can read it, and search does not find it
-    #[arg(long)]
-    private: bool,
-    /// Keep no copy; a file is served from where it is, for as long as it stays unchanged
-    #[arg(long)]
-    in_place: bool,
-    /// A word to find it by; give it again for more
-    #[arg(long = "tag", value_name = "TAG")]
-    tags: Vec<String>,
-    /// The nines to aim for [default: the community's target]
-    #[arg(long, value_name = "N")]
-    target: Option<f64>,
-    /// The name to publish a single file or standard input under
-    #[arg(long)]
-    name: Option<OsString>,
-    #[command(flatten)]
-    wait: Wait,
-}
+/// The newest that `browse` shows a person who sets no limit.
+const BROWSED: usize = 100;
 
 #[derive(Args)]
 pub(crate) struct Wait {
@@ -60,39 +31,13 @@ pub(crate) struct Wait {
 
 #[derive(Args)]
 pub(crate) struct Fetch {
-    /// A link or an id; LINK/a/path takes a part of a folder. Without -o or --into it gets its own name
+    /// A link, an id or a name; LINK/a/path takes a part of a folder. Without -o or --into it gets its own name
     link: OsString,
     /// Keep a copy in the node too, which makes the file more available to everyone
     #[arg(long)]
     hoard: bool,
     #[command(flatten)]
     destination: Destination,
-}
-
-impl Publish {
-    pub(crate) fn run(self, session: &Session) -> anyhow::Result<()> {
-        let (Self { path, wait, .. }, mut how) = (&self, request::Publish::default());
-        (how.private, how.in_place, how.wait) = (self.private, self.in_place, wait.request());
-        (how.name, how.tags, how.target) = (self.name.clone(), self.tags.clone(), self.target);
-        let file = session.work(PUBLISHING, async |client| {
-            match STANDARD_INPUT.iter().any(|name| path.as_os_str() == *name) {
-                true => client.publish_stream(tokio::io::stdin(), how).await,
-                false => client.publish(path, how).await,
-            }
-        })?;
-        session.output.emit(&file, || file.link.clone())?;
-        session.output.say(format_args!(
-            "Published {} ({}): {}",
-            text(&file.name),
-            size(file.size),
-            verdict(&file.standing)
-        ));
-        session
-            .output
-            .say("Next, on any member: `nines fetch LINK`. `nines status LINK` shows where it is.");
-        left_out(&file.notes)?;
-        wait.judge(&file.standing)
-    }
 }
 
 impl Wait {
@@ -124,16 +69,6 @@ impl Fetch {
     }
 }
 
-pub(crate) fn state(state: State) -> String {
-    format!("{state:?}").to_lowercase()
-}
-
-/// A state in a sentence.
-pub(crate) fn verdict(standing: &Standing) -> String {
-    let reason = standing.reason.as_ref().map(|reason| format!("; {reason}")).unwrap_or_default();
-    format!("{}, {}{reason}.", state(standing.state), nines(standing.nines))
-}
-
 pub(crate) fn status(session: &Session, link: OsString) -> anyhow::Result<()> {
     let file = session.run(async |client| client.locate(link).await)?;
     session.output.emit(&file, || {
@@ -159,17 +94,63 @@ pub(crate) fn list(session: &Session) -> anyhow::Result<()> {
     let files = session.run(async |client| client.list().await)?;
     let row = |file: &File| {
         [
-            file.name.clone(),
+            versioned(&file.name, file.superseded),
             size(file.size),
-            state(file.standing.state),
+            file.time.as_deref().map(time).unwrap_or_default(),
+            state(&file.standing),
+            losses(&file.standing),
             nines(file.standing.nines),
             file.link.clone(),
         ]
     };
+    let header = ["NAME", "SIZE", "PUBLISHED", "STATE", "SURVIVES", "AVAILABILITY", "LINK"];
     session.output.emit(&files, || match files.is_empty() {
-        true => "Nothing is published here yet. `nines publish FILE` shares a file.".to_owned(),
-        false => table(["NAME", "SIZE", "STATE", "AVAILABILITY", "LINK"], files.iter().map(row)),
-    })
+        true => "Nothing is published here yet. `nines publish FILE` shares a file, and `nines browse` lists the others'.".to_owned(),
+        false => table(header, files.iter().map(row)),
+    })?;
+    let worst = files.iter().min_by_key(|file| file.standing.condition());
+    if let Some((file, remedy)) = worst.and_then(|it| Some((it, shown::remedy(&it.standing)?))) {
+        session.output.say(format_args!("\n{}: {}", text(&file.name), text(&remedy)));
+    }
+    Ok(())
+}
+
+fn versioned(name: &str, is_superseded: bool) -> String {
+    format!("{name}{}", if is_superseded { " (older version)" } else { "" })
+}
+
+pub(crate) fn browse(
+    session: &Session,
+    member: Option<String>,
+    limit: Option<NonZeroUsize>,
+) -> anyhow::Result<()> {
+    let most = limit.map(NonZeroUsize::get).or((!session.output.json).then_some(BROWSED));
+    let all = session.run(async |client| client.browse(member, most).await)?;
+    let row = |it: &Published| {
+        let name =
+            versioned(&format!("{}{}", it.name, if it.folder { "/" } else { "" }), it.superseded);
+        [
+            name,
+            size(it.size),
+            it.files.to_string(),
+            it.publisher_name.clone(),
+            time(&it.time),
+            it.link.clone(),
+        ]
+    };
+    session.output.emit(&all, || match all.is_empty() {
+        true => "Nothing is published for all, as far as the members that are online know.".into(),
+        false => table(["NAME", "SIZE", "FILES", "PUBLISHER", "TIME", "LINK"], all.iter().map(row)),
+    })?;
+    if limit.is_none() && all.len() == BROWSED {
+        session.output.say(format_args!("These are the newest {BROWSED}. `--limit N` shows more."));
+    }
+    if !all.is_empty() {
+        session
+            .output
+            .say("`nines fetch NAME` gets one, and `nines list NAME` shows what a folder holds.");
+    }
+    Ok(())
 }
 
 pub(crate) fn contents(session: &Session, of: Subject) -> anyhow::Result<()> {

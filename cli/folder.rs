@@ -1,18 +1,19 @@
-//! The `folder` commands and `history`.
+//! The `folder` commands.
 
 use std::ffi::OsString;
 use std::path::PathBuf;
 use std::time::{Duration, SystemTime};
 
 use clap::Subcommand;
+use jiff::tz::TimeZone;
 use nines_node::Exit;
 use nines_node::api::request::Share;
-use nines_node::api::response::{Folder, Version};
+use nines_node::api::response::Folder;
 
 use crate::community::SHORT_ID;
-use crate::files::{state, verdict};
 use crate::output::{size, table, text};
 use crate::session::{Session, failure};
+use crate::verdict::{state, verdict};
 
 /// Conflicts or problems that are printed for one folder.
 const LISTED: usize = 20;
@@ -57,7 +58,7 @@ pub(crate) enum Command {
     /// Make a folder what it was at some time, as a new change
     Rewind {
         folder: OsString,
-        /// A time like 2026-03-01T18:30:00, in UTC unless it has an offset, or how long ago, like 2h
+        /// A time like 2026-03-01T18:30:00, by this machine's clock unless it has an offset, or how long ago, like 2h
         #[arg(long, value_name = "TIME", value_parser = time)]
         to: SystemTime,
     },
@@ -76,21 +77,13 @@ pub(crate) enum Command {
 }
 
 fn time(given: &str) -> Result<SystemTime, String> {
-    let given = given.trim().trim_end_matches("UTC").trim_end();
+    let given = given.trim();
     if let Ok(span) = humantime::parse_duration(given.trim_end_matches("ago")) {
         return SystemTime::now().checked_sub(span).ok_or("that is too long ago".into());
     }
-    let read = || {
-        let (date, clock) = given.split_at_checked(10)?;
-        let (clock, zone) = clock.split_at(clock.find(['Z', 'z', '+', '-']).unwrap_or(clock.len()));
-        let clock = clock.trim_start_matches(['T', 't']).trim();
-        let clock = format!("{clock}{}", "00:00:00".get(clock.len()..).unwrap_or_default());
-        let time = humantime::parse_rfc3339_weak(&format!("{date}T{clock}")).ok()?;
-        let digits = format!("{:0<4}", zone.get(1..).unwrap_or_default().replace(':', ""));
-        let offset: u64 = digits.parse().ok().filter(|&it| it < 2400)?;
-        let offset = Duration::from_secs(offset / 100 * 3600 + offset % 100 * 60);
-        if zone.starts_with('+') { time.checked_sub(offset) } else { time.checked_add(offset) }
-    };
+    let given = given.replace(" UTC", "Z").replace(" +", "+").replace(" -", "-");
+    let local = || TimeZone::system().to_timestamp(given.parse().ok()?).ok();
+    let read = || given.parse().ok().or_else(local)?.try_into().ok();
     read().ok_or("write a time like 2026-03-01T18:30:00, or how long ago, like 2h".into())
 }
 
@@ -103,6 +96,10 @@ impl Command {
             ),
             Self::Leave { .. } => ("It is no longer kept in step here. Its files stay.", false),
             Self::Delete { .. } => ("It is ended for all its members. Their files stay.", false),
+            Self::Rewind { .. } => (
+                "The whole folder is rewound. What it was just now stays in `nines history`.",
+                false,
+            ),
             other => ("", matches!(other, Self::Sync { .. })),
         };
         let is_list = matches!(self, Self::List | Self::Sync { folder: None, .. });
@@ -218,7 +215,7 @@ fn list(folders: &[Folder]) -> String {
             if folder.writable { "edit" } else { "read" }.to_owned(),
             folder.files.to_string(),
             size(folder.size),
-            state(folder.standing.state),
+            state(&folder.standing),
             progress(folder).to_owned(),
             folder.path.clone().unwrap_or_default(),
         ]
@@ -228,27 +225,6 @@ fn list(folders: &[Folder]) -> String {
         .iter()
         .flat_map(|it| remarks(it).into_iter().map(|line| format!("\n{}: {line}", text(&it.name))));
     table(header, folders.iter().map(row)) + &String::from_iter(remarks)
-}
-
-pub(crate) fn history(session: &Session, path: PathBuf) -> anyhow::Result<()> {
-    let versions = session.run(async |client| client.history(path).await)?;
-    let row = |it: &Version| {
-        let time = it.time.split('.').next().unwrap_or(&it.time).replace('T', " ");
-        [
-            time,
-            it.name.clone(),
-            if it.deleted { "deleted".into() } else { size(it.size) },
-            it.version.clone(),
-        ]
-    };
-    session.output.emit(&versions, || match versions.is_empty() {
-        true => "The history has nothing at that path.".to_owned(),
-        false => table(["TIME (UTC)", "MEMBER", "SIZE", "VERSION"], versions.iter().map(row)),
-    })?;
-    if !versions.is_empty() {
-        session.output.say("`nines restore VERSION -o PATH` brings one back.");
-    }
-    Ok(())
 }
 
 #[cfg(test)]
@@ -266,7 +242,9 @@ mod tests {
         ] {
             assert_eq!(time(given), Ok(expected), "{given}");
         }
-        assert_eq!(time("2026-03-01").unwrap() + Duration::from_secs(66_600), expected);
+        let shown = crate::output::time("2026-03-01T18:30:00Z");
+        assert_eq!(time(&shown), Ok(expected), "as `history` shows it");
+        assert_eq!(time("2026-03-01"), time("2026-03-01 00:00"));
         assert!(time("2h ago").unwrap() < time("1h").unwrap());
         assert!(time("yesterday").is_err() && time("2026-03-01T18:30+99").is_err());
     }

@@ -10,21 +10,25 @@ mod doctor;
 mod environment;
 mod files;
 mod folder;
+mod history;
 mod interrupt;
 mod log;
 mod notes;
 mod output;
 mod plan;
+mod publish;
 mod search;
 mod service;
 mod session;
 mod setup;
 mod simulate;
 mod unattended;
+mod verdict;
 mod web;
 
 use std::ffi::OsString;
 use std::io::{self, Write};
+use std::num::NonZeroUsize;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
@@ -75,37 +79,51 @@ enum Command {
     Recover(setup::Recover),
     /// Show this member's recovery phrase again
     Phrase,
-    /// Publish a file or a folder, and print its link
-    Publish(files::Publish),
+    /// Publish files or folders, and print their links
+    Publish(publish::Publish),
+    /// List what the community has published for all, the newest first
+    Browse {
+        /// Only this member's
+        member: Option<String>,
+        /// Show at most this many [default: 100, and no limit with --json]
+        #[arg(long, value_name = "N")]
+        limit: Option<NonZeroUsize>,
+    },
     /// Fetch and verify a file, a folder, or a part of a folder
     Fetch(files::Fetch),
     /// Find files by their names, tags and text
     Search(search::Search),
     /// Show this node, or where a file is and how available
     Status {
-        /// A link, an id, or a snapshot
+        /// A link, an id, a name, or a snapshot
         link: Option<OsString>,
     },
     /// List what this node publishes or hoards, or what a folder holds
     List {
-        /// A folder's link, perhaps with /a/path after it
+        /// A folder's link or name, perhaps with /a/path after it
         link: Option<OsString>,
     },
     /// Withdraw a file, and give its space back
     Unpublish {
-        /// A link or an id
+        /// A link, an id or a name
         link: OsString,
     },
     /// Check this node's disk, or the holders of a file or a snapshot, and repair what is damaged
     Verify {
-        /// A link, an id, or a snapshot
+        /// A link, an id, a name, or a snapshot
         link: Option<OsString>,
         /// Read every byte of it
         #[arg(long, requires = "link")]
         read: bool,
     },
-    /// Take an encrypted snapshot of a folder
+    /// Take encrypted snapshots of folders, once or again and again
     Backup(backup::Backup),
+    /// List the backups that repeat
+    Schedules {
+        /// End the repeating of this one; its snapshots stay
+        #[arg(long, value_name = "PATH")]
+        end: Option<PathBuf>,
+    },
     /// List this member's snapshots, or what one holds
     Snapshots {
         /// The start of a snapshot's id, or `latest`, perhaps with /a/path after it
@@ -121,8 +139,15 @@ enum Command {
     /// Share folders that several members edit, and keep them in step
     #[command(subcommand)]
     Folder(folder::Command),
-    /// List the versions of a file or a folder in a shared folder
+    /// List the versions of a file or a folder, in snapshots and in a shared folder
     History { path: PathBuf },
+    /// Show what has changed between two snapshots, or on the disk since one
+    Diff {
+        /// The start of a snapshot's id, or `latest`, perhaps with /a/path after it
+        snapshot: OsString,
+        /// The snapshot to compare it with [default: its folder as it is now]
+        later: Option<OsString>,
+    },
     /// List the members, or remove or promote one
     Members {
         #[command(subcommand)]
@@ -133,7 +158,7 @@ enum Command {
     /// Read or change settings
     #[command(subcommand)]
     Config(community::Config),
-    /// Open this node's page in the browser
+    /// Open this node's page in the browser; with no node yet, it helps to set one up
     Web(web::Web),
     /// Check the home, disk, clock and network, and say what to do about each finding
     Doctor,
@@ -164,6 +189,9 @@ enum Command {
         #[arg(long)]
         pdf: bool,
     },
+    /// Print a thumbnail of the picture on standard input, for the same reason
+    #[command(hide = true)]
+    MakeThumbnail { len: usize },
 }
 
 fn run(Cli { home, json, command }: Cli) -> anyhow::Result<()> {
@@ -197,7 +225,11 @@ fn run(Cli { home, json, command }: Cli) -> anyhow::Result<()> {
         Command::Restore(restore) => restore.run(&session()?),
         Command::Forget(forget) => forget.run(&session()?),
         Command::Folder(command) => command.run(&session()?),
-        Command::History { path } => folder::history(&session()?, path),
+        Command::History { path } => history::history(&session()?, path),
+        Command::Diff { snapshot, later } => history::diff(&session()?, snapshot, later),
+        Command::Schedules { end } => backup::schedules(&session()?, end),
+        Command::Browse { member, limit } => files::browse(&session()?, member, limit),
+        Command::MakeThumbnail { len } => Ok(nines_node::make_thumbnail(len)?),
         Command::Members { action } => community::members(&session()?, action),
         Command::Leave(leave) => leave.run(&session()?),
         Command::Config(config) => config.run(&session()?),

@@ -38,12 +38,31 @@ impl Output {
         Ok(())
     }
 
+    /// Prints the results of a command that was `given` some paths: a list, unless that was one.
+    pub(crate) fn emit_each<T: Serialize>(
+        &self,
+        values: &[T],
+        given: usize,
+        text: impl Fn(&T) -> String,
+    ) -> anyhow::Result<()> {
+        match (values, given) {
+            ([], _) => Ok(()),
+            ([value], 1) => self.emit(value, || text(value)),
+            _ => self.emit(&values, || Vec::from_iter(values.iter().map(text)).join("\n")),
+        }
+    }
+
     /// Tells a person what happened or what to do next, on standard error.
     pub(crate) fn say(&self, text: impl fmt::Display) {
         if !self.json {
             warn(text);
         }
     }
+}
+
+/// A time in RFC 3339 form, by this machine's clock.
+pub(crate) fn time(utc: &str) -> String {
+    nines_node::api::shown::time(utc, None)
 }
 
 /// Writes a line to standard error, which may be closed.

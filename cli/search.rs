@@ -5,7 +5,7 @@ use std::num::NonZeroUsize;
 use clap::Args;
 use nines_node::api::response::Hit;
 
-use crate::output::{nines, size, table, warn};
+use crate::output::{nines, size, table, time, warn};
 use crate::session::Session;
 
 /// The results of a ranked search, unless the user says: about a screenful.
@@ -13,7 +13,7 @@ const USUAL_LIMIT: usize = 20;
 
 #[derive(Args)]
 pub(crate) struct Search {
-    /// Words from a file's name, folders, tags or text
+    /// Words from a file's name, folders, tags or text, or their first three letters or more
     #[arg(required = true, value_name = "WORD")]
     words: Vec<String>,
     /// Show at most this many files [default: 20, and no limit with --all]
@@ -32,11 +32,22 @@ impl Search {
             session.run(async |client| client.search(&words.join(" "), limit, all).await)?;
         let row = |hit: &Hit| {
             let name = if hit.folder { format!("{}/", hit.name) } else { hit.name.clone() };
-            [name, size(hit.size), nines(hit.nines), hit.link.clone()]
+            let (publisher, time) = (hit.publisher_name.clone(), hit.time.as_deref().map(time));
+            [
+                name,
+                size(hit.size),
+                publisher.unwrap_or_default(),
+                time.unwrap_or_default(),
+                nines(hit.nines),
+                hit.link.clone(),
+            ]
         };
         session.output.emit(&found, || match found.results.is_empty() {
             true => "Nothing was found. Private files and backups are never searched.".to_owned(),
-            false => table(["NAME", "SIZE", "AVAILABILITY", "LINK"], found.results.iter().map(row)),
+            false => table(
+                ["NAME", "SIZE", "PUBLISHER", "TIME", "AVAILABILITY", "LINK"],
+                found.results.iter().map(row),
+            ),
         })?;
         if !found.complete {
             warn("warning: some members did not answer in full, so files may be missing");

@@ -1,12 +1,13 @@
 //! `init`, `join` and `recover`: the three ways to become a member. And `phrase`, for the third.
 
 use std::io::{self, BufRead, IsTerminal, Read};
+use std::path::Path;
 
 use clap::Args;
 use nines_node::api::response::{Membership, Recovered};
 use nines_node::{Entrance, enter, take_over};
 
-use crate::output::{Usage, warn};
+use crate::output::{Usage, text, warn};
 use crate::session::Session;
 
 /// Bytes of standard input read for a phrase or an invite.
@@ -105,7 +106,7 @@ impl Join {
         self.setup.enter(session, (Entrance::Join { invite }, None), "Joined the community.")?;
         session
             .output
-            .say("Next: `nines fetch LINK` gets a file, and `nines publish FILE` shares one.");
+            .say("Next: `nines browse` lists what the others have published, and `nines publish FILE` shares a file.");
         Ok(())
     }
 }
@@ -127,6 +128,20 @@ impl Recover {
         let Recovered { files, snapshots, complete, .. } =
             session.run(async |client| client.catch_up().await)?;
         session.output.say(format_args!("Snapshots found: {snapshots}. Published files found: {files}. Next: `nines snapshots`, then `nines restore latest -o PATH`."));
+        if snapshots == 0 && !session.run(async |client| client.forgotten().await)?.is_empty() {
+            session
+                .output
+                .say("`nines snapshots --forgotten` lists some that can be brought back.");
+        }
+        let folders = session.run(async |client| client.folders().await)?;
+        for folder in
+            folders.iter().filter(|it| it.path.as_ref().is_some_and(|it| !Path::new(it).exists()))
+        {
+            let (name, id) = (text(&folder.name), &folder.folder[..12]);
+            session.output.say(format_args!(
+                "The shared folder {name} comes back with `nines folder join {id} PATH`."
+            ));
+        }
         if !complete {
             warn("Some members are offline. What only they hold is listed when they come back.");
         }

@@ -1,10 +1,14 @@
 //! `web`: opens the node's page.
 
+use std::io;
 use std::process::{Command, Stdio};
 
 use anyhow::{Context, bail};
 use clap::Args;
+use nines_node::Error;
+use nines_web::Welcome;
 
+use crate::background;
 use crate::environment::variable;
 use crate::session::Session;
 
@@ -17,6 +21,9 @@ pub(crate) struct Web {
 
 impl Web {
     pub(crate) fn run(self, session: &Session) -> anyhow::Result<()> {
+        if let Err(Error::NoHome(_)) = session.home.check() {
+            return self.welcome(session);
+        }
         let status = session.status()?;
         let Some(url) = status.web else {
             match status.warnings.iter().find(|warning| warning.starts_with("the page")) {
@@ -24,12 +31,37 @@ impl Web {
                 None => bail!("the page is off; `nines config set web 127.0.0.1:0` turns it on"),
             }
         };
-        session.output.emit(&serde_json::json!({ "web": url }), || url.clone())?;
+        self.show(session, &url, || nines_web::ticket(&session.home, &url))
+    }
+
+    /// Serves the page that makes this machine a member, until it is one.
+    fn welcome(self, session: &Session) -> anyhow::Result<()> {
+        let (welcome, home) = (session.block_on(Welcome::bind())?, session.home.clone());
+        let (url, ticket) = welcome.urls()?;
+        self.show(session, &url, || Ok(ticket))?;
+        session
+            .output
+            .say("This machine is no member yet. The page sets it up, and then this command ends.");
+        let launch = move || background::launch(&home).map_err(io::Error::other);
+        session.block_on(welcome.serve(&session.home, launch))?;
+        session.status()?;
+        session
+            .output
+            .say("The node is running in the background. `nines web` opens its page again.");
+        Ok(())
+    }
+
+    fn show(
+        &self,
+        session: &Session,
+        url: &str,
+        ticket: impl FnOnce() -> io::Result<String>,
+    ) -> anyhow::Result<()> {
+        session.output.emit(&serde_json::json!({ "web": url }), || url.into())?;
         if self.print || session.output.json {
             return Ok(());
         }
-        let ticket = nines_web::ticket(&session.home, &url).context("cannot write in the home")?;
-        session.output.say(match open(&ticket) {
+        session.output.say(match open(&ticket().context("cannot write in the home")?) {
             true => "Opening the page. Keep this URL to yourself: it controls the node.",
             false => "Open this URL in a browser on this machine. Keep it to yourself: it controls the node.",
         });

@@ -8,6 +8,7 @@ mod commands;
 mod desktop;
 mod destinations;
 mod disk_faults;
+mod first_day;
 mod folders;
 mod frozen;
 mod hazards;

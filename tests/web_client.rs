@@ -23,7 +23,10 @@ pub(crate) struct Answer {
 
 impl Site {
     pub(crate) fn of(node: &Node) -> Self {
-        let url = text(&node.json(&["status"])["web"]);
+        Self::at(&text(&node.json(&["status"])["web"]))
+    }
+
+    pub(crate) fn at(url: &str) -> Self {
         let (address, token) = url["http://".len()..].split_once("/?token=").unwrap();
         Self { address: address.into(), token: token.into() }
     }

@@ -145,7 +145,7 @@ impl From<Request> for Command {
             Request::Backup(Backup { path, exclude, every, wait }) => {
                 let today = |glob: &String| nines_archive::Exclude::from_release_1(glob);
                 let exclude = exclude.iter().map(today).collect();
-                Self::Backup(request::Backup { path, exclude, every, wait })
+                Self::Backup(request::Backup { exclude, every, wait, ..request::Backup::of(path) })
             }
             Request::Snapshots => Self::Snapshots,
             Request::Forget { snapshot, keep, dry_run } => Self::Forget { snapshot, keep, dry_run },

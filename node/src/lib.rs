@@ -64,4 +64,5 @@ pub use node::Node;
 pub use ops::enter::{Entrance, enter, recovery_phrase, take_over};
 pub use ops::page::{Page, Served};
 pub use ops::settings::configure_stopped;
+pub use ops::thumbnail::make_thumbnail;
 pub use search::read_document;

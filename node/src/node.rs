@@ -138,7 +138,7 @@ impl Node {
         }));
 
         let (mut workers, transfers) = (Workers::default(), Transfers::default());
-        let assessor = part!(Assessor { locator, roster, storage, catalog, replicator });
+        let assessor = part!(Assessor { locator, roster, storage, catalog, replicator, net });
         let sinks = part!(Sinks { storage, catalog, net });
         let board = part!(Board {
             locator, roster, storage, catalog, reconciler; notes: Default::default(), changed: Signal::default()
@@ -155,7 +155,7 @@ impl Node {
             home, locator, roster, catalog, folders, gossiper, keeper;
             assessor: assessor.clone().into(), lock: Default::default()
         }));
-        let resolver = part!(Resolver { fetcher, roster, catalog, keeper, sharing });
+        let resolver = part!(Resolver { fetcher, locator, roster, catalog, keeper, sharing });
         let schedules = part!(Schedules { home, db, catalog });
         schedules.migrate().unwrap_or_else(|error| tracing::warn!("{error}"));
         let backups = part!(Backups {

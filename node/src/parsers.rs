@@ -39,6 +39,7 @@ pub fn message(bytes: &[u8]) {
     settles::<Result<Holding, Refusal>>(bytes);
     settles::<Result<Option<Vec<Holding>>, Refusal>>(bytes);
     settles::<Result<Answer, Refusal>>(bytes);
+    settles::<Result<wire::Roots, Refusal>>(bytes);
     settles::<Result<Proof, Refusal>>(bytes);
     settles::<Result<Signed<Receipt>, Refusal>>(bytes);
     settles::<Receipt>(bytes);

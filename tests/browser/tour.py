@@ -1,82 +1,32 @@
 """Uses the page as a member would. Usage: tour.py BINARY [FOLDER for screenshots]."""
 
 import random
-import shutil
 import subprocess
-import sys
-import tempfile
 import time
 import wave
-from pathlib import Path
 
 from nodes import Node
-from playwright.sync_api import expect, sync_playwright
+from playwright.sync_api import expect
+from visitor import PATIENCE_MS, Visitor, run
 
-# Far longer than anything takes, so that a loaded machine fails nothing.
-PATIENCE_MS = 120_000
 HOSTILE = "<img src=x onerror=alert(1)>\"'.html"
 HOLDERS = ["attic", "ben-desktop", "chen-laptop", "dara-mini", "studio"]
 
 
-class Tour:
-    def __init__(self, browser, binary, folder, shots):
-        self.binary, self.folder, self.shots = binary, folder, shots
+class Tour(Visitor):
+    def __init__(self, *surroundings):
+        super().__init__(*surroundings)
         self.nodes = {}
-        self.complaints = []
-        self.context = browser.new_context(
-            viewport={"width": 1080, "height": 720}, timezone_id="Europe/Berlin"
-        )
-        self.context.set_default_timeout(PATIENCE_MS)
         self.founder = self.add("ana-laptop", ["init"])
-        self.page = self.open(self.founder)
+        self.page = self.open(self.founder.url)
 
     def add(self, name, entrance, *settings):
         self.nodes[name] = Node(self.binary, self.folder, name, entrance, settings)
         return self.nodes[name]
 
-    def open(self, node):
-        page = self.context.new_page()
-        page.on("pageerror", lambda error: self.complaints.append(str(error)))
-        page.on("dialog", self.answer)
-        page.on("console", self.overhear)
-        page.goto(node.url)
-        return page
-
-    def answer(self, dialog):
-        if dialog.type == "alert":
-            self.complaints.append("a name ran as a script")
-        dialog.accept()
-
-    def overhear(self, message):
-        if "Content Security Policy" in message.text:
-            self.complaints.append(message.text)
-
-    def look(self, name, page=None):
-        """Checks that a view fits a narrow window, and takes its pictures if asked."""
-        page = page or self.page
-        for width, scheme in [(380, "light"), (1080, "dark"), (1080, "light")]:
-            page.set_viewport_size({"width": width, "height": 720})
-            assert page.evaluate("document.documentElement.scrollWidth") <= width, name
-            if self.shots:
-                page.emulate_media(color_scheme=scheme)
-                path = self.shots / f"{name}-{width}-{scheme}.png"
-                page.screenshot(path=path, full_page=True)
-
-    def go(self, link, heading, page=None):
-        page = page or self.page
-        page.get_by_role("link", name=link, exact=True).first.click()
-        expect(page.locator("h1")).to_contain_text(heading)
-
-    def ended(self, words):
-        job = self.page.locator(".job", has_text=words).first
-        expect(job).to_be_visible()
-        job.evaluate("card => card.remove()")
-
-    def file(self, name, content):
-        path = self.folder / "files" / name
-        path.parent.mkdir(parents=True, exist_ok=True)
-        path.write_bytes(content)
-        return path
+    def stop_nodes(self):
+        for node in self.nodes.values():
+            node.kill()
 
     def a_new_node_says_what_to_do(self):
         expect(self.page.locator("#verdict")).to_contain_text("invite a few machines")
@@ -95,8 +45,8 @@ class Tour:
         )
         self.notes = self.file("Field notes.txt", text)
         self.page.get_by_label("Choose files").set_input_files(self.notes)
-        expect(self.page.locator("#verdict")).to_contain_text("1 file is not safe yet")
-        expect(self.page.locator("#files")).to_contain_text("invite more")
+        expect(self.page.locator("#verdict")).to_contain_text("would be lost with this machine")
+        expect(self.page.locator("#files")).to_contain_text("more members")
         self.look("files-limited")
         for name in HOLDERS:
             self.add(name, ["join", self.founder.ask("invite")["invite"]], "web=off")
@@ -145,6 +95,7 @@ class Tour:
         chapter = self.file("Thesis/drafts/chapter 1.md", b"It began with a heron.")
         data = self.file("Thesis/counts.bin", random.Random(2).randbytes(3_000_000))
         self.go("Backups", "Backups")
+        self.page.get_by_label("Repeat").select_option("Just this once")
         self.page.get_by_label("Folder on this machine").fill(str(data.parent))
         self.page.keyboard.press("Enter")
         self.ended("Files in the snapshot: 2")
@@ -163,9 +114,9 @@ class Tour:
         self.page.get_by_role("button", name="Restore").click()
         self.ended("exists")
 
-        self.go("drafts/", "drafts")
+        self.go("drafts", "drafts")
         with self.page.expect_download() as download:
-            self.page.get_by_role("link", name=chapter.name).click()
+            self.page.get_by_role("link", name=chapter.name, exact=True).click()
         assert download.value.path().read_bytes() == chapter.read_bytes()
 
     def the_quota_changes_and_an_invite_lets_a_machine_in(self):
@@ -186,7 +137,7 @@ class Tour:
         self.look("files-full")
 
     def another_member_searches_by_keyboard_and_downloads(self):
-        page = self.other = self.open(self.reader)
+        page = self.other = self.open(self.reader.url)
 
         def search(words):
             page.keyboard.press("/")
@@ -276,20 +227,5 @@ STEPS = [
 ]
 
 
-def main(binary, shots=None):
-    expect.set_options(timeout=PATIENCE_MS)
-    with tempfile.TemporaryDirectory() as folder, sync_playwright() as playwright:
-        browser = playwright.chromium.launch(executable_path=shutil.which("chromium"))
-        tour = Tour(browser, binary, Path(folder), shots and Path(shots))
-        try:
-            for step in STEPS:
-                step(tour)
-                assert not tour.complaints, tour.complaints
-                print("ok", step.__name__, flush=True)
-        finally:
-            for node in tour.nodes.values():
-                node.kill()
-
-
 if __name__ == "__main__":
-    main(*sys.argv[1:])
+    run(Tour, STEPS)

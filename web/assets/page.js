@@ -1,16 +1,15 @@
-// Keeps the server's HTML fresh, and runs uploads and commands with their progress.
+// Keeps the server's HTML fresh, and runs the commands of its forms.
 // Views are swapped in place, so that work goes on while the user looks around.
 // Text from the node or the user goes only into textContent and value.
 
+import { byId, job, post, size } from "./jobs.js";
+import "./upload.js";
+
 const REFRESH_MS = 2000;
-const LINGER_MS = 5000; // How long a finished job stays in sight.
 const NOTES_SHOWN = 3;
 
-const byId = (id) => document.getElementById(id);
 const sources = new WeakMap(); // The HTML that each live part last had.
 let visits = 0; // Counts navigations, so that a late answer for an earlier view is dropped.
-let running = 0;
-let uploads = Promise.resolve();
 
 async function load(url) {
   try {
@@ -40,6 +39,8 @@ async function visit(url, remember = true) {
   scrollTo(0, 0);
 }
 
+const identity = (control) => control.href ?? control.form?.dataset.call;
+
 async function refresh() {
   const nth = visits;
   // Search results and a folder's contents do not change, and are dear to ask for.
@@ -52,87 +53,29 @@ async function refresh() {
     const selection = getSelection();
     const isSelected = !selection.isCollapsed && selection.containsNode(part, true);
     if (!fresh || isSelected || fresh.outerHTML === (sources.get(part) ?? part.outerHTML)) continue;
-    const focused = part.contains(document.activeElement) && document.activeElement.href;
+    const focused = part.contains(document.activeElement) && identity(document.activeElement);
     sources.set(part, fresh.outerHTML);
     part.className = fresh.className;
     part.replaceChildren(...fresh.childNodes);
-    [...part.querySelectorAll("a")].find((link) => link.href === focused)?.focus({ preventScroll: true });
+    [...part.querySelectorAll("a, button")].find((it) => identity(it) === focused)?.focus({ preventScroll: true });
   }
-}
-
-function size(bytes) {
-  const power = Math.min(4, Math.floor(Math.log2(bytes || 1) / 10));
-  return power ? `${(bytes / 1024 ** power).toFixed(1)} ${"KMGT"[power - 1]}iB` : `${bytes} B`;
-}
-
-// Shows a card for some work. `work` gets a way to report, and gives the words for its end.
-async function job(title, work) {
-  const card = byId("job").content.firstElementChild.cloneNode(true);
-  const [heading, button, bar, line] = card.children;
-  const cancel = new AbortController();
-  heading.textContent = title;
-  button.onclick = () => (cancel.abort(), card.remove());
-  byId("jobs").append(card);
-  const report = (doing, done, total) => {
-    if (total) bar.value = done / total;
-    else bar.removeAttribute("value");
-    line.textContent = `${doing}: ${size(done)}${total ? ` of ${size(total)}` : ""}`;
-  };
-  running++;
-  try {
-    line.textContent = await work(report, cancel.signal);
-    setTimeout(() => card.remove(), LINGER_MS);
-  } catch (error) {
-    line.textContent = error.message;
-    card.classList.add("failed");
-  }
-  running--;
-  bar.remove();
-  button.textContent = "Close";
-  refresh();
-}
-
-// Posts a call, and gives the last line of JSON in its answer. Lines before that are progress.
-function post(call, body, report, signal) {
-  return new Promise((resolve, reject) => {
-    signal.throwIfAborted();
-    const request = new XMLHttpRequest();
-    const lastLine = (text) => JSON.parse(text.slice(text.lastIndexOf("\n") + 1) || "{}");
-    request.open("POST", `api/v1/${call}`);
-    request.upload.onprogress = ({ loaded, total }) => report("Uploading", loaded, total);
-    request.onprogress = () => {
-      const text = request.responseText;
-      const { progress } = lastLine(text.slice(0, Math.max(0, text.lastIndexOf("\n"))));
-      if (progress) report(progress.phase.replace(/./, (first) => first.toUpperCase()), progress.done, progress.total);
-    };
-    request.onload = () => {
-      if (request.status === 401) return reject(new Error(request.responseText));
-      const last = lastLine(request.responseText.trimEnd());
-      if (last.error) reject(new Error(last.error));
-      else resolve(last.reply ?? last);
-    };
-    request.onerror = request.onabort = () => reject(new Error("The call broke off. Is the node running?"));
-    signal.onabort = () => request.abort();
-    request.send(body);
-  });
-}
-
-// Uploads go one at a time, since a browser opens only a few connections.
-function publish(file) {
-  const query = new URLSearchParams({ name: file.name, private: byId("private").checked });
-  job(file.name, async (report, signal) => {
-    report("Waiting", 0, file.size);
-    const upload = uploads.then(() => post(`publish?${query}`, file, report, signal));
-    uploads = upload.catch(() => {});
-    await upload;
-    return "Published.";
-  });
 }
 
 // What to do and to say when each command is done.
 const ENDINGS = {
   backup: ({ files, added }) => `Files in the snapshot: ${files}. New data: ${size(added)}.`,
-  config: ({ quota }) => `This machine now lends ${size(quota)}.`,
+  config: ({ quota }, form) => (form.dataset.call.endsWith("=quota") ? `This machine now lends ${size(quota)}.` : "Saved."),
+  unschedule: () => "It no longer repeats. Its snapshots stay.",
+  share: ({ folder }) => (visit(`folder?folder=${folder}`), "Shared. The others find it under Folders."),
+  enter: ({ recovery_phrase: phrase, page }, form) => {
+    byId("next").hidden = !form.dataset.call.endsWith("recover");
+    byId("choices").remove();
+    byId("phrase").textContent = phrase;
+    [byId("entered").hidden, byId("keep").hidden, byId("onward").hidden] = [false, !phrase, !page];
+    byId("onward").href = page;
+    byId("entered").focus();
+    return "Done.";
+  },
   fetch: ({ path, size: bytes, source }) => `Wrote ${path} (${size(bytes)})${source ? ` from a snapshot of ${source}` : ""}, verified.`,
   folder: ({ path, waiting }) => (document.querySelector("main [name=path]:required") && visit(location.href, false), !path ? "Done." : waiting ? `It waits ${waiting}.` : "Up to date."),
   unpublish: () => (visit("files"), "Withdrawn."),
@@ -141,7 +84,7 @@ const ENDINGS = {
     const field = form.querySelector("input");
     field.value = `nines join ${invite}`;
     field.select();
-    return "Run this command on the other machine.";
+    return "Run this command on the other machine, or paste it into its page.";
   },
 };
 
@@ -152,8 +95,9 @@ document.addEventListener("submit", (event) => {
   if (!form.dataset.call) return visit(`${form.action}?${fields}`);
   if (form.dataset.confirm && !confirm(form.dataset.confirm)) return;
   const [command, given = ""] = form.dataset.call.split("?");
+  const flags = form.querySelector("[data-flags]")?.value ?? "";
   job(form.dataset.title, async (report, signal) => {
-    const reply = await post(`${command}?progress&${given}&${fields}`, null, report, signal);
+    const reply = await post(`${command}?progress&${given}&${flags}&${fields}`, null, report, signal);
     if (reply.failed) throw new Error(`Done, except for ${reply.failed} of the paths: ${reply.notes.join("; ")}`);
     const ending = ENDINGS[command](reply, form);
     // A warning stays in sight, as a failure does.
@@ -169,46 +113,31 @@ document.addEventListener("click", (event) => {
     field.select();
     navigator.clipboard?.writeText(field.value).then(() => (copy.textContent = "Copied"));
   }
-  const link = event.target.closest("a:not([download], .skip)");
+  const link = event.target.closest("a:not([download], [data-leaves], .skip)");
   if (!link || event.ctrlKey || event.metaKey || event.shiftKey || event.altKey) return;
   event.preventDefault();
   visit(link.href);
 });
 
-document.addEventListener("change", ({ target }) => {
-  if (target.id !== "chooser") return;
-  [...target.files].forEach(publish);
-  target.value = "";
+document.addEventListener("input", async ({ target }) => {
+  if (target.list?.id !== "paths") return;
+  const start = target.value;
+  const answer = await fetch(`api/v1/paths?${new URLSearchParams({ start: start || "~/" })}`).catch(() => null);
+  const paths = answer?.ok ? await answer.json() : [];
+  if (target.value === start) target.list.replaceChildren(...paths.map((path) => new Option(path)));
 });
 
-// Only the view that offers "private" takes drops, so nothing is published without that choice.
-document.addEventListener("dragover", (event) => {
-  if (!event.dataTransfer.types.includes("Files")) return;
-  event.preventDefault();
-  event.dataTransfer.dropEffect = byId("drop") ? "copy" : "none";
-  document.body.classList.add("dragging");
-});
-document.addEventListener("dragleave", () => document.body.classList.remove("dragging"));
-document.addEventListener("drop", (event) => {
-  document.body.classList.remove("dragging");
-  if (!byId("drop") || !event.dataTransfer.files.length) return;
-  event.preventDefault();
-  for (const item of event.dataTransfer.items) {
-    const file = item.getAsFile();
-    const why = "A browser cannot hand over a whole folder. Run: nines publish FOLDER";
-    if (item.webkitGetAsEntry()?.isDirectory) job(file.name, () => Promise.reject(new Error(why)));
-    else if (file) publish(file);
-  }
-});
+// A picture that cannot be made small is shown by its name.
+document.addEventListener("error", ({ target }) => target.matches?.(".tiles img, .entry img") && target.remove(), true);
 
 document.addEventListener("keydown", (event) => {
   if (event.key !== "/" || event.target.matches("input, select")) return;
   event.preventDefault();
-  document.querySelector("header input").select();
+  document.querySelector("header input")?.select();
 });
 
+addEventListener("job-ended", refresh);
 addEventListener("popstate", () => location.hash || visit(location.href, false));
-addEventListener("beforeunload", (event) => running && event.preventDefault());
 
 for (;;) {
   if (!document.hidden) await refresh();

@@ -81,6 +81,15 @@ pub(crate) async fn download(
     Ok((status, AppendHeaders(headers), body(client, subject, bytes).await?).into_response())
 }
 
+/// A browser keeps it, unless what it shows can change.
+pub(crate) async fn thumbnail(State(client): State<Client>, params: Params) -> Result<Response> {
+    let subject = params.subject()?;
+    let life = if entity_tag(&subject).is_some() { "private, max-age=2592000" } else { "no-store" };
+    let bytes = client.thumbnail(subject).await?;
+    let kind = if bytes.starts_with(b"\x89PNG") { "image/png" } else { "image/jpeg" };
+    Ok(([(header::CONTENT_TYPE, kind), (header::CACHE_CONTROL, life)], bytes).into_response())
+}
+
 /// What a subject itself is.
 pub(crate) async fn describe(client: &Client, of: Subject) -> Result<Entry> {
     Ok(client.contents(of, Depth::Itself).await?.pop().ok_or(Error::OtherRelease)?)
@@ -98,12 +107,14 @@ async fn body(client: Client, subject: Subject, bytes: Range<u64>) -> Result<Bod
     Ok(Body::from_stream(stream::iter(first.map(Ok)).chain(all)))
 }
 
-/// Everything but the `latest` snapshot and a shared folder stays the same for ever.
+/// Everything but a name, the `latest` snapshot and a shared folder stays the same for ever.
 fn entity_tag(subject: &Subject) -> Option<String> {
     let (Subject::Link(name) | Subject::Snapshot(name)) = subject;
     let name = name.as_encoded_bytes();
-    let is_fixed = matches!(subject, Subject::Link(link) if !Client::is_shared(link))
-        || name.iter().take_while(|&&byte| byte != b'/').all(u8::is_ascii_hexdigit);
+    let is_fixed = match subject {
+        Subject::Link(link) => Client::is_fixed(link),
+        _ => name.iter().take_while(|&&byte| byte != b'/').all(u8::is_ascii_hexdigit),
+    };
     is_fixed.then(|| format!("\"{}\"", &blake3::hash(name).to_hex()[..32]))
 }
 
@@ -111,6 +122,10 @@ pub(crate) fn media_type(name: &str) -> &'static str {
     let extension = Path::new(name).extension().unwrap_or_default();
     let known = MEDIA.iter().find(|(known, _)| extension.eq_ignore_ascii_case(known));
     known.map_or("application/octet-stream", |(_, media)| media)
+}
+
+pub(crate) fn has_thumbnail(name: &str) -> bool {
+    matches!(media_type(name), "image/gif" | "image/jpeg" | "image/png" | "image/webp")
 }
 
 /// Names the file twice: exactly, and plainly for clients that know only the old form.

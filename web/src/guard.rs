@@ -34,6 +34,8 @@ pub(crate) struct Guard {
     pub(crate) home: Home,
     pub(crate) token: Token,
     pub(crate) bound: SocketAddr,
+    /// Where the front door leads.
+    pub(crate) first_view: &'static str,
 }
 
 pub(crate) async fn check(State(guard): State<Guard>, request: Request, next: Next) -> Response {
@@ -84,7 +86,7 @@ impl Guard {
             let cookie = format!(
                 "{COOKIE}={token}; Path={folder}/; Max-Age={COOKIE_LIFE}; HttpOnly; SameSite=Lax"
             );
-            ([(header::SET_COOKIE, cookie)], Redirect::to(&format!("{folder}/files")))
+            ([(header::SET_COOKIE, cookie)], Redirect::to(&format!("{folder}/{}", self.first_view)))
                 .into_response()
         })
     }

@@ -1,7 +1,8 @@
 //! A node's page, HTTP API and metrics, all of them clients of the node's own API.
 //!
 //! [`Server`] listens where the `web` setting says. Every request passes `guard`, and then goes to
-//! `page`, `api` or `metrics`. [`ticket`] gives a URL that is fit to hand to a browser.
+//! `page`, `api` or `metrics`. [`ticket`] gives a URL that is fit to hand to a browser. [`Welcome`]
+//! is the page of a machine that has no node yet.
 
 mod api;
 mod download;
@@ -11,6 +12,7 @@ mod metrics;
 mod page;
 mod params;
 mod token;
+mod welcome;
 
 use std::io;
 use std::net::SocketAddr;
@@ -24,6 +26,7 @@ pub use token::ticket;
 use tokio::net::TcpListener;
 use tokio_util::sync::{CancellationToken, DropGuard};
 use tokio_util::task::AbortOnDropHandle;
+pub use welcome::Welcome;
 
 use guard::Guard;
 use token::Token;
@@ -54,6 +57,8 @@ impl Server {
             served: Served::default(),
             listening: None,
         };
+        // What a crash has left of an upload.
+        let _ = tokio::fs::remove_dir_all(home.uploads()).await;
         server.apply().await;
         server
     }
@@ -104,7 +109,7 @@ impl Server {
             self.node.keep(bound).await?;
             self.setting = Some(bound);
         }
-        let guard = Guard { home: self.home.clone(), token, bound };
+        let guard = Guard { home: self.home.clone(), token, bound, first_view: "files" };
         self.served.url = Some(guard.url());
         let (listener, closing) =
             (listener.tap_io(|stream| drop(stream.set_nodelay(true))), CancellationToken::new());

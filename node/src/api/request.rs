@@ -8,6 +8,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::{Depth, Glance, Retention, Subject, Wait};
+use crate::error::{Error, Result};
 
 /// One call, as it crosses the socket. Its paths are absolute by then. [`Client`](crate::Client)
 /// has a method for each, which says what it does.
@@ -46,6 +47,11 @@ pub(crate) enum Command {
     Folders,
     Folder(Named, Action),
     History { path: OsString },
+    Browse { member: Option<String>, limit: Option<usize> },
+    Thumbnail(Subject),
+    Schedules,
+    Unschedule { path: OsString },
+    Diff { earlier: OsString, later: Option<OsString> },
 }
 
 /// A shared folder as the user names it: by its name, id or link, or by a path in it.
@@ -173,12 +179,34 @@ pub struct Backup {
     pub exclude: Vec<String>,
     /// Has the node repeat it. Zero ends the repeating.
     pub every: Option<Duration>,
+    /// Which snapshots of this path stay after it, and after each repeat. By default all do.
+    #[serde(default)]
+    pub keep: Retention,
     pub wait: Wait,
 }
 
 impl Backup {
     /// Of all at `path`, once.
     pub fn of(path: impl Into<PathBuf>) -> Self {
-        Self { path: path.into().into(), exclude: Vec::new(), every: None, wait: Wait::default() }
+        let (exclude, keep, wait) = Default::default();
+        Self { path: path.into().into(), exclude, every: None, keep, wait }
+    }
+
+    /// Reads how often to repeat: `hourly`, `daily`, `weekly`, `monthly`, a duration, or `off`.
+    pub fn interval(text: &str) -> Result<Duration> {
+        let duration = match &text.trim().to_lowercase()[..] {
+            "off" => "0s",
+            "hourly" | "hour" => "1h",
+            "daily" | "day" => "1d",
+            "weekly" | "week" => "7d",
+            "monthly" | "month" => "30d",
+            _ => text,
+        };
+        let wrong = |_| {
+            Error::Usage(format!(
+                "{text:?} is not hourly, daily, weekly, monthly, off, or a time like 6h"
+            ))
+        };
+        humantime::parse_duration(duration).map_err(wrong)
     }
 }

@@ -98,7 +98,7 @@ impl Catalog {
             // A later catalog may say that a file was withdrawn, and then it must not come back.
             let may_sign = item.is_snapshot() || knowledge >= Knowledge::Enough;
             if may_sign && !blobs.iter().all(|blob| self.is_signed(blob.id)) {
-                signed.extend(self.sign(item, blobs)?);
+                signed.extend(self.sign(item, self.group(item), blobs)?);
             }
         }
         signed.extend(self.sign_new(&needs.loose, self.backups(), None)?);
@@ -107,6 +107,7 @@ impl Catalog {
         let mut waiting = None;
         let mut others = BTreeSet::from([self.unfinished()]);
         others.extend(self.state.lock().listings.keys().map(|&root| Group::of(root)));
+        others.extend(needs.items.iter().map(|(item, _)| self.group(item)));
         let folders = self.shares().into_keys().chain([FolderId::OFFERS]);
         let folders = BTreeSet::from_iter(folders.map(FolderId::group));
         others.extend(&folders);
@@ -123,6 +124,7 @@ impl Catalog {
                 _ if !is_careful => None,
                 (Knowledge::Lacking(why), _) => Some(why.clone()),
                 (_, Some(_)) if folders.contains(&group) => continue,
+                (_, Some(_)) if group != self.backups() && !entry.is_root => continue,
                 (_, Some((Reading::Failed, root))) if !entry.is_root || !is_explained => Some(
                     format!("for snapshot {:.12} to be read, or else forgotten", root.to_string()),
                 ),
@@ -202,9 +204,13 @@ impl Catalog {
         Ok(withdrawals)
     }
 
-    pub(super) fn sign(&self, item: &Item, blobs: &[BlobRef]) -> Result<Vec<Contract>> {
+    pub(super) fn sign(
+        &self,
+        item: &Item,
+        group: Group,
+        blobs: &[BlobRef],
+    ) -> Result<Vec<Contract>> {
         let Storage { ledger, me, .. } = &self.storage;
-        let group = self.group(item);
         let terms = |&blob: &BlobRef| {
             let label = if blob == item.root {
                 Label::of(&item.about, &self.secret.note_key())

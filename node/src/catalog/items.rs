@@ -1,10 +1,12 @@
 //! Lists, drops and brings back the catalog's items.
 
+use std::collections::BTreeSet;
 use std::time::Duration;
 
 use nines_codec::{BlobId, BlobRef};
 
 use super::entry::{Fate, Listing};
+use super::hearing::Knowledge;
 use super::{Catalog, Item, Parts};
 use crate::error::{Error, Result};
 use crate::proto::contract::Contract;
@@ -78,6 +80,17 @@ impl Catalog {
         blobs: &[BlobRef],
         index: &[BlobRef],
     ) -> Result<Vec<Contract>> {
+        self.add_after(None, item, blobs, index)
+    }
+
+    /// The same for a new version of `last`. It joins that one's group, whose packs it may share.
+    pub(crate) fn add_after(
+        &self,
+        last: Option<&Item>,
+        item: &Item,
+        blobs: &[BlobRef],
+        index: &[BlobRef],
+    ) -> Result<Vec<Contract>> {
         let hoard = &self.storage.hoard;
         hoard.flush_staged(blobs)?;
         let mut users = self.users.lock();
@@ -89,19 +102,31 @@ impl Catalog {
         for blob in blobs.iter().filter(|blob| hoard.claims(blob.id)) {
             self.storage.drop_rows_of_hoarded(blob.id)?;
         }
-        if item.own { self.sign(item, blobs) } else { Ok(Vec::new()) }
+        let group = self.group(last.filter(|_| !self.is_signed(item.root.id)).unwrap_or(item));
+        if item.own { self.sign(item, group, blobs) } else { Ok(Vec::new()) }
     }
 
     /// Takes a file or a folder off the list, and withdraws it at once, whatever this node has heard.
+    /// Parts that another version may need go only when that is known.
     pub(crate) fn unpublish(&self, item: &Item) -> Result<Vec<Contract>> {
         let mut users = self.users.lock();
         self.check_listed(item)?;
         let parts = self.parts(item)?.map_or(vec![item.root], |parts| parts.blobs);
         let gone = listed(item, self.next_sequence(item.root.id)?, Fate::Gone, Vec::new());
         self.edit(vec![if item.own { gone } else { (item.key(), None) }])?;
-        let (group, entries) = (self.group(item), self.own_entries());
-        let of_its_group = entries.iter().filter(|it| it.group == group).map(|it| it.blob);
-        self.discard(&mut users, parts.into_iter().chain(of_its_group).map(|it| it.id).collect())
+        let (group, mut entries) = (self.group(item), self.own_entries());
+        entries.retain(|entry| entry.group == group && entry.blob != item.root);
+        let mut is_sure = !item.own || parts.len() == 1 || self.knowledge()? >= Knowledge::Enough;
+        for version in entries.iter().filter(|entry| entry.is_root) {
+            let parts = self.item(version.blob.id).map(|item| self.parts(&item)).transpose()?;
+            is_sure &= parts.flatten().is_some_and(|parts| parts.is_whole());
+        }
+        let of_its_group = entries.iter().filter(|entry| !entry.is_root).map(|entry| entry.blob);
+        let parts = BTreeSet::from_iter(parts.into_iter().chain(of_its_group).map(|it| it.id));
+        if !is_sure {
+            users.explain(&self.db, parts.iter().copied())?;
+        }
+        self.discard(&mut users, if is_sure { parts } else { [item.root.id].into() })
     }
 
     /// Takes snapshots off the list. Their blobs go once it is known that nothing needs them.

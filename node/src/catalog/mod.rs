@@ -27,7 +27,7 @@ pub(crate) use heads::{Grade, SEALING_TIME};
 use hearing::{Hearing, Knowledge, Other};
 use journal::Journal;
 pub(crate) use migrate::note_predecessor;
-use nines_archive::Key;
+use nines_archive::{Key, Retention};
 use nines_codec::{BlobId, BlobRef};
 use nines_gossip::MemberId;
 use nines_sync::{MAX_ENTRY_LEN, Map, WriterId};
@@ -175,7 +175,15 @@ impl Catalog {
     }
 
     pub(crate) fn group(&self, item: &Item) -> Group {
-        if item.is_snapshot() { self.backups() } else { Group::of(item.root.id) }
+        let signed = || self.storage.ledger.entry(item.root.id, self.storage.me.id());
+        match item.about.kind {
+            Kind::Snapshot => self.backups(),
+            // The versions of a folder are in the group of the first.
+            Kind::Published(Form::Folder) => {
+                signed().map_or(Group::of(item.root.id), |it| it.group)
+            }
+            Kind::Published(_) => Group::of(item.root.id),
+        }
     }
 
     /// The removed members whose data this one has taken over.
@@ -226,14 +234,23 @@ impl Catalog {
         new.zip(last + 1..).map(edit).collect()
     }
 
-    pub(crate) fn schedules(&self) -> Vec<Schedule> {
-        self.state.lock().values(SCHEDULE)
+    pub(crate) fn schedules(&self) -> Vec<(Schedule, Retention)> {
+        let read = |version: &nines_sync::Version| {
+            let (schedule, rest) = postcard::take_from_bytes(&version.value).ok()?;
+            Some((schedule, wire::decode(rest).unwrap_or_default()))
+        };
+        let state = self.state.lock();
+        state.map.with_prefix(SCHEDULE).filter_map(|(_, all)| all.iter().find_map(read)).collect()
     }
 
     /// Ends the schedules of some paths, and starts others.
-    pub(crate) fn revise_schedules(&self, ended: &[Schedule], new: &[Schedule]) -> Result<()> {
+    pub(crate) fn revise_schedules(
+        &self,
+        ended: &[Schedule],
+        new: &[(Schedule, Retention)],
+    ) -> Result<()> {
         let key = |schedule: &Schedule| [SCHEDULE, &schedule.path].concat();
-        let new = Vec::from_iter(new.iter().map(|it| (key(it), Some(wire::encode(it)))));
+        let new = Vec::from_iter(new.iter().map(|it| (key(&it.0), Some(wire::encode(it)))));
         if new.iter().any(|(key, it)| key.len() + it.as_ref().map_or(0, Vec::len) > MAX_ENTRY_LEN) {
             return Err(Error::Usage("a schedule takes at most 1 MiB of patterns".into()));
         }

@@ -11,9 +11,9 @@ use crate::error::Result;
 use crate::proto::link::{Form, Pasted};
 
 impl Client {
-    /// Whether a link is a shared folder's, and so may give other bytes the next time.
-    pub fn is_shared(link: &OsStr) -> bool {
-        Pasted::parse(link).is_ok_and(|pasted| pasted.form == Some(Form::Shared))
+    /// Whether a link stands for the same bytes for ever, as a name or a shared folder's link does not.
+    pub fn is_fixed(link: &OsStr) -> bool {
+        Pasted::parse(link).is_ok_and(|pasted| pasted.form != Some(Form::Shared))
     }
 
     /// Shares a folder, or shares it with more members.

@@ -1,5 +1,6 @@
 //! Calls a running node, with a method for each thing that it does.
 
+mod backups;
 mod folders;
 mod paths;
 pub(crate) mod transport;
@@ -21,10 +22,10 @@ use tokio::io::{AsyncRead, AsyncWrite};
 use crate::api::caller::Caller;
 use crate::api::request::{Action, Backup, Command, Fetch, Publish, Share, Target};
 use crate::api::response::{
-    Entry, Fetched, File, Forgotten, Found, Invite, Losses, Member, Overview, Probe, Promoted,
-    Recovered, Removed, Snapshot, Status, Verified, Week,
+    Entry, Fetched, File, Found, Invite, Losses, Member, Overview, Probe, Promoted, Published,
+    Recovered, Removed, Status, Verified, Week,
 };
-use crate::api::{Depth, Glance, Progress, Retention, Subject};
+use crate::api::{Depth, Glance, Progress, Subject};
 use crate::error::{Context, Error, Result};
 use crate::home::Home;
 use crate::runtime;
@@ -53,6 +54,11 @@ impl Client {
     /// A client whose long calls tell `hear` how far they have come.
     pub fn with_progress(&self, hear: impl Fn(Progress) + Send + Sync + 'static) -> Self {
         Self { home: self.home.clone(), progress: Some(Arc::new(hear)) }
+    }
+
+    /// The home of its node.
+    pub fn home(&self) -> &Home {
+        &self.home
     }
 
     /// Stops the node.
@@ -198,6 +204,22 @@ impl Client {
         self.run(Command::List).await
     }
 
+    /// The newest of what one member, or the whole community, has published for all.
+    pub async fn browse(
+        &self,
+        member: Option<String>,
+        limit: Option<usize>,
+    ) -> Result<Vec<Published>> {
+        self.run(Command::Browse { member, limit }).await
+    }
+
+    /// A small JPEG or PNG of a picture.
+    pub async fn thumbnail(&self, of: Subject) -> Result<Vec<u8>> {
+        let mut bytes = Vec::new();
+        let call = Call { output: Some(&mut bytes), ..Call::default() };
+        self.send(Command::Thumbnail(of), call).await.map(|()| bytes)
+    }
+
     /// How everything stands, quickly enough to be asked every few seconds.
     pub async fn overview(&self, glance: Glance) -> Result<Overview> {
         self.run(Command::Overview(glance)).await
@@ -226,41 +248,6 @@ impl Client {
     /// The best files for some words, or `all` that have every word, up to any `limit`.
     pub async fn search(&self, query: &str, limit: Option<usize>, all: bool) -> Result<Found> {
         self.run(Command::Search { query: query.into(), limit, all }).await
-    }
-
-    /// Takes a snapshot.
-    pub async fn backup(&self, backup: Backup) -> Result<Snapshot> {
-        self.run(Command::Backup(backup)).await
-    }
-
-    /// This member's snapshots, oldest first.
-    pub async fn snapshots(&self) -> Result<Vec<Snapshot>> {
-        self.run(Command::Snapshots).await
-    }
-
-    /// The snapshot that `latest` or the start of an id names. A path after that is passed over.
-    pub async fn snapshot(&self, name: impl Into<OsString>) -> Result<Snapshot> {
-        self.run(Command::Snapshot { name: name.into() }).await
-    }
-
-    /// Drops one snapshot, or else those that `keep` does not. A `dry_run` only says which.
-    pub async fn forget(
-        &self,
-        snapshot: Option<String>,
-        keep: Retention,
-        dry_run: bool,
-    ) -> Result<Forgotten> {
-        self.run(Command::Forget { snapshot, keep, dry_run }).await
-    }
-
-    /// The snapshots that were forgotten within `grace`, oldest first.
-    pub async fn forgotten(&self) -> Result<Vec<Snapshot>> {
-        self.run(Command::Forgotten).await
-    }
-
-    /// Brings one of those back.
-    pub async fn undo_forget(&self, snapshot: &str) -> Result<Snapshot> {
-        self.run(Command::Undo { snapshot: snapshot.into() }).await
     }
 
     /// Returns once the members that are online have listed what they keep for this one.
@@ -304,6 +291,7 @@ fn prepare(command: &mut Command) -> Result<Caller> {
         | Command::Backup(Backup { path, .. })
         | Command::Share(Share { path, .. })
         | Command::Folder(_, Action::Join { path, .. })
+        | Command::Unschedule { path }
         | Command::History { path } => path,
         Command::Fetch(fetch) | Command::Losses(fetch) => match &mut fetch.to {
             Target::Path(path) | Target::OwnName(path) | Target::Into(path) => path,

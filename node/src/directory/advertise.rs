@@ -1,13 +1,16 @@
 //! Keeps this member's record and holdings filter true, and its history of when it was up.
 
+use std::pin::pin;
 use std::time::Duration;
 
+use futures_util::future::{Fuse, FutureExt};
 use nines_gossip::{MAX_ADDRESSES, Record};
 use nines_index::{Claim, Holdings};
 use nines_policy::{History, Pace};
 use tokio::sync::watch;
 
-use crate::home::config::Config;
+use super::boots;
+use crate::home::config::{Config, DEFAULT_UPTIME};
 use crate::home::{Home, durable};
 use crate::net::Port;
 use crate::proto::wire::PROTOCOL;
@@ -39,6 +42,8 @@ pub(crate) struct Advertiser {
     quota: Quota,
     config: watch::Receiver<Config>,
     history: History,
+    /// When the machine was on before that history began, once its system has said.
+    sessions: Vec<(u64, u64)>,
     holdings: Holdings,
 }
 
@@ -58,6 +63,7 @@ impl Advertiser {
             quota,
             config,
             history,
+            sessions: Vec::new(),
             holdings: Holdings::default(),
         }
     }
@@ -72,7 +78,10 @@ impl Advertiser {
         Record {
             name: config.name,
             addresses,
-            profile: self.history.profile(config.uptime_hint),
+            profile: match config.uptime_hint {
+                Some(hint) => self.history.profile(hint),
+                None => self.history.after(&self.sessions).profile(DEFAULT_UPTIME),
+            },
             quota: self.quota.get().min(if self.lacks_room() { used } else { u64::MAX }),
             used,
             published: self
@@ -130,6 +139,9 @@ impl Advertiser {
         let mut reachability = self.port.reachability.subscribe();
         // Something may have been learned since the first record was made.
         reachability.mark_changed();
+        let has_hint = self.config.borrow().uptime_hint.is_some();
+        let mut sessions =
+            pin!(if has_hint { Fuse::terminated() } else { boots::sessions().fuse() });
         loop {
             worker.idle();
             let round = self.config.borrow().gossip_interval;
@@ -139,6 +151,10 @@ impl Advertiser {
                 () = signed.notified() => true,
                 Ok(()) = self.config.changed() => true,
                 Ok(()) = reachability.changed() => true,
+                sessions = &mut sessions => {
+                    self.sessions = sessions;
+                    true
+                }
                 () = runtime::sleep(look) => false,
             };
             let now = runtime::unix_millis();

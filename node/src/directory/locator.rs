@@ -37,9 +37,9 @@ const UNSEEN_SHARE: u32 = 30;
 /// A handle on what this node knows of the others' holdings.
 #[derive(Clone)]
 pub(crate) struct Locator {
-    roster: Roster,
-    storage: Storage,
-    net: Net,
+    pub(super) roster: Roster,
+    pub(super) storage: Storage,
+    pub(super) net: Net,
     observations: Arc<Mutex<BTreeMap<BlobId, Vec<Observation>>>>,
     pub(crate) watches: Arc<Mutex<BTreeMap<MemberId, Watch>>>,
 }
@@ -71,7 +71,8 @@ pub(crate) struct View {
     pub(crate) me: usize,
     indices: BTreeMap<MemberId, usize>,
     census: Census,
-    locator: Locator,
+    pub(super) locator: Locator,
+    pub(super) advised: super::advice::Advised,
 }
 
 impl Observation {
@@ -128,10 +129,19 @@ impl Locator {
         });
         community.set_used(me, self.storage.store.used());
         let census = Census::new(peers.iter().map(|peer| peer.holdings.clone()).collect());
-        View { community, wary, peers, me, indices, census, locator: self.clone() }
+        View {
+            community,
+            wary,
+            peers,
+            me,
+            indices,
+            census,
+            locator: self.clone(),
+            advised: Default::default(),
+        }
     }
 
-    fn members(&self, peers: &[Peer]) -> Vec<Member> {
+    pub(super) fn members(&self, peers: &[Peer]) -> Vec<Member> {
         let watches = self.watches.lock();
         peers
             .iter()

@@ -4,9 +4,12 @@
 //! the `locator` reads the others' filters.
 
 pub(crate) mod advertise;
+mod advice;
+mod boots;
 mod gossip;
 mod grades;
 mod locator;
+pub(crate) mod published;
 
 pub(crate) use gossip::Gossiper;
 pub(crate) use grades::Grades;

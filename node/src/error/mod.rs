@@ -104,6 +104,12 @@ pub enum Error {
     UnknownBlob(BlobId),
     #[error("{0}")]
     Unavailable(Shortfall),
+    #[error("that was withdrawn by {0:?}; only publishing it again brings it back")]
+    Withdrawn(String),
+    #[error(
+        "{0:?} is not a valid link, nor the name or the start of an id of anything here; `nines browse` lists what there is, and `nines search` finds a file by a part of its name"
+    )]
+    NoSuchName(String),
     #[error("the copy of {0} on this disk is damaged")]
     Rotten(BlobId),
     #[error("this node neither publishes nor hoards that; `nines list` shows what it does")]
@@ -249,7 +255,10 @@ impl From<io::Error> for Error {
 
 impl From<Error> for io::Error {
     fn from(error: Error) -> Self {
-        Self::other(error)
+        match error {
+            Error::Io(error) => error,
+            error => Self::other(error),
+        }
     }
 }
 

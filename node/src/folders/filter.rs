@@ -1,16 +1,15 @@
 //! Which paths of a folder are kept in step on this machine. The others are left alone everywhere.
 
-use std::io::{self, Read};
+use std::io;
 
 use nines_archive::Exclude;
 use nines_sync::folder::Path;
 
 use super::disk::{Disk, OWN};
 use crate::error::{Context, Error, Result};
-use crate::proto::text::as_saved;
+use crate::proto::text;
 
 const IGNORE_FILE: &[u8] = b".ninesignore";
-const MAX_FILE_LEN: u64 = 1 << 20;
 /// What editors, browsers, git and systems keep beside files for a while. A `!` line takes one back.
 const IGNORED: [&str; 18] = [
     ".*.sw[a-px]",
@@ -48,28 +47,15 @@ pub(super) fn ignore_file() -> Path {
 impl Filter {
     /// Reads the folder's rules as they are on this disk.
     pub(super) fn load(disk: &Disk, only: &[Path]) -> Result<Self> {
-        let (mut bytes, shown) = (Vec::new(), disk.path.join(ignore_file().to_string()));
-        match disk.open_file(&ignore_file()) {
-            Err(error) if error.kind() == io::ErrorKind::NotFound => {}
-            opened => {
-                let read = opened.and_then(|it| it.take(MAX_FILE_LEN + 1).read_to_end(&mut bytes));
-                read.on("read", &shown)?;
-            }
-        }
-        if bytes.len() as u64 > MAX_FILE_LEN {
-            return Err(Error::Folder(format!("{shown:?} is over the limit of 1 MiB")));
-        }
-        let text = match as_saved(&bytes) {
-            (text, false) => text,
-            _ => as_saved(encoding_rs::WINDOWS_1252.decode(&bytes).0.as_bytes()).0,
+        let shown = disk.path.join(ignore_file().to_string());
+        let text = match disk.open_file(&ignore_file()) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => String::new(),
+            opened => opened.and_then(text::read_saved).on("read", &shown)?,
         };
         let (mut patterns, mut fault) = (Vec::from(IGNORED.map(String::from)), None);
-        for line in text.lines().filter(|line| !line.starts_with('#')) {
-            // A backslash keeps the blank after it.
-            let end = line.trim_end().len() + usize::from(line.trim_end().ends_with('\\'));
-            let pattern = line.get(..end).unwrap_or(line);
+        for (_, pattern) in text::patterns(&text) {
             match Exclude::check(pattern) {
-                Ok(()) => patterns.extend((!pattern.is_empty()).then(|| pattern.into())),
+                Ok(()) => patterns.push(pattern.into()),
                 Err(error) => fault = fault.or(Some(format!("a line is passed over: {error}"))),
             }
         }

@@ -35,6 +35,7 @@ const COMMUNITY_KEYS: [&str; 7] =
     ["target", "tolerate", "policy", "allocation", "partners", "forget-after", "grace"];
 
 const DEFAULT_PORT: u16 = 9990;
+pub(crate) const DEFAULT_UPTIME: f64 = 0.5;
 /// Bytes. A real file has a few hundred.
 const MAX_FILE_LEN: u64 = 1 << 20;
 /// Bytes in a member's or a site's name.
@@ -55,7 +56,8 @@ pub struct Config {
     /// The UDP address.
     pub listen: SocketAddr,
     pub(crate) quota: u64,
-    pub(crate) uptime_hint: f64,
+    /// `None` leaves it to the system's own record.
+    pub(crate) uptime_hint: Option<f64>,
     pub(crate) upload_limit: Option<u64>,
     pub(crate) download_limit: Option<u64>,
     /// Where the page is served, if anywhere.
@@ -77,7 +79,7 @@ impl Default for Config {
             name: name(&host).unwrap_or_else(|_| "member".to_owned()),
             listen: (std::net::Ipv6Addr::UNSPECIFIED, DEFAULT_PORT).into(),
             quota: 10 << 30,
-            uptime_hint: 0.5,
+            uptime_hint: None,
             upload_limit: None,
             download_limit: None,
             web: Some((Ipv4Addr::LOCALHOST, 0).into()),
@@ -164,7 +166,7 @@ impl Config {
             "name" => name(value).map(|name| self.name = name),
             "listen" => address(value).map(|address| self.listen = address),
             "quota" => size(value).map(|bytes| self.quota = bytes),
-            "uptime-hint" => fraction(value).map(|uptime| self.uptime_hint = uptime),
+            "uptime-hint" => fraction(value).map(|uptime| self.uptime_hint = Some(uptime)),
             "upload-limit" => rate(given).map(|rate| self.upload_limit = rate),
             "download-limit" => rate(given).map(|rate| self.download_limit = rate),
             "web" => given.map(address).transpose().map(|address| self.web = address),
@@ -189,12 +191,12 @@ impl Config {
         (community, grace): (Settings, Duration),
     ) -> BTreeMap<String, serde_json::Value> {
         use serde_json::json;
-        let time = |time| json!(humantime::format_duration(time).to_string());
+        let time = |time| json!(crate::api::shown::duration(time));
         let values = [
             json!(self.name),
             json!(self.listen),
             json!(self.quota),
-            json!(self.uptime_hint),
+            json!(self.uptime_hint.unwrap_or(DEFAULT_UPTIME)),
             json!(self.upload_limit),
             json!(self.download_limit),
             self.web.map_or(json!("off"), |web| json!(web)),

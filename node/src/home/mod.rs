@@ -43,6 +43,11 @@ impl Home {
         self.join("nines.log")
     }
 
+    /// Where the page puts a folder that it is handed, until that is published.
+    pub fn uploads(&self) -> PathBuf {
+        self.join("uploads")
+    }
+
     pub(crate) fn join(&self, name: &str) -> PathBuf {
         self.0.join(name)
     }

@@ -7,7 +7,7 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
-use nines_archive::{Archive, Exclude, Origin, Saved, Saving};
+use nines_archive::{Archive, Exclude, Origin, Retention, Saved, Saving};
 
 use super::Offload;
 use super::job::Job;
@@ -23,7 +23,7 @@ use crate::catalog::{Catalog, Item};
 use crate::directory::Locator;
 use crate::error::{Context, Result};
 use crate::home::Home;
-use crate::proto::contract::{About, Contract, Kind};
+use crate::proto::contract::{About, Contract, Kind, timestamp};
 use crate::runtime;
 use crate::upkeep::keeper::Keeper;
 use crate::upkeep::reconcile::Reconciler;
@@ -51,6 +51,7 @@ impl Backups {
         mut request: Backup,
         job: &Job,
     ) -> Result<response::Snapshot> {
+        let keep = request.keep;
         let (wait, started, taking) = (request.wait, runtime::Instant::now(), job.clone());
         // The lock goes with the work, which outlives a caller that hangs up.
         let lock = self.lock.clone().lock_owned().await;
@@ -73,13 +74,20 @@ impl Backups {
             }
             let taken = this.take_snapshot(&request, &source, &taking)?;
             this.schedules.set(&request)?;
+            this.schedules.note_success(&source)?;
             this.keeper.seal().map(|()| (taken, this.source_warning(&source)))
         });
         let ((item, saved, contracts), warning) = taken.await?;
         job.report(Phase::Placing, 0, Some(saved.added))?;
         self.reconciler.announce(contracts, false).await;
         let standing = self.assessor.settle(&item, wait, started, job).await?;
+        let rule = (keep, Some(item.about.name.clone()));
+        let forgotten = match keep == Retention::default() {
+            true => Vec::new(),
+            false => self.drop_snapshots(None, rule, false).await?.forgotten,
+        };
         Ok(response::Snapshot {
+            forgotten,
             added: Some(saved.added),
             warnings: Vec::from_iter(warning),
             notes: saved.notes.into(),
@@ -161,13 +169,14 @@ impl Backups {
 pub(super) fn snapshot(item: &Item, standing: Standing) -> response::Snapshot {
     response::Snapshot {
         snapshot: item.root.id.to_string(),
-        time: retention::timestamp(item),
+        time: timestamp(item.about.time),
         path: String::from_utf8_lossy(&item.about.name).into(),
         files: item.about.files,
         size: item.about.size,
         whole: Marks::of(item).is_whole(),
         warnings: Vec::new(),
         added: None,
+        forgotten: Vec::new(),
         standing,
         notes: Notes::default(),
     }

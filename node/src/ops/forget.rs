@@ -28,13 +28,24 @@ impl Backups {
             let why = "name one snapshot, or else give a rule such as --keep-last 7";
             return Err(Error::Usage(why.into()));
         }
+        self.drop_snapshots(name, (keep, None), dry_run).await
+    }
+
+    /// Drops the one that is named, or else applies a rule to one `source` or to all.
+    pub(super) async fn drop_snapshots(
+        &self,
+        name: Option<String>,
+        (keep, source): (Retention, Option<Vec<u8>>),
+        dry_run: bool,
+    ) -> Result<Forgotten> {
         let _lock = self.lock.lock().await;
         if self.catalog.is_in_doubt() || !self.catalog.has_heard() {
             self.keeper.catch_up().await?;
             self.keeper.recount().await?;
         }
         let forgotten = self.blocking(move |this| {
-            let (all, view) = (this.catalog.snapshots(), this.locator.view());
+            let (mut all, view) = (this.catalog.snapshots(), this.locator.view());
+            all.retain(|item| source.as_ref().is_none_or(|source| item.about.name == *source));
             let survives = |item: &Item| {
                 Rule::RetentionKeepsASurvivor.holds()
                     && this.assessor.standing(&view, item).is_ok_and(|it| it.survives)

@@ -1,20 +1,24 @@
-//! `list` and `status LINK`.
+//! `list`, `browse` and `status LINK`.
 
+use std::cmp::Reverse;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ffi::OsString;
 
 use futures_util::StreamExt;
-use nines_codec::BlobRef;
+use nines_codec::{BlobId, BlobRef};
 
 use super::Offload;
 use super::job::Job;
 use super::standing::{Assessor, file, unless_overtaken};
 use super::subject::Resolver;
 use crate::api::Subject;
-use crate::api::response::{self};
-use crate::catalog::Catalog;
+use crate::api::response::{self, Published};
+use crate::catalog::{Catalog, Item};
 use crate::directory::Locator;
+use crate::directory::published::Publication;
 use crate::error::{Exit, Result};
-use crate::proto::link::Pasted;
+use crate::proto::contract::{Kind, timestamp};
+use crate::proto::link::{Form, Pasted};
 
 /// Says how files stand.
 #[derive(Clone)]
@@ -25,9 +29,55 @@ pub(crate) struct Lister {
     pub(crate) resolver: Resolver,
 }
 
+/// A folder that is published again under the same name is a new version. These are the older ones
+/// among `items`, which are oldest first.
+pub(super) fn superseded(items: &[Item]) -> BTreeSet<BlobId> {
+    let mut newest = BTreeMap::new();
+    let folders =
+        items.iter().filter(|it| it.own && it.about.kind == Kind::Published(Form::Folder));
+    folders.filter_map(|item| newest.insert(&item.about.name, item.root.id)).collect()
+}
+
 impl Lister {
+    pub(crate) async fn browse(
+        &self,
+        member: Option<String>,
+        limit: Option<usize>,
+        job: &Job,
+    ) -> Result<Vec<Published>> {
+        let (roster, limit) = (&self.resolver.roster, limit.unwrap_or(usize::MAX));
+        let by =
+            member.map(|named| super::members::find(roster, &named)).transpose()?.map(|it| it.0);
+        let (mut all, shared) =
+            tokio::join!(self.locator.published(by, limit), self.resolver.sharing.public(job));
+        all.extend(shared?.into_iter().filter(|it| by.is_none_or(|by| it.publisher == by)));
+        all.sort_by_key(|it| Reverse(it.about.time));
+        let (mut names, mut folders) = (BTreeMap::new(), BTreeSet::new());
+        let describe = |Publication { link, publisher, about }| Published {
+            link: link.to_string(),
+            name: String::from_utf8_lossy(&about.name).into(),
+            size: about.size,
+            files: about.files,
+            folder: link.form != Form::File,
+            shared: link.form == Form::Shared,
+            publisher: publisher.to_string(),
+            publisher_name: names
+                .entry(publisher)
+                .or_insert_with(|| roster.name(publisher))
+                .clone(),
+            time: timestamp(about.time),
+            superseded: link.form == Form::Folder && !folders.insert((publisher, about.name)),
+        };
+        Ok(all.into_iter().take(limit).map(describe).collect())
+    }
+
     pub(crate) fn list(&self) -> Result<Vec<response::File>> {
         let (view, items) = (self.locator.view(), self.catalog.items());
+        let superseded = superseded(&items);
+        let file = |item: &Item, standing| response::File {
+            superseded: superseded.contains(&item.root.id),
+            ..file(item, standing)
+        };
         items
             .iter()
             .filter(|item| item.link().is_some())
@@ -46,8 +96,9 @@ impl Lister {
             };
             return self.blocking(look).await;
         }
+        let link = self.resolver.link(link, job).await?;
         let (pasted, view) = (Pasted::parse(&link)?, self.locator.view());
-        if pasted.form == Some(crate::proto::link::Form::Shared) {
+        if pasted.form == Some(Form::Shared) {
             return self.resolver.sharing.locate(pasted.root, job).await;
         }
         let hinted: Vec<_> = view.members_of(&view.placement(pasted.root)).collect();

@@ -15,7 +15,7 @@ use tokio::sync::watch;
 use super::Offload;
 use super::standing::{Assessor, unless_overtaken};
 use crate::api::Glance;
-use crate::api::response::{Overview, State, Tally};
+use crate::api::response::{Condition, File, Overview, Standing, Tally};
 use crate::catalog::{Catalog, Item};
 use crate::directory::Locator;
 use crate::error::Result;
@@ -39,9 +39,22 @@ pub(crate) struct Counts {
 
 #[derive(Default)]
 struct Findings {
-    by_root: BTreeMap<BlobId, (State, f64)>,
+    by_root: BTreeMap<BlobId, Finding>,
     /// When the next count may begin.
     due: Option<Instant>,
+}
+
+#[derive(Clone, Copy)]
+struct Finding {
+    condition: Condition,
+    nines: f64,
+    losses: usize,
+}
+
+impl Finding {
+    fn of(standing: &Standing) -> Self {
+        Self { condition: standing.condition(), nines: standing.nines, losses: standing.losses }
+    }
 }
 
 /// Answers the page and the metrics.
@@ -73,7 +86,7 @@ impl Overviews {
         for item in catalog.items().iter().rev() {
             // One that was withdrawn meanwhile cannot be read.
             if let Ok(standing) = self.assessor.standing(&view, item) {
-                findings.lock().by_root.insert(item.root.id, (standing.state, standing.nines));
+                findings.lock().by_root.insert(item.root.id, Finding::of(&standing));
             }
         }
         let (mut findings, cost) = (findings.lock(), began.elapsed());
@@ -87,9 +100,11 @@ impl Overviews {
         let (mut files, snapshots): (Vec<_>, Vec<_>) =
             items.iter().rev().partition(|item| item.link().is_some());
         let mut found = self.counts.findings.lock().by_root.clone();
-        let state = |item: &Item| found.get(&item.root.id).map(|&(state, _)| state);
-        files.sort_by_cached_key(|item| urgency(state(item)));
-        let worst = files.iter().chain(&snapshots).min_by_key(|item| urgency(state(item)));
+        // An item that is not judged yet is most likely new.
+        let urgency =
+            |item: &&Item| found.get(&item.root.id).map_or(Condition::Spreading, |it| it.condition);
+        files.sort_by_cached_key(urgency);
+        let worst = files.iter().chain(&snapshots).min_by_key(|item| urgency(item));
         let reason = worst
             .and_then(|item| unless_overtaken(self.assessor.standing(&view, item)))
             .transpose()?;
@@ -104,14 +119,18 @@ impl Overviews {
             snapshots.iter().rev().map(|&item| (&item.about.name, item)).collect();
         let mut judge = |item: &Item| {
             let standing = self.assessor.standing(&view, item)?;
-            let finding = (standing.state, standing.nines);
+            let finding = Finding::of(&standing);
             self.counts.findings.lock().by_root.insert(item.root.id, finding);
             found.insert(item.root.id, finding);
             Result::<_>::Ok(standing)
         };
         let take = glance.take.min(MAX_LISTED);
         let listed = matching.iter().skip(glance.skip).take(take);
-        let listed = listed.map(|item| Ok(super::standing::file(item, judge(item)?)));
+        let superseded = super::list::superseded(&items);
+        let listed = listed.map(|item| {
+            let file = super::standing::file(item, judge(item)?);
+            Ok(File { superseded: superseded.contains(&item.root.id), ..file })
+        });
         let listed = listed.filter_map(unless_overtaken).collect::<Result<_>>()?;
         let backups = newest.into_values().take(take);
         let backups = backups.map(|item| Ok(super::backup::snapshot(item, judge(item)?)));
@@ -135,30 +154,24 @@ impl Findings {
     }
 }
 
-/// What the user should see first comes first. An item not yet judged is most likely new.
-fn urgency(state: Option<State>) -> u8 {
-    match state {
-        Some(State::Unavailable) => 0,
-        Some(State::Limited) => 1,
-        Some(State::Spreading) | None => 2,
-        Some(State::Safe) => 3,
-    }
-}
-
-fn tally(items: &[&Item], found: &BTreeMap<BlobId, (State, f64)>) -> Tally {
+fn tally(items: &[&Item], found: &BTreeMap<BlobId, Finding>) -> Tally {
     let mut tally = Tally::default();
     for item in items {
         let finding = found.get(&item.root.id);
-        *match finding.map(|&(state, _)| state) {
-            Some(State::Safe) => &mut tally.safe,
-            Some(State::Spreading) => &mut tally.spreading,
-            Some(State::Limited) => &mut tally.limited,
-            Some(State::Unavailable) => &mut tally.unavailable,
+        let condition = finding.map(|it| it.condition);
+        *match condition {
+            Some(Condition::Safe) => &mut tally.safe,
+            Some(Condition::Spreading) => &mut tally.spreading,
+            Some(Condition::AtRisk | Condition::Fragile | Condition::Kept) => &mut tally.limited,
+            Some(Condition::Unavailable) => &mut tally.unavailable,
             None => &mut tally.unchecked,
         } += 1;
+        tally.at_risk += usize::from(condition == Some(Condition::AtRisk));
+        tally.fragile += usize::from(condition == Some(Condition::Fragile));
         tally.size += item.about.size;
-        let nines = finding.map(|&(_, nines)| nines);
+        let (nines, losses) = finding.map(|it| (it.nines, it.losses)).unzip();
         tally.least_nines = tally.least_nines.into_iter().chain(nines).reduce(f64::min);
+        tally.least_losses = tally.least_losses.into_iter().chain(losses).min();
     }
     tally
 }

@@ -3,13 +3,13 @@
 use std::ffi::{OsStr, OsString};
 use std::fs::{File, Metadata};
 use std::io::{self, BufWriter};
-use std::os::unix::ffi::OsStringExt;
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
-use nines_archive::{Key, Note, Saving};
+use nines_archive::{Archive, Earlier, Key, Note, Saving};
 use nines_codec::{BlobRef, MAX_BLOB_LEN};
 use nines_policy::Settings;
 
@@ -22,6 +22,7 @@ use crate::api::response::{self, Notes, State};
 use crate::catalog::{Catalog, Item, Pins};
 use crate::directory::Locator;
 use crate::error::{Context, Error, Result};
+use crate::fetch::reader::Blobs;
 use crate::home::Home;
 use crate::proto::contract::{About, Contract, Kind, MAX_TAGS};
 use crate::proto::link::{Form, Pasted};
@@ -116,7 +117,8 @@ impl Publisher {
             true => self.sinks.in_place(job.waiting(), target, request.wait.timeout)?,
             false => self.sinks.hoarding(job.waiting()),
         };
-        let listed = self.store(&request, &name, &mut sink, job).and_then(
+        let last = self.last_version(&name).filter(|_| !request.private);
+        let listed = self.store(&request, (&name, last.as_ref()), &mut sink, job).and_then(
             |Stored { form, blobs, size, files, notes }| {
                 let about = About {
                     kind: Kind::Published(form),
@@ -133,7 +135,8 @@ impl Publisher {
                 };
                 let hoarded = !request.in_place || known.is_some_and(|known| known.hoarded);
                 let item = Item { root: blobs[0], about, target, own: true, hoarded };
-                Ok((self.catalog.add(&item, &blobs, &[])?, item, blobs, notes))
+                let last = last.as_ref().filter(|_| form == Form::Folder);
+                Ok((self.catalog.add_after(last, &item, &blobs, &[])?, item, blobs, notes))
             },
         );
         let released = sink.pins.release(listed.as_ref().map_or(&[], |(_, _, blobs, _)| blobs));
@@ -141,10 +144,31 @@ impl Publisher {
         released.map(|()| (item, contracts, notes))
     }
 
+    /// The newest public folder of this member's that has this name.
+    fn last_version(&self, name: &OsStr) -> Option<Item> {
+        self.catalog.items().into_iter().rfind(|Item { own, about, .. }| {
+            *own && about.kind == Kind::Published(Form::Folder) && about.name == name.as_bytes()
+        })
+    }
+
+    /// The pieces of `last` that are in the hoard. They stay there until the new version is listed.
+    fn pieces_of(&self, last: &Item, pins: &mut Pins, job: &Job) -> Option<Earlier> {
+        let mut at_hand = |blob: BlobRef| {
+            pins.add(blob.id);
+            self.storage
+                .hoard
+                .copy(blob.id)
+                .is_some_and(|it| it.keep == Keep::Hoarded && !it.in_place)
+        };
+        at_hand(last.root).then_some(())?;
+        let blobs = Blobs::until(&self.keeper.fetcher, &job.cancelled);
+        Earlier::of(&Archive::open(&blobs, last.root, None).ok()?, at_hand).ok()
+    }
+
     fn store(
         &self,
         request: &Publish,
-        name: &OsStr,
+        (name, last): (&OsStr, Option<&Item>),
         sink: &mut HoardSink,
         job: &Job,
     ) -> Result<Stored> {
@@ -172,8 +196,14 @@ impl Publisher {
                 if found.is_file() && key.is_none() {
                     return self.store_file(path, request.in_place, &mut sink.pins, job).map(plain);
                 }
-                let (protect, mut saving) = ([self.home.path().to_owned()], Saving::default());
-                (saving.key, saving.protect) = (key.as_ref(), &protect);
+                let earlier = last.and_then(|last| self.pieces_of(last, &mut sink.pins, job));
+                let uploads = self.home.uploads().canonicalize();
+                let is_upload = uploads
+                    .is_ok_and(|top| path.canonicalize().is_ok_and(|it| it.starts_with(top)));
+                let protect = Vec::from_iter((!is_upload).then(|| self.home.path().to_owned()));
+                let mut saving = Saving::default();
+                (saving.key, saving.protect, saving.earlier) =
+                    (key.as_ref(), &protect, earlier.as_ref());
                 saving.max_blob_len = sink.max_blob_len();
                 let watch = job.watch(Phase::Reading, found.is_file().then_some(found.len()));
                 saving.save(path, sink, watch)?.0
@@ -251,7 +281,7 @@ impl Publisher {
     }
 
     pub(crate) async fn unpublish(&self, link: &OsStr) -> Result<response::File> {
-        let pasted = Pasted::parse(link)?;
+        let pasted = Pasted::parse(&super::names::listed(&self.catalog, &self.roster, link)?)?;
         if !pasted.path.is_empty() {
             return Err(Error::Usage(
                 "only a whole folder can be unpublished; leave the path off the link".into(),

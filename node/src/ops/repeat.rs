@@ -1,14 +1,18 @@
 //! Repeats the backups that have a schedule, and catches up after downtime.
 
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use super::Offload;
 use super::backup::Backups;
 use super::job::Job;
-use super::schedule::{Repeat, Run};
+use super::schedule::{Repeat, Run, UNRESTORED};
 use crate::api::Wait;
 use crate::api::caller::Caller;
 use crate::api::request::Backup;
+use crate::api::response::Schedule;
+use crate::error::Result;
 use crate::runtime::{self, Worker};
 
 /// The longest time between two looks at the clock, which may have jumped, unless a hundredth of a
@@ -16,6 +20,8 @@ use crate::runtime::{self, Worker};
 const LOOK_AGAIN: Duration = Duration::from_secs(60);
 /// How long the first repeat waits to hear from the community, which may know a later schedule.
 const HEARING_TIME: Duration = Duration::from_secs(10);
+/// The paths of a snapshot that are looked for on a new machine.
+const COMPARED_PATHS: usize = 5000;
 
 impl Backups {
     pub(crate) async fn repeat_when_due(self, worker: Worker) {
@@ -43,15 +49,48 @@ impl Backups {
         }
     }
 
+    pub(crate) async fn unschedule(&self, path: PathBuf) -> Result<Vec<Schedule>> {
+        let _lock = self.lock.lock().await;
+        let left = self.schedules.blocking(move |it| it.end(path)).await?;
+        self.keeper.send_changes().await;
+        Ok(left)
+    }
+
+    /// Whether `source` lacks most of what its newest snapshot has. A new machine's folder of the same
+    /// name must not become the `latest` of the old one.
+    fn is_unrestored(&self, source: &Path, job: &Job) -> bool {
+        let mut snapshots = self.catalog.snapshots().into_iter();
+        let Some(last) = snapshots.rfind(|it| it.about.name == source.as_os_str().as_bytes())
+        else {
+            return false;
+        };
+        let is_mostly_missing = self.reading(job, |open| {
+            let (archive, mut balance) = (open(&last)?, 0);
+            for entry in archive.entries("".as_ref())?.skip(1).take(COMPARED_PATHS) {
+                balance +=
+                    if source.join(entry?.path()).symlink_metadata().is_ok() { 1 } else { -1 };
+            }
+            Ok(balance < 0)
+        });
+        !source.exists() || is_mostly_missing.unwrap_or(false)
+    }
+
     async fn repeat(&self, repeat: Repeat, worker: &Worker) {
         worker.doing("backing up");
         let (path, exclude) = (repeat.path().into(), repeat.schedule.exclude.clone());
-        let request = Backup { path, exclude, every: None, wait: Wait::default() };
+        let request =
+            Backup { path, exclude, every: None, keep: repeat.keep, wait: Wait::default() };
         let (job, _ends) = Job::new(Caller::this_process());
-        let failure = match self.backup(request, &job).await {
-            Ok(snapshot) => (snapshot.notes.failed > 0)
-                .then(|| format!("{} paths could not be read", snapshot.notes.failed)),
-            Err(error) => Some(error.to_string()),
+        let (source, looking) = (repeat.source(), job.clone());
+        let is_unrestored = move |this: &Self| this.is_unrestored(&source, &looking);
+        let failure = if repeat.is_new_here() && self.blocking(is_unrestored).await {
+            Some(UNRESTORED.into())
+        } else {
+            match self.backup(request, &job).await {
+                Ok(snapshot) => (snapshot.notes.failed > 0)
+                    .then(|| format!("{} paths could not be read", snapshot.notes.failed)),
+                Err(error) => Some(error.to_string()),
+            }
         };
         failure.iter().for_each(|failure| worker.held_up(failure));
         let (run, _lock) = (Run { time: runtime::unix_millis(), failure }, self.lock.lock().await);

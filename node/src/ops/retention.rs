@@ -11,7 +11,7 @@ use nines_archive::{Disk, Retention};
 
 use crate::api::response::{Origin, Spared};
 use crate::catalog::Item;
-use crate::proto::contract::Kind;
+use crate::proto::contract::{Kind, timestamp};
 use crate::runtime;
 
 /// Disks that one snapshot notes, and characters of each one's path. A label has little room.
@@ -132,17 +132,12 @@ pub(super) fn moment(unix_millis: u64) -> SystemTime {
     UNIX_EPOCH + Duration::from_millis(unix_millis)
 }
 
-/// When a snapshot was taken, in RFC 3339 form.
-pub(super) fn timestamp(snapshot: &Item) -> String {
-    humantime::format_rfc3339_millis(moment(snapshot.about.time)).to_string()
-}
-
 /// What a restore says of `item`, if that is a snapshot.
 pub(super) fn origin(item: &Item) -> Option<Origin> {
     (item.about.kind == Kind::Snapshot).then(|| Origin {
         snapshot: item.root.id.to_string(),
         source: String::from_utf8_lossy(&item.about.name).into(),
-        time: timestamp(item),
+        time: timestamp(item.about.time),
         whole: Marks::of(item).is_whole(),
     })
 }

@@ -1,26 +1,29 @@
 //! Works out how a file or a snapshot stands, and waits until it is placed.
 
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use nines_codec::BlobRef;
-use nines_policy::{Outlook, Reason, Width};
+use nines_codec::{BlobRef, DATA_ROWS};
+use nines_policy::{Blob, Outlook, Reason, Request, Width};
 
 use super::Offload;
 use super::job::Job;
+use super::meter::Meter;
 use crate::api::response::{self, Holder, Notes, Standing, State};
 use crate::api::{Phase, Wait};
 use crate::catalog::{Catalog, Item, Reading};
 use crate::directory::{Grades, Locator, View};
 use crate::error::{Error, Result};
-use crate::proto::contract::Kind;
+use crate::net::Net;
+use crate::proto::contract::{Kind, timestamp};
 use crate::proto::link::Form;
 use crate::replicate::Replicator;
 use crate::replicate::needs::{self, Alike};
 use crate::roster::Roster;
 use crate::runtime::{self, Instant};
-use crate::storage::Storage;
 use crate::storage::hoard::Keep;
 use crate::storage::ledger::LedgerEntry;
+use crate::storage::{Storage, fragment};
 
 /// How long `--wait` gives staged copies to go, once their blobs are placed.
 const UNSTAGING_TIME: Duration = Duration::from_secs(5);
@@ -33,6 +36,7 @@ pub(crate) struct Assessor {
     pub(crate) storage: Storage,
     pub(crate) catalog: Catalog,
     pub(crate) replicator: Replicator,
+    pub(crate) net: Net,
 }
 
 impl Assessor {
@@ -63,10 +67,10 @@ impl Assessor {
             Some(Reading::Whole) | None => None,
         };
         if let Some(why) = why {
-            (standing.state, standing.reason) = (State::Unavailable, Some(why.into()));
+            standing.set(State::Unavailable, Some(why.into()));
         } else if standing.survives && standing.state != State::Unavailable {
             // The keeper is about to read it, or to seal a head with it.
-            (standing.state, standing.reason) = (State::Spreading, None);
+            standing.set(State::Spreading, None);
         }
         Ok((Standing { survives: false, ..standing }, blobs))
     }
@@ -83,6 +87,9 @@ impl Assessor {
             state: State::Safe,
             nines: whole.nines.get(),
             reason: None,
+            advice: Vec::new(),
+            durable: whole.survives_site
+                && whole.losses >= Some(view.community.settings().tolerate.into()),
             losses: whole.losses.unwrap_or(0),
             survives: placements
                 .iter()
@@ -116,8 +123,8 @@ impl Assessor {
                 .max_by_key(|&outlook| (outlook == Outlook::Spreading, outlook != Outlook::Safe))
             {
                 Some(Outlook::Spreading) => standing.state = State::Spreading,
-                Some(Outlook::Limited(reason)) => standing.limited(reason),
-                Some(Outlook::Safe) | None => standing.limited(Reason::Uptime),
+                Some(Outlook::Limited(reason)) => advise(view, &judged, reason, &mut standing),
+                Some(Outlook::Safe) | None => advise(view, &judged, Reason::Uptime, &mut standing),
             }
         }
         if let Some(wary) =
@@ -127,7 +134,7 @@ impl Assessor {
             if standing.state == State::Safe && !wary.safe {
                 let why =
                     "this machine was away or cut off, and has not seen some of its holders since";
-                (standing.state, standing.reason) = (State::Limited, Some(why.into()));
+                standing.set(State::Limited, Some(why.into()));
             }
         }
         standing
@@ -155,6 +162,21 @@ impl Assessor {
         )
     }
 
+    fn sent(&self) -> u64 {
+        self.net.port().traffic.sent.load(Relaxed)
+    }
+
+    /// The bytes of the rows that holders have of some blobs, and of those that are planned.
+    fn rows(&self, view: &View, item: &Item, blobs: &[BlobRef]) -> (u64, u64) {
+        self.judge(view, item, blobs).iter().fold((0, 0), |(held, planned), alike| {
+            let row: u64 = alike.contracts.iter().map(|it| it.blob.size / DATA_ROWS as u64).sum();
+            let request = Request::new(view.me, view.blob(&alike.contracts[0], &alike.placement));
+            let pushes = view.community.plan(&request).pushes;
+            let more: usize = pushes.iter().map(|(_, rows)| rows.get()).sum();
+            (held + row * alike.placement.rows() as u64, planned + row * more as u64)
+        })
+    }
+
     /// How an item stands, after waiting as asked for it to be `safe` or `limited`.
     pub(crate) async fn settle(
         &self,
@@ -166,27 +188,21 @@ impl Assessor {
         let (mut steps, mut news) =
             (self.replicator.progressed.subscribe(), self.roster.changed.subscribe());
         let mut deadline = wait.timeout.map(|timeout| started + timeout);
+        let mut meter = Meter::new(self.sent());
         loop {
-            let (item, job, began) = (item.clone(), job.clone(), Instant::now());
+            let (item, began) = (item.clone(), Instant::now());
             let look = self.blocking(move |this| {
                 let view = this.locator.view();
                 let (standing, blobs) = this.standing_and_blobs(&view, &item)?;
-                let placed = this
-                    .judge(&view, &item, &blobs)
-                    .into_iter()
-                    .filter(|alike| alike.assessment.safe)
-                    .flat_map(|alike| alike.contracts);
-                job.report(
-                    Phase::Placing,
-                    placed.map(|entry| entry.blob.size).sum(),
-                    Some(blobs.iter().map(|blob| blob.size).sum()),
-                )?;
+                let rows = this.rows(&view, &item, &blobs);
                 let staged = blobs.iter().any(|blob| {
                     this.storage.hoard.copy(blob.id).is_some_and(|copy| copy.keep == Keep::Staged)
                 });
-                Ok::<_, Error>((standing, staged))
+                Ok::<_, Error>((standing, staged, rows))
             });
-            let (standing, staged) = look.await?;
+            let (standing, staged, rows) = look.await?;
+            let (done, total) = meter.read(rows, self.sent());
+            job.report(Phase::Placing, done, Some(total))?;
             let placed = standing.state != State::Spreading;
             if placed && staged && standing.survives {
                 deadline = deadline.into_iter().chain([began + UNSTAGING_TIME]).min();
@@ -204,6 +220,17 @@ impl Assessor {
             }
         }
     }
+}
+
+/// Calls it limited, with the advice for the worst off of its blobs and room for all that fall short.
+fn advise(view: &View, judged: &[Alike], reason: Reason, standing: &mut Standing) {
+    let needy = judged.iter().filter(|alike| !alike.assessment.safe);
+    let rank = |alike: &&Alike| (alike.assessment.losses, alike.assessment.nines.get().to_bits());
+    let Some(worst) = needy.clone().min_by_key(rank).or(judged.first()) else { return };
+    let rows = needy.flat_map(|alike| &alike.contracts).map(|it| fragment::row_cost(it.blob.size));
+    let blob = Blob { row_bytes: rows.sum(), ..view.blob(&worst.contracts[0], &worst.placement) };
+    let (why, advice) = view.advise(blob, reason);
+    (standing.state, standing.reason, standing.advice) = (State::Limited, Some(why), advice);
 }
 
 /// A list leaves out an item that is withdrawn while the list is made.
@@ -250,6 +277,8 @@ pub(super) fn file(item: &Item, standing: Standing) -> response::File {
         ),
         tags: if item.is_snapshot() { Vec::new() } else { item.about.tags.clone() },
         listed: item.own || item.hoarded,
+        time: (item.about.time > 0).then(|| timestamp(item.about.time)),
+        superseded: false,
         standing,
         notes: Notes::default(),
     }

@@ -2,11 +2,11 @@
 
 use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use nines_archive::Archive;
-use nines_codec::BlobRef;
+use nines_codec::{BlobId, BlobRef};
 use tokio_util::sync::CancellationToken;
 
 use super::Offload;
@@ -14,14 +14,14 @@ use super::folder::{self, Sharing};
 use super::job::Job;
 use crate::api::Subject;
 use crate::catalog::{Catalog, Item};
-use crate::error::{Error, Result};
+use crate::directory::Locator;
+use crate::error::{Error, Exit, Result};
 use crate::fetch::reader::Blobs;
 use crate::fetch::{Download, Fetcher};
 use crate::proto::contract::{About, Contract, Kind, Label};
 use crate::proto::folder::{Revision, Share};
 use crate::proto::link::{self, Form, Pasted};
 use crate::roster::Roster;
-use crate::runtime;
 use crate::upkeep::keeper::Keeper;
 
 /// A subject whose root can be read now.
@@ -47,6 +47,7 @@ pub(super) enum Root {
 #[derive(Clone)]
 pub(crate) struct Resolver {
     pub(crate) fetcher: Fetcher,
+    pub(crate) locator: Locator,
     pub(crate) roster: Roster,
     pub(crate) catalog: Catalog,
     pub(crate) keeper: Arc<Keeper>,
@@ -70,16 +71,17 @@ impl Resolver {
                     }
                 }
             }
-            Subject::Link(text) => match Pasted::parse(text)? {
+            Subject::Link(text) => match Pasted::parse(&self.link(text.clone(), job).await?)? {
                 Pasted { form: Some(Form::Shared), root, path } => {
                     let share = self.sharing.by_link(root).await?;
                     let heads = self.sharing.folders.newest(&share).await?;
                     (folder::item(&share), path, Root::Heads(share.into(), heads))
                 }
                 pasted => {
-                    let root = blobs.download(pasted.root).await;
-                    let root = root
-                        .map_err(|error| self.roster.check_membership().err().unwrap_or(error))?;
+                    let root = match blobs.download(pasted.root).await {
+                        Ok(root) => root,
+                        Err(error) => return Err(self.explain(pasted.root, error).await),
+                    };
                     (
                         self.identify(&pasted, root.blob(), &root.contracts())?,
                         pasted.path,
@@ -89,7 +91,35 @@ impl Resolver {
             },
         };
         let (path, cancelled) = (OsString::from_vec(path).into(), job.cancelled.clone());
-        Ok(Opened { item, path, root, blobs, cancelled })
+        Ok(self.without_full_stop(Opened { item, path, root, blobs, cancelled }).await)
+    }
+
+    /// A better reason than `error` for which a root cannot be had, if there is one.
+    async fn explain(&self, root: BlobId, error: Error) -> Error {
+        match self.roster.check_membership() {
+            Err(removed) => removed,
+            Ok(()) if error.exit() != Exit::NotNow => error,
+            Ok(()) => match self.locator.withdrawer(root).await {
+                Some(member) => Error::Withdrawn(self.roster.name(member)),
+                None => error,
+            },
+        }
+    }
+
+    /// Drops the punctuation that a path was pasted with, unless it belongs to the name.
+    async fn without_full_stop(&self, opened: Opened) -> Opened {
+        let bare =
+            Path::new(OsStr::from_bytes(link::unpunctuated(opened.path.as_os_str().as_bytes())));
+        if bare.as_os_str() == opened.path {
+            return opened;
+        }
+        let path = opened.path.clone();
+        match self.with_archive(&opened, move |archive| Ok(archive.entry(&path).map(drop)?)).await {
+            Err(Error::Archive(nines_archive::Error::NotFound(_))) => {
+                Opened { path: bare.into(), ..opened }
+            }
+            _ => opened,
+        }
     }
 
     /// The item for a link: this node's own, or else what its contracts and the link itself say.
@@ -120,14 +150,7 @@ impl Resolver {
             (None, form) => {
                 let (kind, name) =
                     (Kind::Published(form.unwrap_or(Form::File)), root.id.to_string().into());
-                About {
-                    kind,
-                    name,
-                    size: root.size,
-                    files: 1,
-                    tags: Vec::new(),
-                    time: runtime::unix_millis(),
-                }
+                About { kind, name, size: root.size, files: 1, tags: Vec::new(), time: 0 }
             }
         };
         let size = if about.kind == Kind::Published(Form::File) { root.size } else { about.size };

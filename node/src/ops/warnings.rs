@@ -5,7 +5,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::time::Duration;
 
 use super::backup::Backups;
-use super::schedule::Repeat;
+use super::schedule::{Repeat, UNRESTORED};
 use crate::api::response::State;
 use crate::catalog::Item;
 use crate::directory::View;
@@ -56,6 +56,7 @@ impl Backups {
     fn failure(&self, repeat: &Repeat) -> Option<String> {
         let (path, why) = (repeat.path(), repeat.run.failure.as_ref()?);
         Some(match path.exists() {
+            true if why == UNRESTORED => format!("the backup of {path:?} waits, since {why}"),
             true => format!("the last backup of {path:?} failed: {why}"),
             false => format!(
                 "the last backup of {path:?} failed, since it is not there; its schedule waits until it is mounted or restored"

@@ -29,9 +29,9 @@ pub(crate) struct Contract {
 
 #[derive(Clone, Serialize, Deserialize)]
 pub(crate) struct Statement {
-    blob: BlobRef,
-    sequence: u64,
-    terms: Option<Terms>,
+    pub(crate) blob: BlobRef,
+    pub(crate) sequence: u64,
+    pub(crate) terms: Option<Terms>,
 }
 
 impl Purpose for Statement {
@@ -137,6 +137,13 @@ pub(crate) fn readable<'de, D: Deserializer<'de>, const MOST: usize>(
     Ok(signed.into_iter().filter_map(|signed| signed.try_into().ok()).collect())
 }
 
+/// In RFC 3339 form, which ends with the year 9999 whatever a wrong clock says.
+pub(crate) fn timestamp(unix_millis: u64) -> String {
+    const LAST: u64 = 253_402_000_000_000;
+    let time = std::time::UNIX_EPOCH + std::time::Duration::from_millis(unix_millis.min(LAST));
+    humantime::format_rfc3339_millis(time).to_string()
+}
+
 impl Group {
     pub(crate) fn of(root: BlobId) -> Self {
         Self(std::array::from_fn(|i| root.as_bytes()[i]))
@@ -166,6 +173,16 @@ impl Label {
         match about.kind {
             Kind::Published(Form::File | Form::Folder) => Self::Public(about.clone()),
             _ => Self::Sealed(seal::seal(note_key, wire::encode(about))),
+        }
+    }
+
+    /// The form and the description of what is published for all.
+    pub(crate) fn public(&self) -> Option<(Form, &About)> {
+        match self {
+            Self::Public(
+                about @ About { kind: Kind::Published(form @ (Form::File | Form::Folder)), .. },
+            ) => Some((*form, about)),
+            _ => None,
         }
     }
 

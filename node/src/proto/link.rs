@@ -97,15 +97,47 @@ pub(crate) fn appears_in(text: &str) -> bool {
     text.to_ascii_lowercase().split(PREFIX).skip(1).any(spelled)
 }
 
+/// Whether the text is meant as a link or a whole id, and not as a name.
+pub(crate) fn is_meant(text: &OsStr) -> bool {
+    let head = super::text::unwrapped(&split_path(text).0);
+    head.starts_with(PREFIX) || head.parse::<BlobId>().is_ok()
+}
+
+/// `path` without the quotes and brackets that close those before `head`, and what follows them.
+fn enclosed<'a>(head: &str, path: &'a [u8]) -> &'a [u8] {
+    const PAIRS: [(char, &str); 12] = [
+        ('"', "\""),
+        ('\'', "'"),
+        ('`', "`"),
+        ('(', ")"),
+        ('[', "]"),
+        ('<', ">"),
+        ('{', "}"),
+        ('“', "”"),
+        ('‘', "’"),
+        ('„', "“"),
+        ('«', "»"),
+        ('»', "«"),
+    ];
+    let openers = head.chars().take_while(|c| !c.is_alphanumeric());
+    let closers = openers.filter_map(|c| PAIRS.iter().find(|(opener, _)| *opener == c));
+    closers.fold(path, |path, (_, closer)| {
+        unpunctuated(path).strip_suffix(closer.as_bytes()).unwrap_or(path)
+    })
+}
+
+/// Without what may have ended the sentence that it stood in.
+pub(crate) fn unpunctuated(path: &[u8]) -> &[u8] {
+    let is_kept = |byte: &u8| !byte.is_ascii_whitespace() && !b".,;:!?".contains(byte);
+    &path[..path.iter().rposition(is_kept).map_or(0, |last| last + 1)]
+}
+
 /// Splits `HEAD/sub/path`. The path is taken byte for byte, less a quote that closes the whole,
 /// unless it is escaped as `HEAD%/sub/path`.
 pub(crate) fn split_path(text: &OsStr) -> (String, Vec<u8>) {
     let mut parts = text.as_bytes().splitn(2, |&byte| byte == b'/');
     let head = String::from_utf8_lossy(parts.next().unwrap_or_default()).into_owned();
-    let mut path = parts.next().unwrap_or_default();
-    if let Some(quote @ (b'"' | b'\'')) = head.trim_start().bytes().next() {
-        path = path.trim_ascii_end().strip_suffix(&[quote]).unwrap_or(path);
-    }
+    let path = enclosed(&head, parts.next().unwrap_or_default());
     let (head, path) = match head.strip_suffix(ESCAPED) {
         Some(head) => (head.to_owned(), percent_decode(path).collect()),
         None => (head, path.to_vec()),

@@ -15,7 +15,7 @@ use serde::{Deserialize, Deserializer, Serialize};
 
 use crate::error::Refusal;
 use crate::proto::cards::{CardSetId, MAX_HINTED};
-use crate::proto::contract::{Contract, Receipt, readable};
+use crate::proto::contract::{Contract, Receipt, Statement, readable};
 use crate::proto::folder::{FolderId, Part};
 
 /// The version of these messages that this release speaks.
@@ -24,6 +24,8 @@ pub(crate) const PROTOCOL: u32 = 1;
 pub(crate) const PAGE_LEN: usize = 100;
 /// Blobs in one answer to [`Request::Withdrawn`].
 pub(crate) const WITHDRAWN_PAGE_LEN: usize = 2000;
+/// Contracts in one answer to [`Request::Published`].
+pub(crate) const ROOTS_PAGE_LEN: usize = 2000;
 /// Contracts in one letter. The rest wait until the holder and the publisher are both online.
 pub(crate) const LETTER_LEN: usize = 1500;
 /// Contracts sent with a holding, of the many that publishers of one blob may have signed.
@@ -96,6 +98,15 @@ pub(crate) enum Request {
     /// Asks a member of a shared folder for up to 2 MiB of its own copy. Answered with `()`, and
     /// then those bytes.
     Shared { folder: FolderId, part: Part, offset: u64, len: u32 },
+    /// As [`Request::Search`], where each term stands for those that are like it.
+    SearchLoosely {
+        #[serde(with = "serde_bytes")]
+        question: Vec<u8>,
+    },
+    /// Asks for the newest contracts of what is published for all. Answered with [`Roots`].
+    Published { publisher: Option<MemberId>, before: Option<(u64, BlobId)>, most: u16 },
+    /// Answered with the member's contracts and withdrawals for a blob, as a `Vec<Contract>`.
+    LastWords { blob: BlobId },
 }
 
 impl Request {
@@ -103,6 +114,15 @@ impl Request {
     pub(crate) fn is_fetch(&self) -> bool {
         matches!(self, Self::Runs { .. } | Self::Tree { .. } | Self::Shared { .. })
     }
+}
+
+/// Some contracts, the highest sequence first. They are checked only if they are used.
+#[derive(Default, Serialize, Deserialize)]
+pub(crate) struct Roots {
+    #[serde(deserialize_with = "at_most::<_, _, ROOTS_PAGE_LEN>")]
+    pub(crate) contracts: Vec<Signed<Statement>>,
+    /// The sequence and the blob that the next page comes `before`, if there may be one.
+    pub(crate) next: Option<(u64, BlobId)>,
 }
 
 /// What waits for an offline member with its synchro-peers.

@@ -4,7 +4,9 @@
 //! clock and an in-memory network.
 #![allow(clippy::disallowed_methods, reason = "this is where they belong")]
 
+mod boot;
 pub(crate) mod buffer;
+pub(crate) mod child;
 mod clock;
 pub(crate) mod local;
 mod rule;
@@ -17,6 +19,7 @@ pub(crate) mod watch;
 mod worker;
 pub(crate) mod write_behind;
 
+pub(crate) use boot::{Boot, boot};
 pub(crate) use clock::{Instant, is_past, sleep, sleep_until, timeout, timeout_at, unix_millis};
 use rand::distr::{Distribution, StandardUniform};
 use rand::rngs::StdRng;

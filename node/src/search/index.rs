@@ -3,22 +3,23 @@
 //! The database can always be rebuilt. If it is lost, this member reads its own files again, and
 //! the other keepers see from its words filter that it lacks their sets.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-use nines_index::{Answer, File, Filter, Posting, Question, Words};
+use nines_index::{Answer, Filter, Likeness, Question, Words};
 use parking_lot::Mutex;
 use rusqlite::{Connection, OpenFlags, OptionalExtension, Transaction};
 use serde::{Deserialize, Serialize};
 
+use super::cards::Cards;
 use super::pages::CardPage;
 use crate::error::{Error, Result};
 use crate::home::{Home, durable};
 use crate::proto::cards::CardSetId;
 use crate::proto::contract::Contract;
-use crate::proto::link::{Form, Link};
+use crate::proto::link::Form;
 use crate::proto::wire;
 use crate::runtime::Signal;
 use crate::storage::db;
@@ -63,12 +64,12 @@ struct Inner {
 #[derive(Clone, Copy, Serialize, Deserialize)]
 pub(super) struct CardSet {
     pub(super) id: CardSetId,
-    form: Form,
+    pub(super) form: Form,
     number: i64,
     pub(super) pages: u32,
     pub(super) complete: bool,
     pub(super) cards: u64,
-    length: u64,
+    pub(super) length: u64,
     /// The bytes that the set takes of the quota.
     cost: u64,
 }
@@ -111,7 +112,7 @@ impl Index {
         })))
     }
 
-    /// The words filter: the terms of all cards, and the markers of the complete card sets.
+    /// The words filter: the terms of all cards, their starts, and the markers of the complete card sets.
     pub(crate) fn words(&self) -> Words {
         self.0.words.lock().clone()
     }
@@ -187,8 +188,10 @@ impl Index {
 
         let markers = set.complete.then(|| id.markers());
         let terms = page.cards.iter().flat_map(|card| card.terms().map(|(term, _)| term));
-        let markers = markers.iter().flatten().map(String::as_str);
-        let words = match self.words().with(&mut terms.chain(markers)) {
+        let terms = BTreeSet::from_iter(terms);
+        let starts = BTreeSet::from_iter(terms.iter().flat_map(|term| Likeness::starts(term)));
+        let markers = markers.iter().flatten().chain(&starts).map(String::as_str);
+        let words = match self.words().with(&mut terms.into_iter().chain(markers)) {
             Some(words) => Ok(words),
             None => self.checked(all_words(&db, &self.words())),
         };
@@ -261,12 +264,12 @@ impl Index {
     /// Answers a question from the card sets that are `in_force`.
     pub(super) fn answer(
         &self,
-        question: &Question,
+        (question, is_loose): (&Question, bool),
         in_force: impl Fn(CardSetId) -> bool,
     ) -> Result<Answer> {
         let sets = self.sets().into_iter().filter(|(set, gone)| !gone && in_force(set.id));
         let sets = sets.map(|(set, _)| (set.number, set)).collect();
-        self.read(|db| question.answer(&Cards { db, sets }))
+        self.read(|db| question.answer(&Cards { db, sets, is_loose }))
     }
 
     /// Reads one state of the database, on a connection of its own that waits for no writer.
@@ -342,11 +345,15 @@ fn insert(
 fn all_words(db: &Connection, old: &Words) -> rusqlite::Result<Words> {
     let sets: Vec<CardSet> = db::decoded(db, "SELECT deck FROM decks", [])?;
     let markers = sets.iter().filter(|set| set.complete).flat_map(|set| set.id.markers());
-    let count: usize = db.query_row("SELECT count(*) FROM terms", [], |row| row.get(0))?;
-    let (mut terms, mut outcome) = (db.prepare("SELECT term FROM terms")?, Ok(()));
-    let terms = terms.query_map([], |row| row.get::<_, String>(0))?;
+    let (mut query, mut outcome) = (db.prepare("SELECT term FROM terms")?, Ok(()));
+    let (mut count, mut starts) = (3 * sets.len(), BTreeSet::new());
+    for term in query.query_map([], |row| row.get::<_, String>(0))? {
+        starts.extend(Likeness::starts(&term?));
+        count += 1;
+    }
+    let terms = query.query_map([], |row| row.get::<_, String>(0))?;
     let terms = terms.map_while(|term| term.map_err(|error| outcome = Err(error)).ok());
-    let words = old.refilled(count + 3 * sets.len(), &mut markers.chain(terms));
+    let words = old.refilled(count + starts.len(), &mut markers.chain(starts).chain(terms));
     outcome.map(|()| words)
 }
 
@@ -362,53 +369,5 @@ fn shrink(db: &Connection) -> rusqlite::Result<()> {
         if db.total_changes() - before < 2 {
             return Ok(());
         }
-    }
-}
-
-/// The cards of some card sets, as a question reads them.
-struct Cards<'a> {
-    db: &'a Connection,
-    sets: BTreeMap<i64, CardSet>,
-}
-
-impl nines_index::CardStore for Cards<'_> {
-    type Error = rusqlite::Error;
-
-    fn totals(&self) -> rusqlite::Result<(u64, u64)> {
-        let sum = |part: fn(&CardSet) -> u64| self.sets.values().map(part).sum();
-        Ok((sum(|set| set.cards), sum(|set| set.length)))
-    }
-
-    /// FTS5 lists one card's uses of a term together, so they can be counted without sorting.
-    fn postings(&self, term: &str) -> rusqlite::Result<Vec<Posting>> {
-        let mut uses = self.db.prepare_cached("SELECT doc FROM uses WHERE term = ?")?;
-        let mut counts = Vec::<(u64, u32)>::new();
-        for card in uses.query_map([term], |row| row.get(0))? {
-            match (card?, counts.last_mut()) {
-                (card, Some((last, count))) if card == *last => *count += 1,
-                (card, _) => counts.push((card, 1)),
-            }
-        }
-        let mut cards =
-            self.db.prepare_cached("SELECT deck, length FROM cards WHERE number = ?")?;
-        let mut postings = Vec::new();
-        for (card, count) in counts {
-            let (set, length) = cards.query_row([card], |row| Ok((row.get(0)?, row.get(1)?)))?;
-            postings.extend(self.sets.get(&set).map(|_| Posting { card, count, length }));
-        }
-        Ok(postings)
-    }
-
-    fn file(&self, card: u64) -> rusqlite::Result<File> {
-        let query = "SELECT deck, path, name, size FROM cards WHERE number = ?";
-        self.db.prepare_cached(query)?.query_row([card], |row| {
-            let set = self.sets.get(&row.get(0)?).ok_or(rusqlite::Error::QueryReturnedNoRows)?;
-            Ok(File {
-                item: wire::encode(&Link { form: set.form, root: set.id.root }),
-                path: row.get(1)?,
-                name: row.get(2)?,
-                size: row.get::<_, i64>(3)? as u64,
-            })
-        })
     }
 }

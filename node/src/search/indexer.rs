@@ -15,7 +15,7 @@ use crate::catalog::Item;
 use crate::error::{Error, Result};
 use crate::fetch::reader::Blobs;
 use crate::proto::cards::CardSetId;
-use crate::proto::contract::{About, Contract, Kind, Label};
+use crate::proto::contract::{About, Contract, Kind};
 use crate::proto::link::Form;
 use crate::runtime::{self, Bridge, Instant, Worker, blocking, next_pass};
 
@@ -38,11 +38,7 @@ pub(super) enum Reading {
 
 /// The form and the description of a contract's item, if it is public.
 pub(super) fn public(contract: &Contract) -> Option<(Form, &About)> {
-    let Label::Public(about) = contract.label()? else { return None };
-    match about.kind {
-        Kind::Published(form @ (Form::File | Form::Folder)) => Some((form, about)),
-        _ => None,
-    }
+    contract.label()?.public()
 }
 
 impl Finder {

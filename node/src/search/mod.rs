@@ -4,15 +4,19 @@
 //! `document` extracts. The cards of one published item are its *card set*, which is stored and
 //! sent in signed `pages`. `distribute` sees that enough of the item's holders keep the set, by the
 //! rule in `keepers`, and `transfer` sends it to them. Each member puts the sets that it keeps in
-//! its `index`, which `query` reads.
+//! its `index`, which `query` reads through `cards`. `hints` cover the moment before a words
+//! filter shows a new set, and `results` makes what the user sees.
 
+mod cards;
 mod distribute;
 mod document;
+mod hints;
 mod index;
 mod indexer;
 mod keepers;
 mod pages;
 mod query;
+mod results;
 mod transfer;
 
 use std::collections::BTreeMap;

@@ -1,22 +1,20 @@
 //! Sends a user's query to the members, and answers their queries.
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
-use futures_util::future::join_all;
 use futures_util::stream::{FuturesUnordered, StreamExt};
 use nines_gossip::MemberId;
-use nines_index::{Answer, File, Mode, Question, Search, Words};
+use nines_index::{Answer, Mode, Question, Search, Words};
 use serde_bytes::{ByteBuf, Bytes};
 use tokio::sync::watch;
 
 use super::Finder;
-use crate::api::response::{Found, Hit};
-use crate::directory::View;
+use crate::api::response::Found;
 use crate::error::{Error, Fault, Refusal, Result};
 use crate::net::stream::Stream;
-use crate::proto::cards::{CardSetId, MAX_HINTED};
-use crate::proto::link::{self, Form, Link};
-use crate::proto::wire::{self, Request};
+use crate::proto::link;
+use crate::proto::wire::Request;
 use crate::runtime::{self, Instant, blocking};
 
 /// How long a member may take to answer.
@@ -26,13 +24,10 @@ const ANSWER_TIMEOUT: Duration = Duration::from_secs(8);
 /// more.
 const SLOW_FACTOR: u32 = 8;
 const MIN_ANSWER_TIMEOUT: Duration = Duration::from_secs(2);
-/// How long `publish --wait` waits for members to acknowledge a hint about a new card set.
-const HINT_TIMEOUT: Duration = Duration::from_secs(1);
-/// How long a hint is believed while the keeper's words filter does not show the card set.
-const HINT_LIFETIME: Duration = Duration::from_secs(60);
 
 impl Finder {
-    /// Finds the `limit` best files for a query, or with `all` those that have all its words.
+    /// Finds the `limit` best files for a query, or with `all` those that have all its words. If
+    /// they are too few, each word also stands for those that are like it.
     pub(crate) async fn search(
         &self,
         query: String,
@@ -46,48 +41,55 @@ impl Finder {
             ));
         }
         let (limit, finder) = (limit.unwrap_or(usize::MAX), self.clone());
-        let (view, members, mut search) = blocking(move || {
+        let (view, (members, filters)) = blocking(move || {
             let view = finder.locator.view();
-            let (members, filters) = finder.filters(&view);
-            let mode = if all { Mode::All } else { Mode::Best(limit) };
-            let search = Search::new(&query, mode, &filters.iter().collect::<Vec<_>>());
-            search
-                .map(|search| (view, members, search))
-                .map_err(|why| Error::Usage(why.to_string()))
+            let filters = finder.filters(&view);
+            (view, filters)
         })
-        .await?;
+        .await;
+        let mode = if all { Mode::All } else { Mode::Best(limit) };
+        let (mut filters, nobody) = (Vec::from_iter(&filters), Words::default());
+        let usage = |why: nines_index::QueryError| Error::Usage(why.to_string());
+        let mut exact = Search::new(&query, mode, &filters).map_err(usage)?;
+        let (mut asked, mut loose) = (self.run(&mut exact, &members, false).await, None);
+        if exact.results().len() < if all { 1 } else { limit } {
+            asked
+                .iter()
+                .filter(|(_, has_answered)| !**has_answered)
+                .for_each(|(&it, _)| filters[it] = &nobody);
+            let search = loose.insert(Search::loose(&query, mode, &filters).map_err(usage)?);
+            asked.extend(self.run(search, &members, true).await);
+        }
+        let results = self.describe(&view, (&exact, loose.as_ref()), limit).await;
+        Ok(Found { results, asked: asked.len(), complete: exact.is_complete() })
+    }
+
+    /// Carries a search's questions and answers. Gives whether each that was asked has answered.
+    async fn run(
+        &self,
+        search: &mut Search,
+        members: &[MemberId],
+        is_loose: bool,
+    ) -> BTreeMap<usize, bool> {
+        let mut asked = BTreeMap::new();
         let (began, shortened) = (Instant::now(), watch::Sender::new(None));
         let mut waiting = FuturesUnordered::new();
         loop {
             for (place, question) in search.ask() {
-                let answer = self.await_answer(members[place], question, shortened.subscribe());
+                let answer =
+                    self.await_answer(members[place], (question, is_loose), shortened.subscribe());
                 waiting.push(async move { (place, answer.await) });
             }
-            match waiting.next().await {
-                Some((place, Some(answer))) => search.answered(place, answer),
-                Some((place, None)) => search.failed(place),
-                None => break,
+            let Some((place, answer)) = waiting.next().await else { return asked };
+            asked.insert(place, answer.is_some());
+            match answer {
+                Some(answer) => search.answered(place, answer),
+                None => search.failed(place),
             }
-            if shortened.borrow().is_none() && !search.results().is_empty() {
+            if shortened.borrow().is_none() && (is_loose || !search.results().is_empty()) {
                 shortened.send_replace(Some(MIN_ANSWER_TIMEOUT.max(SLOW_FACTOR * began.elapsed())));
             }
         }
-        Ok(blocking(move || found(&view, &search, limit)).await)
-    }
-
-    /// The members that are online with their filters, this one first.
-    fn filters(&self, view: &View) -> (Vec<MemberId>, Vec<Words>) {
-        let (mut hints, me) = (self.hints.lock(), self.roster.me());
-        hints.retain(|&member, (set, time)| {
-            let is_behind = |index: usize| !set.probe().is_in(&view.peers[index].words);
-            time.elapsed() < HINT_LIFETIME && view.index(member).is_some_and(is_behind)
-        });
-        let others = view.peers.iter().filter(|peer| peer.is_online() && peer.id != me);
-        let others = others.map(|peer| match hints.contains_key(&peer.id) {
-            true => (peer.id, Words::all()),
-            false => (peer.id, peer.words.clone()),
-        });
-        [(me, self.index.words())].into_iter().chain(others).unzip()
     }
 
     /// Asks a member, and waits for its answer until the timeout. The request goes on after that,
@@ -95,15 +97,20 @@ impl Finder {
     async fn await_answer(
         &self,
         member: MemberId,
-        question: Question,
+        (question, is_loose): (Question, bool),
         mut shortened: watch::Receiver<Option<Duration>>,
     ) -> Option<Answer> {
         if member == self.roster.me() {
-            return self.look_up(question).await.ok();
+            return self.look_up(question, is_loose).await.ok();
         }
         let net = self.net.clone();
         let asking = runtime::spawn(async move {
-            let request = Request::Search { question: question.encode() };
+            let question = question.encode();
+            let request = if is_loose {
+                Request::SearchLoosely { question }
+            } else {
+                Request::Search { question }
+            };
             let ((), mut stream) = net.open(member, &request).await.ok()?;
             let answer: ByteBuf =
                 stream.receive(Answer::MAX_BYTES + size_of::<u64>()).await.ok()?;
@@ -121,67 +128,24 @@ impl Finder {
         }
     }
 
-    async fn look_up(&self, question: Question) -> Result<Answer, Refusal> {
+    async fn look_up(&self, question: Question, is_loose: bool) -> Result<Answer, Refusal> {
         let (_permit, finder) = (self.answering.acquire().await, self.clone());
-        Ok(blocking(move || finder.index.answer(&question, |set| finder.is_in_force(set))).await?)
+        Ok(blocking(move || {
+            finder.index.answer((&question, is_loose), |set| finder.is_in_force(set))
+        })
+        .await?)
     }
 
-    pub(crate) async fn answer(&self, question: &[u8], stream: &mut Stream) -> Result<(), Fault> {
+    pub(crate) async fn answer(
+        &self,
+        question: &[u8],
+        is_loose: bool,
+        stream: &mut Stream,
+    ) -> Result<(), Fault> {
         let question = Question::decode(question).map_err(|_| Refusal::Unknown)?;
-        let answer = runtime::timeout(ANSWER_TIMEOUT, self.look_up(question)).await;
+        let answer = runtime::timeout(ANSWER_TIMEOUT, self.look_up(question, is_loose)).await;
         let answer = answer.map_err(|_| Refusal::Busy)??.encode();
         stream.grant(&()).await?;
         stream.send(&Bytes::new(&answer)).await
-    }
-
-    /// Tells the online members who has just taken a card set. Gossip may hold a new words filter
-    /// back for a second, and a search in that time would miss the item.
-    pub(super) async fn send_hints(&self, set: CardSetId, mut keepers: Vec<MemberId>) {
-        let (roster, net) = (&self.roster, &self.net);
-        keepers.insert(0, roster.me());
-        keepers.truncate(MAX_HINTED);
-        self.take_hint(set, &keepers);
-        let others = roster.peers().into_iter().filter(|p| p.is_online() && p.id != roster.me());
-        let tell = |peer: crate::roster::Peer| {
-            let (net, request) =
-                (net.clone(), Request::HintKeepers { set, keepers: keepers.clone() });
-            runtime::spawn(async move { net.ask::<()>(peer.id, &request).await })
-        };
-        let _ = runtime::timeout(HINT_TIMEOUT, join_all(others.take(MAX_HINTED).map(tell))).await;
-    }
-
-    /// Makes searches ask these keepers, whatever the words, until their filters show the card set.
-    pub(crate) fn take_hint(&self, set: CardSetId, keepers: &[MemberId]) {
-        for &keeper in keepers {
-            if self.roster.is_member(keeper) {
-                self.hints.lock().insert(keeper, (set, Instant::now()));
-            }
-        }
-    }
-}
-
-/// The results as the API gives them. A folder's blobs go to the same holders, so the nines of its
-/// root are given for every file in it.
-fn found(view: &View, search: &Search, limit: usize) -> Found {
-    let mut nines = std::collections::BTreeMap::new();
-    let hit = |(file, score): (&File, f64)| {
-        let link: Link = wire::decode(&file.item)?;
-        let estimate = || view.community.estimate(&view.placement(link.root)).get();
-        (link.form == Form::Folder || link.form == Form::File && file.path.is_empty()).then(|| {
-            Hit {
-                link: link.to_part(&file.path),
-                name: file.name.clone(),
-                path: String::from_utf8_lossy(&file.path).into(),
-                folder: link.form == Form::Folder && file.path.is_empty(),
-                size: file.size,
-                score,
-                nines: *nines.entry(link.root).or_insert_with(estimate),
-            }
-        })
-    };
-    Found {
-        results: search.results().into_iter().filter_map(hit).take(limit).collect(),
-        asked: search.asked(),
-        complete: search.is_complete(),
     }
 }

@@ -101,7 +101,15 @@ impl Commands {
             Command::Folder(named, action) => {
                 json(Box::pin(self.sharing.act(named, action, job)).await)
             }
-            Command::History { path } => json(self.sharing.history(path.into(), job).await),
+            Command::History { path } => json(backups.history(path.into(), job).await),
+            Command::Diff { earlier, later } => {
+                let job = job.clone();
+                json(backups.blocking(move |it| it.diff(&earlier, later, &job)).await)
+            }
+            Command::Schedules => json(backups.schedules.blocking(|it| it.describe()).await),
+            Command::Unschedule { path } => json(backups.unschedule(path.into()).await),
+            Command::Browse { member, limit } => json(self.lister.browse(member, limit, job).await),
+            Command::Thumbnail(subject) => json(self.resolver.thumbnail(subject, job).await),
             Command::CatchUp => json(self.recovery.catch_up().await),
             Command::Search { query, limit, all } => {
                 json(self.finder.search(query, limit, all).await)

@@ -5,6 +5,7 @@ use std::ops::Range;
 use nines_codec::{BlobId, DATA_ROWS, Point};
 use nines_gossip::MemberId;
 
+use crate::directory::published;
 use crate::error::{Fault, Refusal, Result};
 use crate::fetch::tree;
 use crate::folders::Folders;
@@ -186,7 +187,21 @@ impl MemberServer {
             }
             Request::Search { question } => {
                 let _permit = self.searches.take(from, 1).await;
-                self.finder.answer(&question, stream).await
+                self.finder.answer(&question, false, stream).await
+            }
+            Request::SearchLoosely { question } => {
+                let _permit = self.searches.take(from, 1).await;
+                self.finder.answer(&question, true, stream).await
+            }
+            Request::Published { publisher, before, most } => {
+                let _permit = self.searches.take(from, 1).await;
+                let page = move |storage: &Storage| {
+                    published::page(&storage.ledger, publisher, (before, most.into()))
+                };
+                stream.grant(&self.on_disk(from, page).await?).await
+            }
+            Request::LastWords { blob } => {
+                stream.grant(&self.on_disk(from, move |it| it.ledger.last_words(blob)).await?).await
             }
             Request::OfferCards { contract } => {
                 let _permit = self.card_transfers.try_take(from, 1).ok_or(Refusal::Busy)?;

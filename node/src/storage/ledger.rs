@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 
 use super::db::{self, Db, Flush};
 use crate::error::Result;
-use crate::proto::contract::{Contract, Group, Label, Receipt, Terms};
+use crate::proto::contract::{Contract, Group, Label, Receipt, Statement, Terms};
 use crate::proto::wire;
 use crate::runtime::{self, Signal};
 
@@ -20,6 +20,8 @@ use crate::runtime::{self, Signal};
 pub(crate) const MAX_CONTRACTS: usize = if cfg!(test) { 400 } else { 1_000_000 };
 /// Withdrawals kept for one other publisher.
 pub(crate) const MAX_WITHDRAWALS: usize = MAX_CONTRACTS / 4;
+
+const LAST_WORD: &str = "SELECT signed FROM contracts WHERE blob = ? AND publisher = ?";
 
 /// A handle on the ledger. Only the calls about entries do not block.
 #[derive(Clone)]
@@ -118,6 +120,11 @@ impl Ledger {
         self.entries.lock().all.values().copied().collect()
     }
 
+    /// The contracts in force for the roots of items, by blob.
+    pub(crate) fn roots(&self) -> Vec<LedgerEntry> {
+        self.entries.lock().all.values().filter(|it| it.is_root && !it.is_head).copied().collect()
+    }
+
     /// The first `most` contracts in force of one publisher, by blob, that come `after` a blob.
     pub(crate) fn entries_of(
         &self,
@@ -179,6 +186,18 @@ impl Ledger {
     /// A publisher's last word on a blob.
     pub(crate) fn contract(&self, blob: BlobId, publisher: MemberId) -> Result<Option<Contract>> {
         self.db.read(|db| last_word(db, blob, publisher))
+    }
+
+    /// The same, not checked again.
+    pub(crate) fn signed(&self, blob: BlobId, by: MemberId) -> Result<Option<Signed<Statement>>> {
+        let key = (blob.as_bytes(), by.as_bytes());
+        Ok(self.db.read(|db| db::decoded(db, LAST_WORD, key))?.pop())
+    }
+
+    /// Some publishers' last words on a blob, those in force first.
+    pub(crate) fn last_words(&self, blob: BlobId) -> Result<Vec<Contract>> {
+        let query = "SELECT signed FROM contracts WHERE blob = ? ORDER BY wish IS NULL LIMIT ?";
+        self.db.read(|db| db::decoded(db, query, (blob.as_bytes(), wire::HOLDING_CONTRACTS)))
     }
 
     /// The last words that there are of these publishers on these blobs.
@@ -366,6 +385,5 @@ fn last_word(
     blob: BlobId,
     publisher: MemberId,
 ) -> rusqlite::Result<Option<Contract>> {
-    let query = "SELECT signed FROM contracts WHERE blob = ? AND publisher = ?";
-    Ok(db::decoded(db, query, (blob.as_bytes(), publisher.as_bytes()))?.pop())
+    Ok(db::decoded(db, LAST_WORD, (blob.as_bytes(), publisher.as_bytes()))?.pop())
 }

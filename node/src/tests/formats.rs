@@ -422,3 +422,22 @@ fn what_is_said_of_shared_folders_is_frozen() {
     share.keys.pop();
     assert_eq!(share.open(page), None, "a member that was taken off cannot read it");
 }
+
+#[test]
+fn what_is_asked_for_browsing_and_loose_search_is_frozen() {
+    let (blob, publisher) = (BlobId::of(BLOB), Some(secret().identity().id()));
+    let (path, every) = (b"/w".to_vec(), Duration::from_secs(3600));
+    let keep =
+        crate::api::Retention { last: 1, hourly: 2, daily: 3, weekly: 4, monthly: 5, yearly: 6 };
+    let roots = wire::Roots { contracts: vec![contract().into()], next: Some((7, blob)) };
+    freeze(&[
+        sample("request-search-loosely", Request::SearchLoosely { question: vec![1, 2] }),
+        sample(
+            "request-published",
+            Request::Published { publisher, before: Some((7, blob)), most: 300 },
+        ),
+        sample("request-last-words", Request::LastWords { blob }),
+        sample("answer-published", granted(roots)),
+        sample("entry-schedule-keep", (Schedule { path, exclude: Vec::new(), every }, keep)),
+    ]);
+}

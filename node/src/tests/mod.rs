@@ -1,5 +1,6 @@
 //! Tests of the node's formats, and of real nodes among members that send whatever a test chooses.
 
+mod advice;
 mod community;
 mod folders;
 pub(crate) mod formats;

@@ -19,6 +19,7 @@ fn setting(name: &str, otherwise: usize) -> usize {
 }
 
 /// `NINES_DAYS` and `NINES_MIB` make it longer and larger. A hundredth of the files changes each day.
+/// A year of 1,024 MiB needs more contracts than these tests allow one member.
 #[test]
 #[allow(clippy::disallowed_methods, reason = "it prints the real time that backups take")]
 fn space_and_cost_follow_what_is_kept_however_long_backups_run() {

@@ -1,14 +1,15 @@
 //! The view inside a snapshot or a published folder.
 
-use std::ffi::OsString;
-use std::os::unix::ffi::OsStringExt;
+use std::ffi::{OsStr, OsString};
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::path::{Path, PathBuf};
 
 use askama::Template;
 use nines_node::api::response::{Entry, EntryKind};
 use nines_node::api::{Depth, Subject, shown};
 
 use super::{Pager, View, Visit};
-use crate::download::describe;
+use crate::download::{describe, has_thumbnail};
 use crate::failure::Result;
 use crate::params::encoded;
 
@@ -21,6 +22,11 @@ struct Browse {
     /// The folders from the top down to this one.
     trail: Vec<Row>,
     name: String,
+    /// What is shown is one file in it.
+    is_file: bool,
+    /// When the snapshot was taken, and where the form offers to write.
+    time: String,
+    output: String,
     /// This folder, as a parameter of the API.
     subject: String,
     rows: Vec<Row>,
@@ -33,6 +39,10 @@ struct Row {
     url: String,
     kind: EntryKind,
     size: String,
+    /// Opens it in this view, whatever it is.
+    view: String,
+    /// Of a photo.
+    thumbnail: Option<String>,
 }
 
 /// A snapshot or a link, as the visit names it.
@@ -56,19 +66,21 @@ impl Top {
     }
 
     fn row(&self, path: &[u8], kind: EntryKind, size: u64) -> Row {
+        let view = format!("browse?{}={}&path={}", self.key, encoded(&self.name), encoded(path));
         let url = match kind {
-            EntryKind::Folder => {
-                format!("browse?{}={}&path={}", self.key, encoded(&self.name), encoded(path))
-            }
+            EntryKind::Folder => view.clone(),
             EntryKind::File => format!("api/v1/download?{}", self.parameter(path)),
             EntryKind::Symlink => String::new(),
         };
         let name = path.rsplit(|&byte| byte == b'/').next().unwrap_or(path);
-        Row { name: String::from_utf8_lossy(name).into(), url, kind, size: shown::size(size) }
+        let name = String::from_utf8_lossy(name).into_owned();
+        let is_photo = kind == EntryKind::File && has_thumbnail(&name);
+        let thumbnail = is_photo.then(|| format!("thumbnail?{}", self.parameter(path)));
+        Row { name, url, kind, size: shown::size(size), view, thumbnail }
     }
 }
 
-pub(super) async fn show(Visit { client, params, .. }: Visit) -> Result<View> {
+pub(super) async fn show(Visit { client, params, zone, .. }: Visit) -> Result<View> {
     let key = if params.bytes("snapshot").is_some() { "snapshot" } else { "link" };
     let top = Top { key, name: params.required(key)?.into_vec() };
     let path = params.bytes("path").unwrap_or_default();
@@ -93,7 +105,33 @@ pub(super) async fn show(Visit { client, params, .. }: Visit) -> Result<View> {
     };
     let rows = pager.cut(&entries).map(row).collect();
     let (is_snapshot, subject) = (key == "snapshot", top.parameter(path));
-    let has_gaps = is_snapshot && !client.snapshot(params.required(key)?).await?.whole;
-    let browse = Browse { is_snapshot, has_gaps, trail, name, subject, rows, pager };
+    let snapshot =
+        if is_snapshot { Some(client.snapshot(params.required(key)?).await?) } else { None };
+    let browse = Browse {
+        is_snapshot,
+        has_gaps: snapshot.as_ref().is_some_and(|it| !it.whole),
+        is_file: describe(&client, top.subject(path)).await?.kind != EntryKind::Folder,
+        time: snapshot.as_ref().map(|it| shown::time(&it.time, zone)).unwrap_or_default(),
+        output: snapshot.map_or(format!("~/{name}"), |it| restored(&it.path, path)),
+        trail,
+        name,
+        subject,
+        rows,
+        pager,
+    };
     Ok(View::new(&browse.name, &browse))
+}
+
+/// Where it was, if that place is free. Otherwise beside it, or in the user's home.
+fn restored(source: &str, path: &[u8]) -> String {
+    let place = PathBuf::from_iter(Path::new(source).join(OsStr::from_bytes(path)).components());
+    let mut name = place.file_stem().unwrap_or_default().to_owned();
+    name.push(" (restored)");
+    place.extension().into_iter().for_each(|extension| name.extend([OsStr::new("."), extension]));
+    match place.parent().filter(|folder| folder.is_dir()) {
+        Some(_) if place.symlink_metadata().is_err() => place,
+        folder => folder.unwrap_or("~".as_ref()).join(name),
+    }
+    .to_string_lossy()
+    .into()
 }

@@ -24,7 +24,6 @@ struct FileView<'a> {
     knows_size: bool,
     /// `image`, `audio`, `video`, or something that is not shown.
     medium: &'a str,
-    survives: bool,
     summary: String,
     places: Vec<Place<'a>>,
 }
@@ -43,7 +42,7 @@ pub(super) async fn show(visit: Visit) -> Result<View> {
 
 pub(super) async fn locate(visit: Visit, link: std::ffi::OsString) -> Result<View> {
     let file = visit.client.locate(link).await?;
-    let Standing { copies, holders, state, survives, .. } = &file.standing;
+    let Standing { copies, holders, state, .. } = &file.standing;
     let can_be_read = *state != State::Unavailable;
     // A folder may have just one file.
     let is_folder = file.files != 1
@@ -59,12 +58,11 @@ pub(super) async fn locate(visit: Visit, link: std::ffi::OsString) -> Result<Vie
     let place = |member, is_whole| Place::new(member, is_whole, &visit.status.member);
     let whole = copies.iter().map(|hoarder| place(hoarder, true));
     let view = FileView {
-        file: FileRow::new(&file),
+        file: FileRow::new(&file, visit.zone),
         is_folder,
         is_listed: file.listed,
         knows_size: can_be_read || file.size > 0,
         medium,
-        survives: *survives,
         summary: summary(copies, holders),
         places: whole.chain(holders.iter().map(|holder| place(holder, false))).collect(),
     };

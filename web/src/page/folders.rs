@@ -1,10 +1,9 @@
 //! The views of shared folders: all of them, one of them, and the history of a path in one.
 
 use askama::Template;
-use nines_node::api::response::Folder;
+use nines_node::api::response::{Folder, Member};
 use nines_node::api::shown;
 
-use super::snapshots::local_time;
 use super::words::{self, Badge, counted};
 use super::{PAGE_LEN, Pager, View, Visit};
 use crate::failure::{Failure, Result};
@@ -14,12 +13,15 @@ use crate::params::encoded;
 #[template(path = "folders.html")]
 struct Folders {
     folders: Vec<Row>,
+    others: Vec<Member>,
 }
 
 #[derive(Template)]
 #[template(path = "folder.html")]
 struct One {
     row: Row,
+    /// The members that its owner, if that is this one, could share it with too.
+    others: Vec<Member>,
 }
 
 #[derive(Template)]
@@ -38,6 +40,8 @@ struct Row {
     progress: String,
     contents: String,
     badge: Badge,
+    /// It is only offered, or its copy is gone, as it is after a recovery.
+    needs_joining: bool,
 }
 
 struct VersionRow {
@@ -59,7 +63,10 @@ impl Row {
             (_, None) => "Up to date.".into(),
         };
         let contents = format!("{}, {}", counted(folder.files, "file"), shown::size(folder.size));
-        Self { progress, contents, badge: Badge::new(&folder.standing), folder }
+        let is_gone =
+            folder.problems.iter().any(|it| it.path.is_empty() && it.why.contains("folder join"));
+        let needs_joining = folder.path.is_none() || is_gone;
+        Self { progress, contents, badge: Badge::new(&folder.standing), needs_joining, folder }
     }
 }
 
@@ -67,14 +74,19 @@ fn many<T>(all: &[T], noun: &str) -> String {
     counted(all.len() as u64, noun)
 }
 
-pub(super) async fn list(Visit { client, .. }: Visit) -> Result<View> {
+pub(super) async fn list(Visit { client, status, .. }: Visit) -> Result<View> {
     let folders = client.folders().await?.into_iter().map(Row::new).collect();
-    Ok(View::new("Folders", &Folders { folders }))
+    let mut others = client.members().await?;
+    others.retain(|it| it.member != status.member);
+    Ok(View::new("Folders", &Folders { folders, others }))
 }
 
-pub(super) async fn show(Visit { client, params, .. }: Visit) -> Result<View> {
+pub(super) async fn show(Visit { client, params, status, .. }: Visit) -> Result<View> {
     let folder = client.folder(params.required("folder")?).await?;
-    Ok(View::new(&folder.name.clone(), &One { row: Row::new(folder) }))
+    let mut others = client.members().await?;
+    let is_named = |member: &Member| folder.members.iter().any(|it| it.member == member.member);
+    others.retain(|it| folder.owner == status.member && !is_named(it));
+    Ok(View::new(&folder.name.clone(), &One { row: Row::new(folder), others }))
 }
 
 pub(super) async fn history(Visit { client, params, zone, .. }: Visit) -> Result<View> {
@@ -85,7 +97,7 @@ pub(super) async fn history(Visit { client, params, zone, .. }: Visit) -> Result
     let pager = Pager::new("history", &["folder", "path"], &params, all.len())?;
     let versions = pager.cut(all.into_iter().rev()).map(|it| VersionRow {
         version: encoded(&it.version),
-        time: local_time(&it.time, zone).unwrap_or_else(|| it.time.clone()),
+        time: shown::time(&it.time, zone),
         size: (!it.deleted).then(|| shown::size(it.size)),
         member: it.name,
         utc: it.time,

@@ -3,11 +3,13 @@
 //! All views are siblings under one path, so their links are relative. Templates escape every value.
 
 mod browse;
+mod community;
 mod file;
 mod files;
 mod folders;
 mod members;
 mod search;
+mod settings;
 mod snapshots;
 mod verdict;
 mod week;
@@ -29,9 +31,10 @@ use crate::params::{Params, encoded};
 const PAGE_LEN: usize = 50;
 
 pub(crate) fn routes() -> Router<Client> {
-    let asset =
-        |kind, text: &'static str| get(async move || ([(header::CONTENT_TYPE, kind)], text));
-    Router::new()
+    assets()
+        .route("/community", view("Community", community::show))
+        .route("/settings", view("Settings", settings::show))
+        .route("/thumbnail", get(crate::download::thumbnail))
         .route("/files", view("Files", files::show))
         .route("/file", view("Files", file::show))
         .route("/browse", view("", browse::show))
@@ -41,6 +44,14 @@ pub(crate) fn routes() -> Router<Client> {
         .route("/backups", view("Backups", snapshots::show))
         .route("/members", view("Members", members::show))
         .route("/search", view("", search::show))
+}
+
+pub(crate) fn assets<S: Clone + Send + Sync + 'static>() -> Router<S> {
+    let asset =
+        |kind, text: &'static str| get(async move || ([(header::CONTENT_TYPE, kind)], text));
+    Router::new()
+        .route("/jobs.js", asset("text/javascript", include_str!("../../assets/jobs.js")))
+        .route("/upload.js", asset("text/javascript", include_str!("../../assets/upload.js")))
         .route("/page.css", asset("text/css", include_str!("../../assets/page.css")))
         .route("/page.js", asset("text/javascript", include_str!("../../assets/page.js")))
         .route("/icon.svg", asset("image/svg+xml", include_str!("../../assets/icon.svg")))
@@ -103,7 +114,7 @@ where
     })
 }
 
-fn render(template: &impl Template) -> String {
+pub(crate) fn render(template: &impl Template) -> String {
     template.render().expect("the templates only write text")
 }
 
@@ -115,6 +126,8 @@ struct Pager {
     base: String,
     skip: usize,
     total: usize,
+    /// There may be more than `total`.
+    is_open: bool,
 }
 
 impl Pager {
@@ -122,7 +135,7 @@ impl Pager {
     fn new(view: &str, kept: &[&'static str], params: &Params, total: usize) -> Result<Self> {
         let pair = |key: &&'static str| Some(format!("{key}={}&", encoded(params.bytes(key)?)));
         let base = format!("{view}?{}", kept.iter().filter_map(pair).collect::<String>());
-        Ok(Self { base, skip: params.parsed("skip")?.unwrap_or(0), total })
+        Ok(Self { base, skip: params.parsed("skip")?.unwrap_or(0), total, is_open: false })
     }
 
     fn cut<T>(&self, all: impl IntoIterator<Item = T>) -> impl Iterator<Item = T> {
@@ -142,6 +155,10 @@ impl Pager {
         let first = self.skip.saturating_add(1).min(last);
         let [first, last, total] =
             [first, last, self.total].map(|count| words::number(count as u64));
-        format!("{first}–{last} of {total}")
+        if self.is_open {
+            format!("{first}–{last}")
+        } else {
+            format!("{first}–{last} of {total}")
+        }
     }
 }

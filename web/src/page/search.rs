@@ -24,6 +24,8 @@ struct Row {
     link: String,
     size: String,
     nines: String,
+    /// Who published it and when, if that is known.
+    origin: String,
 }
 
 pub(super) async fn show(visit: Visit) -> Result<View> {
@@ -39,6 +41,10 @@ pub(super) async fn show(visit: Visit) -> Result<View> {
         link: encoded(&hit.link),
         size: shown::size(hit.size),
         nines: shown::nines(hit.nines),
+        origin: match (&hit.publisher_name, &hit.time) {
+            (Some(name), Some(time)) => format!("{name}, {}", shown::time(time, visit.zone)),
+            _ => String::new(),
+        },
         hit,
     };
     let (asked, rows) = (counted(asked as u64, "member"), results.into_iter().map(row).collect());

@@ -1,20 +1,35 @@
-//! The backups' view: every snapshot, newest first.
+//! The backups' view: each source with its schedule, and every snapshot, newest first.
 
-use std::time::Duration;
+use std::collections::BTreeMap;
 
 use askama::Template;
-use nines_node::api::response::Snapshot;
+use nines_node::api::response::{Schedule, Snapshot};
 use nines_node::api::shown;
 
-use super::words::{Badge, counted};
+use super::words::{self, Badge, counted};
 use super::{Pager, View, Visit};
 use crate::failure::Result;
+use crate::params::encoded;
 
 #[derive(Template)]
 #[template(path = "backups.html")]
 struct Backups {
+    sources: BTreeMap<String, Source>,
     snapshots: Vec<SnapshotRow>,
     pager: Pager,
+}
+
+#[derive(Default)]
+struct Source {
+    /// When the newest snapshot was taken that would survive this machine, and whether none is newer.
+    left: Option<String>,
+    is_current: bool,
+    schedule: Option<Repeat>,
+}
+
+struct Repeat {
+    words: String,
+    failure: Option<String>,
 }
 
 pub(super) struct SnapshotRow {
@@ -32,7 +47,7 @@ impl SnapshotRow {
         Self {
             id: snapshot.snapshot.clone(),
             path: snapshot.path.clone(),
-            time: local_time(&snapshot.time, zone).unwrap_or_else(|| snapshot.time.clone()),
+            time: shown::time(&snapshot.time, zone),
             files: counted(snapshot.files, "file"),
             size: shown::size(snapshot.size),
             whole: snapshot.whole,
@@ -42,17 +57,28 @@ impl SnapshotRow {
 }
 
 pub(super) async fn show(Visit { client, params, zone, .. }: Visit) -> Result<View> {
-    let all = client.snapshots().await?;
+    let (all, mut sources) = (client.snapshots().await?, BTreeMap::<_, Source>::new());
+    for snapshot in &all {
+        let source = sources.entry(snapshot.path.clone()).or_default();
+        source.is_current = snapshot.standing.survives;
+        if source.is_current {
+            source.left = Some(shown::time(&snapshot.time, zone));
+        }
+    }
+    for Schedule { path, every, keep, next, failure, .. } in client.schedules().await? {
+        let (next, keep) = (shown::time(&next, zone), shown::retention(keep));
+        let every = match &every[..] {
+            "1h" => "hour",
+            "1day" => "day",
+            "7days" => "week",
+            other => other,
+        };
+        let words = format!("Repeats every {every}, next at {next}. Keeps {keep}.");
+        // A snapshot is of the path that a schedule's symlinks lead to.
+        let real = std::fs::canonicalize(&path).map_or(path, |it| it.to_string_lossy().into());
+        sources.entry(real).or_default().schedule = Some(Repeat { words, failure });
+    }
     let pager = Pager::new("backups", &[], &params, all.len())?;
     let snapshots = pager.cut(all.iter().rev()).map(|it| SnapshotRow::new(it, zone)).collect();
-    Ok(View::new("Backups", &Backups { snapshots, pager }))
-}
-
-/// As in `2026-03-01 14:05`, in the browser's zone if that is known.
-pub(super) fn local_time(utc: &str, zone: Option<i32>) -> Option<String> {
-    let (time, minutes) = (humantime::parse_rfc3339(utc).ok()?, zone.unwrap_or(0));
-    let shift = Duration::from_secs(60 * u64::from(minutes.unsigned_abs().min(24 * 60)));
-    let time = if minutes < 0 { time - shift } else { time + shift };
-    let text = humantime::format_rfc3339(time.max(std::time::UNIX_EPOCH)).to_string();
-    Some(text.get(..16)?.replace('T', " ") + if zone.is_none() { " UTC" } else { "" })
+    Ok(View::new("Backups", &Backups { sources, snapshots, pager }))
 }

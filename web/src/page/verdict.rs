@@ -1,13 +1,13 @@
 //! Answers "are my files safe?" in a sentence.
 
-use nines_node::api::response::{Overview, Status, Tally};
+use nines_node::api::response::{Condition, Overview, Status, Tally};
 use nines_node::api::shown;
 
-use super::words::{counted, sentence};
+use super::words::{class, counted, sentence, without_commands};
 
 pub(super) struct Verdict {
     /// The CSS class of the worst state.
-    pub(super) state: &'static str,
+    pub(super) class: String,
     pub(super) answer: String,
     pub(super) detail: String,
 }
@@ -16,33 +16,64 @@ impl Verdict {
     pub(super) fn new(overview: &Overview, status: &Status) -> Self {
         let Overview { files, snapshots, reason, .. } = overview;
         let these = |count: fn(&Tally) -> usize| Things(count(files), count(snapshots));
-        let advice = reason.as_deref().map(sentence).unwrap_or_default();
-        let (unavailable, limited) = (these(|it| it.unavailable), these(|it| it.limited));
-        let (spreading, unchecked) = (these(|it| it.spreading), these(|it| it.unchecked));
-        let safe = these(|it| it.safe);
-        let (state, answer, detail) = if unavailable.any() {
-            ("unavailable", format!("{unavailable} cannot be fetched right now."), advice)
-        } else if limited.any() {
-            ("limited", format!("{limited} {} not safe yet.", limited.are()), advice)
+        let advice = without_commands(&reason.as_deref().map(sentence).unwrap_or_default());
+        let (unavailable, at_risk) = (these(|it| it.unavailable), these(|it| it.at_risk));
+        let (fragile, spreading) = (these(|it| it.fragile), these(|it| it.spreading));
+        let (unchecked, all) = (these(|it| it.unchecked), these(|it| it.safe + it.limited));
+        let losses = files.least_losses.into_iter().chain(snapshots.least_losses).min();
+        let losses = match losses.unwrap_or(0) {
+            0 => "this machine".into(),
+            losses => format!("any {}", counted(losses as u64, "machine")),
+        };
+        let least = files.least_nines.into_iter().chain(snapshots.least_nines).reduce(f64::min);
+        let (size, nines) =
+            (shown::size(files.size + snapshots.size), shown::nines(least.unwrap_or(0.0)));
+        let (condition, answer, detail) = if unavailable.any() {
+            (Condition::Unavailable, format!("{unavailable} cannot be fetched right now."), advice)
+        } else if at_risk.any() {
+            (Condition::AtRisk, format!("{at_risk} would be lost with this machine."), advice)
+        } else if fragile.any() {
+            (
+                Condition::Fragile,
+                format!("{fragile} {} on too few machines.", fragile.are()),
+                advice,
+            )
         } else if spreading.any() {
             let answer = format!("{spreading} {} on the way to safety.", spreading.are());
-            ("spreading", answer, "Leave this machine on while the rows are placed.".into())
+            (
+                Condition::Spreading,
+                answer,
+                "Leave this machine on while the rows are placed.".into(),
+            )
         } else if unchecked.any() {
-            ("spreading", format!("Checking {unchecked}…"), "All is safe so far.".into())
-        } else if safe.any() {
-            let least = files.least_nines.into_iter().chain(snapshots.least_nines).reduce(f64::min);
-            let size = shown::size(files.size + snapshots.size);
-            let nines = shown::nines(least.unwrap_or_default());
-            let detail = format!("{safe}, {size}, available at {nines} or better.");
-            ("safe", "Everything is safe.".into(), detail)
-        } else if status.members == 1 {
-            let detail = "Files are kept safe by other members, so invite a few machines first.";
-            ("empty", "Nothing is stored yet.".into(), detail.into())
+            (Condition::Spreading, format!("Checking {unchecked}…"), "All is well so far.".into())
+        } else if these(|it| it.limited).any() {
+            let detail = format!(
+                "But it cannot be fetched at all times: its availability is {nines} or better. {advice}"
+            );
+            (Condition::Kept, format!("Everything survives the loss of {losses}."), detail)
+        } else if all.any() {
+            let detail = format!(
+                "{all}, {size}. It survives the loss of {losses}, and can be fetched at any time: {nines} or better."
+            );
+            (Condition::Safe, "Everything is safe.".into(), detail)
         } else {
-            let detail = "Publish a file, and the other members keep it while this machine is off.";
-            ("empty", "Nothing is stored yet.".into(), detail.into())
+            return Self::of_nothing(status);
         };
-        Self { state, answer, detail }
+        Self { class: class(condition), answer, detail }
+    }
+
+    /// For a member that has published nothing and backed nothing up.
+    fn of_nothing(status: &Status) -> Self {
+        let answer = match status.store.used {
+            0 => "Nothing is stored yet.".into(),
+            used => format!("This machine keeps {} for the other members.", shown::size(used)),
+        };
+        let detail = match status.members {
+            1 => "Files are kept safe by other members, so invite a few machines first.",
+            _ => "Publish a file or back a folder up, and they keep it while this machine is off.",
+        };
+        Self { class: "empty".into(), answer, detail: detail.into() }
     }
 }
 

@@ -1,32 +1,63 @@
 //! Figures and states in the page's words.
 
-use nines_node::api::response::{Standing, State};
+use nines_node::api::response::{Condition, Standing};
 use nines_node::api::shown;
+pub(super) use nines_node::api::shown::sentence;
 
 /// How something stands, ready to show.
 pub(super) struct Badge {
-    /// Also its CSS class.
     pub(super) state: &'static str,
+    pub(super) class: String,
+    pub(super) losses: String,
     pub(super) nines: String,
-    /// Why it is not safe, and what would help. Empty if it is safe.
+    /// The two answers, in a sentence each.
+    pub(super) survival: String,
+    pub(super) availability: String,
+    /// What would help. Empty if it is safe.
     pub(super) why: String,
+    /// Whether that is worth saying in a list too.
+    pub(super) is_urgent: bool,
 }
 
 impl Badge {
     pub(super) fn new(standing: &Standing) -> Self {
-        let state = match standing.state {
-            State::Safe => "safe",
-            State::Spreading => "spreading",
-            State::Limited => "limited",
-            State::Unavailable => "unavailable",
+        let condition = standing.condition();
+        let why = match condition {
+            Condition::Spreading => {
+                "It is going to more members. The machine that has it must stay on.".into()
+            }
+            _ => without_commands(&shown::remedy(standing).unwrap_or_default()),
         };
-        let why = match (&standing.reason, standing.state) {
-            (Some(reason), _) => sentence(reason),
-            (None, State::Safe) => String::new(),
-            (None, _) => "Rows are being placed: leave this machine on.".into(),
-        };
-        Self { state, nines: shown::nines(standing.nines), why }
+        Self {
+            state: shown::condition(condition),
+            class: class(condition),
+            losses: match standing.losses {
+                0 => "survives no loss".into(),
+                1 => "survives 1 loss".into(),
+                losses => format!("survives {losses} losses"),
+            },
+            nines: shown::nines(standing.nines),
+            survival: shown::survival(standing),
+            availability: shown::availability(standing),
+            why,
+            is_urgent: condition < Condition::Kept,
+        }
     }
+}
+
+/// Points to the page's own settings where advice gives a command.
+pub(super) fn without_commands(advice: &str) -> String {
+    let mut parts = advice.split("(`nines config set ");
+    let first = parts.next().unwrap_or_default().to_owned();
+    parts.fold(first, |done, part| {
+        let value = part.split_once(' ').map_or(part, |(_key, value)| value);
+        format!("{done}({}", value.replacen('`', " in the Settings", 1))
+    })
+}
+
+/// Its CSS class.
+pub(super) fn class(condition: Condition) -> String {
+    shown::condition(condition).replace(' ', "-")
 }
 
 /// As in `10,000`.
@@ -40,11 +71,4 @@ pub(super) fn number(count: u64) -> String {
 /// As in `1 file` and `2 files`.
 pub(super) fn counted(count: u64, noun: &str) -> String {
     format!("{} {noun}{}", number(count), if count == 1 { "" } else { "s" })
-}
-
-/// Makes a sentence of one of the node's messages.
-pub(super) fn sentence(message: &str) -> String {
-    let mut letters = message.chars();
-    let first = letters.next().into_iter().flat_map(char::to_uppercase);
-    first.chain(letters).chain(['.']).collect()
 }

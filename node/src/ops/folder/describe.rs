@@ -1,11 +1,15 @@
 //! Says how a shared folder stands, and what it waits for.
 
+use std::time::Duration;
+
+use futures_util::future::join_all;
 use nines_codec::{BlobId, BlobRef};
 use nines_policy::Reason;
 
 use super::Sharing;
 use crate::api::response::{self, Folder, Problem, Sharer, Standing, State};
 use crate::catalog::Item;
+use crate::directory::published::Publication;
 use crate::directory::{Grades, View};
 use crate::error::Result;
 use crate::folders::{Shown, path_of};
@@ -14,7 +18,7 @@ use crate::ops::job::Job;
 use crate::proto::contract::{About, Kind};
 use crate::proto::folder::{Role, Share};
 use crate::proto::link::Form;
-use crate::runtime::Rule;
+use crate::runtime::{self, Rule};
 
 /// Whether a joined folder is up to date. Each text is the rest of a sentence that starts "it waits".
 pub(super) enum Outlook {
@@ -39,6 +43,10 @@ pub(in crate::ops) fn item(share: &Share) -> Item {
         own: false,
         hoarded: false,
     }
+}
+
+fn publication(share: &Share) -> Publication {
+    Publication { link: share.id().link(), publisher: share.owner, about: item(share).about }
 }
 
 impl Sharing {
@@ -70,13 +78,16 @@ impl Sharing {
         let whole = view.wary().assess_all(&Vec::from_iter(&placements), view.target(None));
         standing.nines = whole.nines.get();
         match standing.state {
-            State::Safe if whole.nines < view.target(None) => standing.limited(Reason::Uptime),
+            State::Safe if whole.nines < view.target(None) => {
+                standing.set(State::Limited, Some(Reason::Uptime.to_string()));
+                standing.advice.extend(standing.reason.clone());
+            }
             State::Limited
                 if whole.nines >= view.target(None)
                     && standing.losses >= view.community.settings().tolerate.into()
                     && view.wary_if_other().is_none() =>
             {
-                (standing.state, standing.reason) = (State::Safe, None);
+                standing.set(State::Safe, None);
             }
             State::Unavailable if whole.available() => standing.state = State::Limited,
             _ => {}
@@ -204,6 +215,33 @@ impl Sharing {
             listed: path.is_some(),
             ..file
         })
+    }
+
+    /// The folders that this member may read, by their names alone.
+    pub(in crate::ops) async fn readable(&self) -> Result<Vec<Publication>> {
+        Ok(self.blocking(Self::known).await?.iter().map(publication).collect())
+    }
+
+    /// The folders that are shared with everyone, as `browse` lists them.
+    pub(in crate::ops) async fn public(&self, job: &Job) -> Result<Vec<Publication>> {
+        /// How long a folder's size and time are waited for.
+        const PATIENCE: Duration = Duration::from_millis(600);
+        let mut shares = self.blocking(Self::known).await?;
+        shares.retain(|share| share.is_public);
+        let describe = |share: Share| async move {
+            let mut public = publication(&share);
+            let about = &mut public.about;
+            let look = async {
+                let heads = self.folders.newest(&share).await.unwrap_or_default();
+                about.time = heads.iter().map(|head| head.time).max().unwrap_or(0);
+                self.describe(&share, job)
+                    .await
+                    .map(|it| (about.size, about.files) = (it.size, it.files))
+            };
+            runtime::timeout(PATIENCE, look).await.ok();
+            public
+        };
+        Ok(join_all(shares.into_iter().map(describe)).await)
     }
 
     fn joined_shares(&self) -> Vec<Share> {

@@ -11,17 +11,21 @@ use crate::api::request::Named;
 use crate::error::{Error, Exit, Result};
 use crate::folders::path_of;
 use crate::ops::Offload;
+use crate::ops::names::SHORTEST_ID;
 use crate::proto::folder::{FolderId, Revision, Role, Share};
 use crate::proto::link::{self, Pasted};
 use crate::proto::text::unwrapped;
-
-/// Hex digits from which the start of an id names a folder or a version.
-const SHORTEST_ID: usize = 4;
 
 /// The canonical form of an absolute path that need not exist.
 pub(super) fn real(path: &Path) -> PathBuf {
     let beside = || Some(real(path.parent()?).join(path.file_name()?));
     path.canonicalize().ok().or_else(beside).unwrap_or(path.into())
+}
+
+/// The canonical paths that `path` may mean. A symlink is first itself.
+pub(in crate::ops) fn places(path: &Path) -> Vec<PathBuf> {
+    let itself = path.parent().zip(path.file_name()).map(|(above, name)| real(above).join(name));
+    itself.into_iter().chain([real(path)]).collect()
 }
 
 impl Sharing {
@@ -35,10 +39,8 @@ impl Sharing {
         Ok(shares.into_values().filter(is_known).collect())
     }
 
-    /// The joined folder that a path lies in, and the path from its top. A symlink is itself meant.
+    /// The joined folder that a path lies in, and the path from its top.
     pub(super) fn containing(&self, path: &Path) -> Option<(Share, Inner)> {
-        let itself =
-            path.parent().zip(path.file_name()).map(|(above, name)| real(above).join(name));
         let find = |path: PathBuf| {
             self.catalog.seats().into_values().find_map(|seat| {
                 let inner =
@@ -46,7 +48,7 @@ impl Sharing {
                 self.catalog.shares().remove(&seat.folder).zip(inner)
             })
         };
-        itself.into_iter().chain([real(path)]).find_map(find)
+        places(path).into_iter().find_map(find)
     }
 
     fn named(&self, Named { text, path }: &Named) -> Result<Option<Share>> {
@@ -65,6 +67,14 @@ impl Sharing {
             .containing(path)
             .filter(|(_, inner)| inner.is_top() || path.symlink_metadata().is_ok());
         match (found.len(), by_path) {
+            (1, Some((other, inner))) if other.id() != found[0].id() && !inner.is_top() => {
+                Err(Error::Usage(format!(
+                    "{word:?} is both a shared folder and a path in {:?}; give an id, {:.12} or {:.12}",
+                    other.name,
+                    found[0].id(),
+                    other.id()
+                )))
+            }
             (1, _) => Ok(found.pop()),
             (0, by_path) | (_, by_path @ Some(_)) => Ok(by_path.map(|(share, _)| share)),
             (_, None) => {

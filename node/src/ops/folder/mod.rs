@@ -10,10 +10,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 pub(super) use describe::item;
+pub(super) use find::places;
 use nines_sync::folder::Path as Inner;
 
 use super::job::Job;
-use super::retention::moment;
 use super::standing::Assessor;
 use super::{Offload, members};
 use crate::api::request::{self, Action, Named};
@@ -24,6 +24,7 @@ use crate::directory::{Gossiper, Locator};
 use crate::error::{Context, Error, Result};
 use crate::folders::{Folders, path_of};
 use crate::home::Home;
+use crate::proto::contract::timestamp;
 use crate::proto::folder::{MAX_FOLDERS, MAX_KEYS, MAX_MEMBERS, MAX_WRITERS, Role, Share};
 use crate::proto::link::join_path;
 use crate::roster::Roster;
@@ -190,7 +191,7 @@ impl Sharing {
     }
 
     pub(crate) async fn act(&self, named: Named, action: Action, job: &Job) -> Result<Folder> {
-        let (share, me) = (self.find(named).await?, self.roster.me());
+        let (share, me) = (self.find(named.clone()).await?, self.roster.me());
         let task = async || self.folders.started(self.joined(&share)?.folder).await;
         match action {
             Action::Show => {}
@@ -232,6 +233,17 @@ impl Sharing {
                 self.spread().await?;
             }
             Action::Delete => {
+                let is_part =
+                    |(_, inner): (_, Inner)| !inner.is_top() && Path::new(&named.path).exists();
+                if named.text != *share.name
+                    && self.containing(named.path.as_ref()).is_some_and(is_part)
+                {
+                    let name = share.name;
+                    let why = format!(
+                        "that is a part of {name:?}, which can only be ended whole; give its name"
+                    );
+                    return Err(Error::Usage(why));
+                }
                 let (last, share) = (self.describe(&share, job).await?, self.owned(share)?);
                 let end = |share: &mut Share| {
                     share.is_ended = true;
@@ -336,10 +348,10 @@ impl Sharing {
         Ok(folder)
     }
 
-    pub(crate) async fn history(&self, path: PathBuf, job: &Job) -> Result<Vec<Version>> {
-        let shown = path.clone();
+    /// `None` if `path` is in no shared folder.
+    pub(super) async fn history(&self, path: PathBuf, job: &Job) -> Result<Option<Vec<Version>>> {
         let Some((share, path)) = self.blocking(move |this| this.containing(&path)).await else {
-            return refuse(format!("{shown:?} is not in a shared folder"));
+            return Ok(None);
         };
         self.folders.started(share.id()).await?.catch_up().await;
         let (bytes, changes) =
@@ -349,12 +361,12 @@ impl Sharing {
                 &format!("{:.16}", change.revision.head.root.id.to_string()),
                 &bytes,
             ),
-            time: humantime::format_rfc3339_millis(moment(change.revision.time)).to_string(),
+            time: timestamp(change.revision.time),
             member: change.revision.member.to_string(),
             name: self.roster.name(change.revision.member),
             size: change.size.unwrap_or(0),
             deleted: change.size.is_none(),
         });
-        Ok(versions.collect())
+        Ok(Some(versions.collect()))
     }
 }

@@ -9,6 +9,7 @@ use super::users::time;
 use crate::api::Subject;
 use crate::api::request::Fetch;
 use crate::api::response::State;
+use crate::proto::link::{Form, Pasted};
 use crate::runtime::unix_millis;
 use crate::tests::community::scratch;
 
@@ -143,8 +144,10 @@ impl Life {
             if !is_promised && !is_dropped {
                 continue;
             }
-            let (all, mut read) =
-                (Fetch::range(Subject::Link((&link).into()), 0..u64::MAX), vec![]);
+            let is_album = Pasted::parse(link.as_ref()).unwrap().form == Some(Form::Folder);
+            let file =
+                Subject::Link(format!("{link}{}", if is_album { "/photo" } else { "" }).into());
+            let (all, mut read) = (Fetch::range(file, 0..u64::MAX), vec![]);
             match reader.read(all, &mut read).await {
                 Ok(_) if is_dropped => self.fault("a withdrawn file can be fetched", link),
                 Ok(_) if read != bytes => self.fault("a file is not as it was", link),

@@ -12,7 +12,7 @@ use crate::api::response::Snapshot;
 use crate::api::{Retention, Wait};
 use crate::proto::link::{Form, Link};
 use crate::runtime::{sleep, unix_millis};
-use crate::tests::community::content;
+use crate::tests::community::{content, scratch};
 
 const WAIT: Wait = Wait { until_placed: true, timeout: Some(MINUTE) };
 /// Both users publish from these few files, so that they often publish the same.
@@ -46,6 +46,7 @@ impl Life {
     pub(super) async fn act(&mut self, Step { member: user, act, dice, .. }: Step) {
         let (snapshots, is_sure) = (self.look(user).await, self.is_calm());
         match act {
+            Act::Publish if dice % 4 == 3 => self.publish_album(user, dice).await,
             Act::Publish => self.publish(user, content(20_000 + dice % PUBLIC_FILES), false).await,
             Act::PublishPrivately => self.publish(user, content(5_000 + dice % 999), true).await,
             Act::Withdraw => self.withdraw(user, dice).await,
@@ -77,6 +78,23 @@ impl Life {
         };
         self.members[user].expects.dropped.remove(&link);
         self.files.insert(link, bytes);
+    }
+
+    /// Its versions differ in one note, and share the pack that has the photo.
+    async fn publish_album(&mut self, user: usize, dice: usize) {
+        let (above, photo) = (scratch(), content(22_000 + user));
+        let album = above.path().join("album");
+        fs::create_dir(&album).unwrap();
+        fs::write(album.join("note"), content(100 + dice % 5)).unwrap();
+        fs::write(album.join("photo"), &photo).unwrap();
+        for name in ["note", "photo", "."] {
+            fs::File::open(album.join(name)).unwrap().set_modified(UNIX_EPOCH).unwrap();
+        }
+        let client = self.client(user);
+        let link = client.publish(&album, Publish::default()).await.unwrap().link;
+        client.publish(&album, Publish { wait: WAIT, ..Publish::default() }).await.ok();
+        self.members[user].expects.dropped.remove(&link);
+        self.files.insert(link, photo);
     }
 
     async fn withdraw(&mut self, user: usize, dice: usize) {

@@ -1,27 +1,28 @@
 //! `/api/v1`: the commands over HTTP. Arguments come in the query, and replies are `--json`'s.
 
+mod folders;
+mod paths;
+mod upload;
+
 use std::convert::Infallible;
-use std::ffi::OsString;
-use std::io;
 use std::num::{NonZeroU32, NonZeroUsize};
-use std::path::PathBuf;
 use std::time::Duration;
 
 use axum::body::Body;
-use axum::extract::State;
+use axum::extract::{DefaultBodyLimit, State};
 use axum::http::header;
 use axum::response::{IntoResponse, Response};
 use axum::routing::{MethodRouter, get, post};
 use axum::{Json, Router};
 use futures_util::future::BoxFuture;
-use futures_util::{StreamExt, TryStreamExt, stream};
+use futures_util::{StreamExt, stream};
 use nines_node::Client;
 use nines_node::api::request::{Backup, Fetch, Publish};
-use nines_node::api::{Depth, Subject, Wait};
+use nines_node::api::{Depth, Retention, Subject, Wait};
+use paths::local_path;
 use serde::Serialize;
 use serde_json::{Value, json};
 use tokio::sync::mpsc;
-use tokio_util::io::StreamReader;
 
 use crate::download::download;
 use crate::failure::{Failure, Result};
@@ -43,11 +44,18 @@ pub(crate) fn routes() -> Router<Client> {
         .route("/search", reads(search))
         .route("/snapshots", reads(snapshots))
         .route("/folders", reads(|client, _| call(async move { client.folders().await })))
-        .route("/folder", acts(folder))
+        .route("/folder", acts(folders::act))
         .route("/history", reads(history))
         .route("/config", reads(settings).merge(acts(configure)))
         .route("/download", get(download))
-        .route("/publish", post(upload))
+        .route("/publish", post(upload::file))
+        .route("/publish-folder", post(upload::folder).layer(DefaultBodyLimit::disable()))
+        .route("/browse", reads(browse))
+        .route("/schedules", reads(|client, _| call(async move { client.schedules().await })))
+        .route("/unschedule", acts(unschedule))
+        .route("/diff", reads(diff))
+        .route("/paths", get(paths::suggest))
+        .route("/share", acts(folders::share))
         .route("/unpublish", acts(unpublish))
         .route("/fetch", acts(fetch))
         .route("/restore", acts(fetch))
@@ -93,17 +101,6 @@ fn with_progress(client: &Client, params: &Params, command: Command) -> Result<R
     let lines = stream::select(stream::poll_fn(move |context| due.poll_recv(context)), work);
     let body = Body::from_stream(lines.map(|line| Ok::<_, Infallible>(format!("{line}\n"))));
     Ok(([(header::CONTENT_TYPE, "application/x-ndjson")], body).into_response())
-}
-
-/// Publishes the body as it arrives. If it breaks off, nothing is published.
-async fn upload(State(client): State<Client>, params: Params, body: Body) -> Result<Json<Value>> {
-    params.only(&["name", "private", "tag", "target", "wait", "timeout"])?;
-    let mut how = Publish::default();
-    (how.name, how.private) = (Some(params.required("name")?), params.flag("private")?);
-    (how.tags, how.target, how.wait) =
-        (params.texts("tag"), params.parsed("target")?, wait(&params)?);
-    let input = StreamReader::new(body.into_data_stream().map_err(io::Error::other));
-    Ok(Json(json!(client.publish_stream(input, how).await?)))
 }
 
 fn status(client: Client, params: &Params) -> Result<Call> {
@@ -171,46 +168,44 @@ fn fetch(client: Client, params: &Params) -> Result<Call> {
 }
 
 fn backup(client: Client, params: &Params) -> Result<Call> {
-    params.only(&["path", "exclude", "every", "wait", "timeout"])?;
+    let keeps =
+        ["keep-last", "keep-hourly", "keep-daily", "keep-weekly", "keep-monthly", "keep-yearly"];
+    params.only(&[&["path", "exclude", "every", "wait", "timeout"], &keeps[..]].concat())?;
     let mut backup = Backup::of(local_path(params, "path")?);
     (backup.exclude, backup.wait) = (params.texts("exclude"), wait(params)?);
-    backup.every = match params.bytes("every") {
-        Some(b"off") => Some(Duration::ZERO),
-        _ => params.duration("every")?,
-    };
+    backup.every =
+        params.bytes("every").map(|_| Backup::interval(&params.text("every"))).transpose()?;
+    let [last, hourly, daily, weekly, monthly, yearly] =
+        keeps.map(|key| params.parsed(key).map(Option::unwrap_or_default));
+    let (last, hourly, daily, weekly, monthly, yearly) =
+        (last?, hourly?, daily?, weekly?, monthly?, yearly?);
+    backup.keep = Retention { last, hourly, daily, weekly, monthly, yearly };
     call(async move { client.backup(backup).await })
 }
 
-fn folder(client: Client, params: &Params) -> Result<Call> {
-    params.only(&["folder", "action", "path", "to", "timeout"])?;
-    let (folder, action) = (params.required("folder")?, params.text("action"));
-    match &action[..] {
-        "join" => {
-            let path = local_path(params, "path")?;
-            call(async move { client.join_folder(folder, path, Vec::new()).await })
-        }
-        "sync" => {
-            let timeout = params.duration("timeout")?;
-            call(async move { client.sync_folder(folder, timeout).await })
-        }
-        "rewind" => {
-            let to = params
-                .parsed::<humantime::Timestamp>("to")?
-                .ok_or(Failure::usage("`to` is missing"))?;
-            call(async move { client.rewind_folder(folder, to.into()).await })
-        }
-        "confirm" => call(async move { client.confirm_folder(folder).await }),
-        "pause" | "resume" => {
-            call(async move { client.pause_folder(folder, action == "pause").await })
-        }
-        "keep-copy" | "keep-original" => {
-            let copy = params.required("path")?;
-            call(async move { client.settle_conflict(folder, copy, action == "keep-copy").await })
-        }
-        _ => Err(Failure::usage(
-            "`action` is join, sync, rewind, confirm, pause, resume, keep-copy or keep-original",
-        )),
-    }
+fn unschedule(client: Client, params: &Params) -> Result<Call> {
+    let path = local_path(params, "path")?;
+    call(async move { client.unschedule(path).await })
+}
+
+fn diff(client: Client, params: &Params) -> Result<Call> {
+    let (earlier, later) = (params.required("snapshot")?, params.optional("later"));
+    call(async move { client.diff(earlier, later).await })
+}
+
+fn browse(client: Client, params: &Params) -> Result<Call> {
+    let (member, limit) =
+        (params.parsed("member")?, params.parsed("limit")?.map(NonZeroUsize::get));
+    call(async move { client.browse(member, limit).await })
+}
+
+fn publishing(params: &Params) -> Result<Publish> {
+    params.only(&["name", "private", "tag", "target", "wait", "timeout"])?;
+    let mut how = Publish::default();
+    (how.name, how.private) = (params.optional("name"), params.flag("private")?);
+    (how.tags, how.target, how.wait) =
+        (params.texts("tag"), params.parsed("target")?, wait(params)?);
+    Ok(how)
 }
 
 fn history(client: Client, params: &Params) -> Result<Call> {
@@ -228,17 +223,4 @@ fn invite(client: Client, params: &Params) -> Result<Call> {
 fn wait(params: &Params) -> Result<Wait> {
     let timeout = params.duration("timeout")?;
     Ok(Wait { until_placed: params.flag("wait")? || timeout.is_some(), timeout })
-}
-
-/// A path on the node's machine. A caller has no working folder there, but `~` is known.
-fn local_path(params: &Params, key: &'static str) -> Result<OsString> {
-    let given = PathBuf::from(params.required(key)?);
-    let path = match (given.strip_prefix("~"), std::env::home_dir()) {
-        (Ok(rest), Some(home)) => home.join(rest),
-        _ => given,
-    };
-    match path.is_absolute() {
-        true => Ok(path.into()),
-        false => Err(Failure::usage(format!("{path:?} must start with / or ~/"))),
-    }
 }

@@ -1,7 +1,14 @@
 //! What the node answers. These are the shapes of `--json`: fields may be added, and never changed.
 
-use nines_policy::Reason;
+mod backup;
+mod folder;
+mod standing;
+
+pub use backup::{Difference, Forgotten, Schedule, Snapshot, Spared, Version};
+pub use folder::{Folder, Problem, Sharer};
+pub use nines_archive::Change;
 use serde::{Deserialize, Serialize};
+pub use standing::{Condition, Holder, Standing, State};
 
 /// A new or recovered member.
 #[derive(Serialize, Deserialize)]
@@ -128,57 +135,6 @@ pub struct Invite {
     pub invite: String,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "lowercase")]
-pub enum State {
-    Safe,
-    Spreading,
-    Limited,
-    Unavailable,
-}
-
-/// How well something is kept.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-#[non_exhaustive]
-pub struct Standing {
-    pub state: State,
-    pub nines: f64,
-    /// What would help, unless it is safe or spreading.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub reason: Option<String>,
-    /// How many machines, whichever they are, can be lost for good.
-    #[serde(default)]
-    pub losses: usize,
-    /// Whether it would outlive this machine.
-    pub survives: bool,
-    pub hoarders: Vec<String>,
-    /// The hoarders again, each with its name and whether it is online.
-    pub copies: Vec<Holder>,
-    /// Of several blobs, the holders of the least available.
-    pub holders: Vec<Holder>,
-}
-
-impl Standing {
-    pub(crate) fn unavailable(reason: &str) -> Self {
-        let (state, reason) = (State::Unavailable, Some(reason.into()));
-        let (hoarders, copies, holders) = Default::default();
-        Self { state, nines: 0.0, reason, losses: 0, survives: false, hoarders, copies, holders }
-    }
-
-    pub(crate) fn limited(&mut self, reason: Reason) {
-        (self.state, self.reason) = (State::Limited, Some(reason.to_string()));
-    }
-}
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-#[non_exhaustive]
-pub struct Holder {
-    pub member: String,
-    pub name: String,
-    pub width: usize,
-    pub online: bool,
-}
-
 /// A published file or folder.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[non_exhaustive]
@@ -192,10 +148,35 @@ pub struct File {
     pub tags: Vec<String>,
     /// Whether this node publishes or hoards it.
     pub listed: bool,
+    /// When it was published, in RFC 3339 form, if that is known.
+    pub time: Option<String>,
+    /// In a list, whether it is a folder of which a newer version is published.
+    #[serde(default)]
+    pub superseded: bool,
     #[serde(flatten)]
     pub standing: Standing,
     #[serde(flatten)]
     pub notes: Notes,
+}
+
+/// Something that a member has published for all.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Published {
+    pub link: String,
+    pub name: String,
+    pub size: u64,
+    pub files: u64,
+    pub folder: bool,
+    /// It is a shared folder, whose link stands for its newest state.
+    pub shared: bool,
+    /// It is a folder of which a newer version is published.
+    pub superseded: bool,
+    /// The member, and its name.
+    pub publisher: String,
+    pub publisher_name: String,
+    /// In RFC 3339 form.
+    pub time: String,
 }
 
 /// How everything that a node publishes, hoards or backs up stands.
@@ -221,11 +202,17 @@ pub struct Tally {
     pub safe: usize,
     pub spreading: usize,
     pub limited: usize,
+    /// Those of the limited that would be lost with this machine, and that survive too few losses.
+    #[serde(default)]
+    pub at_risk: usize,
+    #[serde(default)]
+    pub fragile: usize,
     pub unavailable: usize,
     /// Not judged yet.
     pub unchecked: usize,
     pub size: u64,
     pub least_nines: Option<f64>,
+    pub least_losses: Option<usize>,
 }
 
 /// When a member says that it is usually online.
@@ -340,6 +327,10 @@ pub struct Hit {
     pub size: u64,
     pub score: f64,
     pub nines: f64,
+    /// The member that published it, its name, and when, if a member that is online knows.
+    pub publisher: Option<String>,
+    pub publisher_name: Option<String>,
+    pub time: Option<String>,
 }
 
 /// Something in a folder or a snapshot.
@@ -378,51 +369,6 @@ pub struct Verified {
     pub lost: Vec<String>,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
-#[non_exhaustive]
-pub struct Snapshot {
-    pub snapshot: String,
-    /// In RFC 3339 form.
-    pub time: String,
-    pub path: String,
-    pub files: u64,
-    pub size: u64,
-    /// No path of the source was left out for being unreadable.
-    pub whole: bool,
-    /// How the source looked wrong beside an earlier snapshot, when it has just been taken.
-    #[serde(default, skip_serializing_if = "Vec::is_empty")]
-    pub warnings: Vec<String>,
-    /// The bytes of its new blobs, when it has just been taken.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub added: Option<u64>,
-    #[serde(flatten)]
-    pub standing: Standing,
-    #[serde(flatten)]
-    pub notes: Notes,
-}
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-#[non_exhaustive]
-pub struct Forgotten {
-    pub forgotten: Vec<String>,
-    pub kept: usize,
-    /// Those of the kept that the rule alone would have dropped.
-    #[serde(default, skip_serializing_if = "Vec::is_empty")]
-    pub spared: Vec<Spared>,
-    /// What their space waits for, as the rest of a sentence that starts "it waits".
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub waiting: Option<String>,
-}
-
-/// A snapshot that has what no later one does.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-#[non_exhaustive]
-pub struct Spared {
-    pub snapshot: String,
-    /// What is wrong with the later ones.
-    pub why: String,
-}
-
 /// What the catalog holds after catching up with the holders.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[non_exhaustive]
@@ -431,69 +377,4 @@ pub struct Recovered {
     pub snapshots: usize,
     /// Enough members have answered for nothing safe to be missing.
     pub complete: bool,
-}
-
-/// A shared folder.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-#[non_exhaustive]
-pub struct Folder {
-    pub folder: String,
-    pub link: String,
-    pub name: String,
-    pub owner: String,
-    /// Null until it is joined.
-    pub path: Option<String>,
-    pub writable: bool,
-    /// Every member may read it.
-    pub public: bool,
-    pub paused: bool,
-    pub files: u64,
-    pub size: u64,
-    /// The paths that are not in step yet, and those of them whose deletion waits to be confirmed.
-    pub pending: usize,
-    pub held: usize,
-    /// The copies that concurrent edits have left.
-    pub conflicts: Vec<String>,
-    pub problems: Vec<Problem>,
-    /// Unless a joined folder is up to date, the rest of a sentence that starts "it waits".
-    pub waiting: Option<String>,
-    pub members: Vec<Sharer>,
-    #[serde(flatten)]
-    pub standing: Standing,
-}
-
-/// Something in a shared folder that needs its user.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-#[non_exhaustive]
-pub struct Problem {
-    /// Empty for the folder as a whole.
-    pub path: String,
-    pub why: String,
-}
-
-/// A member that a folder is shared with.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-#[non_exhaustive]
-pub struct Sharer {
-    pub member: String,
-    pub name: String,
-    pub writable: bool,
-    /// It keeps the whole folder on its disk, and that has the last change.
-    pub joined: bool,
-    pub current: bool,
-}
-
-/// One state of a file or a folder.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-#[non_exhaustive]
-pub struct Version {
-    /// What `restore` takes.
-    pub version: String,
-    /// In RFC 3339 form.
-    pub time: String,
-    /// The member that made it, and its name.
-    pub member: String,
-    pub name: String,
-    pub size: u64,
-    pub deleted: bool,
 }
