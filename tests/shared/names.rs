@@ -5,7 +5,7 @@ use std::fs;
 use std::path::PathBuf;
 
 use super::Family;
-use crate::cluster::Cluster;
+use crate::cluster::{Cluster, wait_until};
 
 /// The second member's copy is in `NINES_OTHER_DISK`, if that is set.
 fn across_disks(files: &[&str]) -> (Family, Option<tempfile::TempDir>) {
@@ -63,8 +63,11 @@ fn names_that_a_disk_cannot_have_or_tell_apart_are_reported_and_stay_for_the_oth
         (&b"edited"[..], &b"doc"[..])
     );
     family.delete(0, "Doc");
-    family.sync_in_turn(&[0, 1]);
-    assert_eq!(family.texts(1).join("|"), "Dir/|Dir/a|doc|fine");
+    // Through FUSE, the kernel remembers the other spelling for a moment.
+    wait_until("the other takes its place", || {
+        family.sync_in_turn(&[0, 1]);
+        family.texts(1).join("|") == "Dir/|Dir/a|doc|fine"
+    });
 }
 
 #[test]

@@ -116,6 +116,52 @@ fn a_member_that_is_taken_off_can_neither_read_nor_make_new_changes() {
 }
 
 #[test]
+fn a_folder_is_up_to_date_again_after_one_of_its_members_is_removed() {
+    let mut family = Family::new((2, 4), &["a"]);
+    let withdrawn = |family: &Family| family.cluster[2].json(&["status"])["store"]["aside"].clone();
+    let before = withdrawn(&family);
+    family.cluster[1].kill();
+    family.cluster[0].json(&["members", "remove", "node1"]);
+    wait_until("its offer is withdrawn", || withdrawn(&family) != before);
+    for name in ["b", "c"] {
+        family.write(0, name, name);
+        family.sync(0);
+    }
+}
+
+#[test]
+fn a_change_that_a_removed_member_has_left_is_reported() {
+    let mut family = Family::new((2, 4), &["a"]);
+    family.cluster[0].json(&["members", "promote", "node2"]);
+    wait_until("it is an admin", || family.cluster[2].json(&["status"])["admin"] == true);
+    family.cluster[0].stop();
+    family.write(1, "thesis", "x");
+    family.sync(1);
+    family.cluster[1].kill();
+    family.cluster[2].json(&["members", "remove", "node1"]);
+    family.cluster[0].start();
+    wait_until("it has the change, or says why not", || {
+        family.problems(0).iter().any(|it| it.contains("recover --invite"))
+            || family.path(0, "thesis").exists()
+    });
+}
+
+#[test]
+fn a_path_inside_a_folder_does_not_end_it_and_a_name_that_is_a_path_too_is_refused() {
+    let family = Family::new((1, 2), &["photos/a"]);
+    family.cluster[0].refuses(
+        &["folder", "delete", &format!("{}/photos", family.top(0))],
+        2,
+        "whole",
+    );
+    let other = family.cluster.path("photos");
+    fs::create_dir(&other).unwrap();
+    family.cluster[0].json(&["folder", "share", other.to_str().unwrap()]);
+    let mut rewind = family.cluster[0].command(&["folder", "rewind", "photos", "--to=1s"]);
+    assert_eq!(rewind.current_dir(family.top(0)).output().unwrap().status.code(), Some(2));
+}
+
+#[test]
 fn a_folder_outlives_its_owners_machine_and_its_owners_key() {
     let mut family = Family::new((2, 5), &["a"]);
     family.cluster[0].json(&["members", "promote", "node1"]);

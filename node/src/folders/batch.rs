@@ -369,6 +369,10 @@ impl<'a> Batch<'a> {
     fn finish(&mut self, run: &mut Run, work: &Work, copy: &mut Copy) -> Result<()> {
         let mut rows = std::mem::take(&mut run.rows);
         self.disk.forget_spellings();
+        // What has gone may have had a name that another was refused for.
+        if self.disk.traits.is_blind && rows.iter().any(|(_, known)| known.is_none()) {
+            copy.stale.extend(copy.problems.keys().cloned());
+        }
         // Some disks quietly change a name, which would then pass for a rename by the user.
         for (path, known) in rows.iter_mut().rev().filter(|_| self.disk.traits.is_blind) {
             if let Some(made) = known.as_ref().filter(|_| matches!(self.disk.look(path), Ok(None)))

@@ -81,6 +81,13 @@ impl Board {
         self.notes.lock().posted.retain(|_, post| post.folder != folder);
     }
 
+    /// Likewise for its offers to those who get none any more.
+    pub(super) fn retract_offers_but(&self, slots: &BTreeSet<BlobRef>) {
+        let is_kept =
+            |post: &Post| post.folder != FolderId::OFFERS || slots.contains(&post.contract.blob);
+        self.notes.lock().posted.retain(|_, post| is_kept(post));
+    }
+
     pub(super) fn latest(&self, topic: Topic, author: MemberId) -> Option<Contract> {
         self.notes.lock().latest.get(&slot(topic, author).id).cloned()
     }

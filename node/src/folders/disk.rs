@@ -118,7 +118,7 @@ impl Disk {
         let is_marked = |top: &OwnedFd| open_folder(top, self::marker(seat)).is_ok();
         let Some(top) = top.filter(is_marked) else {
             return Err(Error::Folder(format!(
-                "{path:?} is not there, or lacks its marker {:?}; mount its disk, or start afresh with `nines folder join`",
+                "{path:?} is not there, or lacks its marker {:?}; mount its disk, or bring its files back with `nines folder join`, which deletes nothing",
                 self::marker(seat)
             )));
         };

@@ -217,6 +217,7 @@ impl Offering {
             needs.extend([blob, slot(Topic::Offers(to), me)]);
         }
         *posted = offers;
+        self.board.retract_offers_but(&needs);
         self.catalog.set_needs(FolderId::OFFERS, &needs, [].into_iter())
     }
 }

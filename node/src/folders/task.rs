@@ -277,8 +277,14 @@ impl Work {
         shown.serving =
             self.copy.as_ref().map(|it| (self.replica.keyring.clone(), it.filter.clone()));
         (shown.waiting, shown.pending, shown.held) = (self.unread.clone(), 0, 0);
-        let ignored = |member| {
-            format!("{:?} may not write, and a change that it made is ignored", name(member))
+        let ignored = |member| match self.handles.roster.is_member(member) {
+            true => {
+                format!("{:?} may not write, and a change that it made is ignored", name(member))
+            }
+            false => format!(
+                "a change by {:.12}, which is no longer a member, is ignored; `nines recover --invite` with its phrase brings that in",
+                member.to_string()
+            ),
         };
         shown.problems = self.intruders().map(|member| (Path::top(), ignored(member))).collect();
         let Some(copy) = &self.copy else { return };

@@ -397,9 +397,10 @@ impl Handles {
             && self.locator.view().is_in_touch())
     }
 
-    /// Has the board read where the members of a folder stand.
+    /// Has the board read where the members of a folder stand. One that was removed is read too, so
+    /// that a change which it has left is reported.
     pub(super) fn watch(&self, share: &Share) {
-        let members = share.grants.keys().copied().filter(|&it| self.roster.is_member(it));
+        let members = share.grants.keys().copied().filter(|&it| self.roster.was_admitted(it));
         self.board.watch(share.id(), members.map(|member| (Topic::Folder(share.id()), member)));
     }
 
