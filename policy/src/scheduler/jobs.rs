@@ -11,6 +11,9 @@ const SLOW_PUSH: f64 = 2e6;
 pub(crate) const SPREAD_INTERVAL: Duration = Duration::from_secs(24 * 3600);
 /// Blobs spread in one round, which bounds the traffic that a new member causes.
 const SPREADS_PER_ROUND: usize = 64;
+/// A fragment that was narrowed and then widened again stays wide for this long. Whoever widened it
+/// has other estimates than this member, and the two would undo each other's work without end.
+const NARROWING_REST: Duration = Duration::from_secs(24 * 3600);
 
 /// What is to be done for one blob. It takes one [`Step`](super::Step) or several.
 #[derive(Clone, Debug)]
@@ -48,6 +51,8 @@ pub(super) struct Turns<Id> {
     /// The same as of the last full pass, while the next one is under way.
     earlier: BTreeMap<Id, Duration>,
     spread_at: BTreeMap<Id, Duration>,
+    /// When each fragment was last narrowed, and to how many rows.
+    narrowed: BTreeMap<Id, (Duration, usize)>,
     /// How many more blobs this pass may spread.
     spreads_left: usize,
     /// When this member's turn comes for the first of the blobs that wait for others to act.
@@ -61,6 +66,7 @@ impl<Id: Copy + Ord> Turns<Id> {
             needy_since: none(),
             earlier: none(),
             spread_at: none(),
+            narrowed: BTreeMap::new(),
             spreads_left: 0,
             next: None,
         }
@@ -70,6 +76,7 @@ impl<Id: Copy + Ord> Turns<Id> {
     pub(super) fn begin_pass(&mut self, begins_round: bool, now: Duration) {
         self.earlier = std::mem::take(&mut self.needy_since);
         self.spread_at.retain(|_, &mut time| now < time + SPREAD_INTERVAL);
+        self.narrowed.retain(|_, &mut (time, _)| now < time + NARROWING_REST);
         self.spreads_left = if begins_round { SPREADS_PER_ROUND } else { 0 };
         self.next = None;
     }
@@ -114,7 +121,9 @@ impl<Id: Copy + Ord> Turns<Id> {
                     let wait = turn().map(|turn| first_wait + wait_per_turn * turn as u32);
                     wait.is_some_and(|wait| self.has_waited(contract.id(), wait, now)).then(place)
                 } else if community.surplus(me, &blob) > 0 {
-                    Some(Task::Narrow)
+                    let narrowed = self.narrowed.get(&contract.id());
+                    let is_regrown = narrowed.is_some_and(|&(_, rows)| placement.width(me) > rows);
+                    (!is_regrown).then_some(Task::Narrow)
                 } else {
                     let spreads = self.may_spread(contract.id())
                         && turn() == Some(0)
@@ -125,6 +134,18 @@ impl<Id: Copy + Ord> Turns<Id> {
                 jobs.extend(task.map(|task| Job { contract, task, priority }));
             }
         }
+    }
+
+    /// Notes that this member is about to drop the surplus rows of a blob.
+    pub(super) fn note_narrowing<C: Contract<Id = Id>>(
+        &mut self,
+        view: &impl View<C>,
+        contract: &C,
+        now: Duration,
+    ) {
+        let (placement, me) = (view.placement(contract), view.me());
+        let surplus = view.community().surplus(me, &view.blob(contract, &placement));
+        self.narrowed.insert(contract.id(), (now, placement.width(me) - surplus));
     }
 
     /// Notes that a blob is needy, and says whether it has been for `wait`.

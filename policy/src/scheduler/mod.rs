@@ -179,6 +179,9 @@ impl<C: Contract> Scheduler<C> {
         now: Duration,
     ) -> Option<Step> {
         let step = step::decide(&job, view, refusals, &mut self.siblings, now)?;
+        if step == Step::Narrow {
+            self.turns.note_narrowing(view, &job.contract, now);
+        }
         self.running.insert(job.contract.id(), job);
         Some(step)
     }

@@ -293,6 +293,16 @@ fn a_holder_narrows_a_fragment_that_is_wider_than_the_blob_needs() {
 }
 
 #[test]
+fn a_fragment_that_another_member_widens_again_is_left_so_for_a_day() {
+    let mut node = Node::new(1, [hoarded(19, 2)]);
+    let hours = [0, 1, 23, 24].map(|hours| {
+        node.pass(Duration::from_secs(hours * 3600));
+        node.steps().contains(&(0, Step::Narrow))
+    });
+    assert_eq!(hours, [true, false, false, true]);
+}
+
+#[test]
 fn a_store_over_its_quota_hands_over_just_enough_of_its_most_available_blobs() {
     let mut node = Node::new(1, [hoarded(16, 1), hoarded(19, 1), hoarded(18, 1)]);
     node.pass_over_quota(Duration::ZERO, 150);
