@@ -48,6 +48,9 @@ pub fn setting(key: &str, value: &Value) -> String {
     match (value, value.as_u64()) {
         (_, Some(bytes)) if key == "quota" => size(bytes),
         (_, Some(bytes)) if key.ends_with("-limit") => format!("{}/s", size(bytes)),
+        (Value::String(text), _) if key == "keep-history" => {
+            humantime::parse_duration(text).map_or_else(|_| text.clone(), duration)
+        }
         (Value::String(text), _) => text.clone(),
         (Value::Array(list), _) if !list.is_empty() => {
             list.iter().map(|item| setting(key, item)).collect::<Vec<_>>().join(", ")

@@ -191,7 +191,7 @@ impl Config {
         (community, grace): (Settings, Duration),
     ) -> BTreeMap<String, serde_json::Value> {
         use serde_json::json;
-        let time = |time| json!(crate::api::shown::duration(time));
+        let time = |time| json!(humantime::format_duration(time).to_string());
         let values = [
             json!(self.name),
             json!(self.listen),
