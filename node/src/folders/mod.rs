@@ -12,6 +12,7 @@ mod disk;
 mod events;
 mod filter;
 mod history;
+mod merge;
 pub(crate) mod offers;
 mod packs;
 mod read;
