@@ -91,7 +91,7 @@ impl Catalog {
         (folder, target): (FolderId, Option<Nines>),
         blobs: impl Iterator<Item = (BlobRef, Label)>,
     ) -> Result<Vec<Contract>> {
-        let (_users, ledger, me) = (self.users.lock(), &self.storage.ledger, &self.storage.me);
+        let (mut users, ledger, me) = (self.users.lock(), &self.storage.ledger, &self.storage.me);
         let mut terms = Vec::new();
         for (blob, mut label) in blobs {
             match ledger.entry(blob.id, me.id()).filter(|_| label == Label::Part) {
@@ -104,6 +104,10 @@ impl Catalog {
             }
             terms.push((blob, Some(Terms { target, group: folder.group(), label })));
         }
+        // The need may be over before the keeper's next pass, which would then take them for orphans.
+        let parts =
+            terms.iter().filter(|it| it.1.as_ref().is_some_and(|it| it.label == Label::Part));
+        users.explain(&self.db, parts.map(|(blob, _)| blob.id))?;
         ledger.sign(me, &terms)
     }
 
