@@ -322,10 +322,11 @@ impl Sharing {
                 self.folders.handles.board.tell().await;
                 let (share, looked) = (share.clone(), Instant::now());
                 match self.blocking(move |this| this.outlook(&this.locator.view(), &share)).await {
-                    Outlook::Done | Outlook::Stuck(_) => return Ok::<_, Error>(()),
+                    Outlook::Done => return Ok::<_, Error>(true),
+                    Outlook::Stuck(_) => return Ok(false),
                     Outlook::Spreading | Outlook::Moving(_) => moved = Instant::now(),
                     Outlook::Waiting(_) if timeout.is_none() && moved.elapsed() > PATIENCE => {
-                        return Ok(());
+                        return Ok(false);
                     }
                     Outlook::Waiting(_) => {}
                 }
@@ -338,11 +339,13 @@ impl Sharing {
                 }
             }
         };
-        runtime::timeout_at(began + timeout.unwrap_or(Duration::MAX), wait)
-            .await
-            .unwrap_or(Ok(()))?;
+        let deadline = began + timeout.unwrap_or(Duration::MAX);
+        let was_done = runtime::timeout_at(deadline, wait).await.unwrap_or(Ok(false))?;
         let mut folder = self.describe(share, job).await?;
-        if !has_looked {
+        if was_done {
+            // What has begun since, such as a rewrite of packs, is no part of this sync.
+            folder.waiting = None;
+        } else if !has_looked {
             folder.waiting.get_or_insert("for more time than `--timeout` gave".into());
         }
         Ok(folder)
