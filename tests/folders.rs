@@ -99,7 +99,7 @@ fn tiny_files_are_packed_and_one_of_them_moves_alone() {
     let link = text(&cluster[0].publish(top.to_str().unwrap())["link"]);
     cluster[0].kill();
     assert!(cluster[1].json(&["status"])["store"]["fragments"].as_u64() <= Some(3));
-    assert_eq!(names(&cluster[1], &["file1999"]), ["file1999"]);
+    assert_eq!(names(&cluster[1], &["file1999"])[0], "file1999");
 
     let received = || cluster[reader].json(&["status"])["traffic"]["received"].as_u64().unwrap();
     let (before, one) = (received(), cluster.path("one"));

@@ -103,8 +103,8 @@ fn unpublish_gives_the_space_back_even_at_a_holder_that_was_off() {
     assert_eq!(cluster[0].home.join("hoard").read_dir().unwrap().count(), 0);
     cluster[1].refuses(
         &["fetch", &text(&file["link"]), "-o", cluster.path("never").to_str().unwrap()],
-        3,
-        "knows of",
+        1,
+        "withdrawn",
     );
     assert_eq!(cluster[0].publish(&cluster.file("brief", LEN))["state"], "safe");
 }

@@ -145,7 +145,7 @@ fn a_long_list_is_paged_and_filtered_but_judged_as_a_whole() {
     let rows = |view| site.view(view).text().matches("href=\"file?link=").count();
     assert_eq!([rows("files"), rows("files?skip=50"), rows("files?name=nOTE5")], [50, 3, 4]);
     assert_eq!(rows("files?skip=18446744073709551615"), 0);
-    assert!(site.view("files").text().contains("53 files are not safe yet."));
+    assert!(site.view("files").text().contains("53 files would be lost with this machine."));
 }
 
 #[test]

@@ -51,6 +51,7 @@ impl View {
             _ if general == Reason::Site => "it depends on one site",
             Remedy::SwitchOn(_) => "too few members are online",
             Remedy::Lend(..) => "too little space",
+            _ if general == Reason::Space => "too little space",
             _ if matches!(remedies, [.., Remedy::Invite(_) | Remedy::LeaveNewOn]) => {
                 "too few members"
             }

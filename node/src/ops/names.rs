@@ -75,7 +75,11 @@ impl Resolver {
     /// The link that `text` stands for. A name is one of this member's own, or else a shared
     /// folder's or one that `browse` lists. That of a folder means its newest version.
     pub(super) async fn link(&self, text: OsString, job: &Job) -> Result<OsString> {
-        if link::is_meant(&text) || text.as_bytes().starts_with(b"/") {
+        let is_url = text
+            .to_string_lossy()
+            .split_once('/')
+            .is_some_and(|(scheme, rest)| scheme.ends_with(':') && rest.starts_with('/'));
+        if link::is_meant(&text) || is_url || text.as_bytes().starts_with(b"/") {
             return Ok(text);
         }
         let (name, path) = link::split_path(&text);
