@@ -13,6 +13,7 @@ mod folder;
 mod history;
 mod interrupt;
 mod log;
+mod mount;
 mod notes;
 mod output;
 mod plan;
@@ -160,6 +161,13 @@ enum Command {
     Config(community::Config),
     /// Open this node's page in the browser; with no node yet, it helps to set one up
     Web(web::Web),
+    /// Show all files, shared folders and snapshots as a read-only drive, until Ctrl-C
+    Mount {
+        /// An empty folder, which is created if need be
+        path: PathBuf,
+    },
+    /// Say how a file manager opens that drive by WebDAV, where shared folders can be written too
+    Dav,
     /// Check the home, disk, clock and network, and say what to do about each finding
     Doctor,
     /// Have the node start at login, or no longer
@@ -234,6 +242,8 @@ fn run(Cli { home, json, command }: Cli) -> anyhow::Result<()> {
         Command::Leave(leave) => leave.run(&session()?),
         Command::Config(config) => config.run(&session()?),
         Command::Web(web) => web.run(&session()?),
+        Command::Mount { path } => mount::run(&session()?, &path),
+        Command::Dav => web::dav(&session()?),
         Command::Doctor => doctor::run(&session()?),
         Command::Service(service) => service.run(&session()?),
         Command::Run(run) => run.run(&find_home(home)?, output),

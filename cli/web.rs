@@ -1,4 +1,4 @@
-//! `web`: opens the node's page.
+//! `web` opens the node's page, and `dav` says how to open its drive.
 
 use std::io;
 use std::process::{Command, Stdio};
@@ -6,7 +6,7 @@ use std::process::{Command, Stdio};
 use anyhow::{Context, bail};
 use clap::Args;
 use nines_node::Error;
-use nines_web::Welcome;
+use nines_web::{DavLogin, Welcome};
 
 use crate::background;
 use crate::environment::variable;
@@ -24,13 +24,7 @@ impl Web {
         if let Err(Error::NoHome(_)) = session.home.check() {
             return self.welcome(session);
         }
-        let status = session.status()?;
-        let Some(url) = status.web else {
-            match status.warnings.iter().find(|warning| warning.starts_with("the page")) {
-                Some(warning) => bail!("{warning}"),
-                None => bail!("the page is off; `nines config set web 127.0.0.1:0` turns it on"),
-            }
-        };
+        let url = page(session)?;
         self.show(session, &url, || nines_web::ticket(&session.home, &url))
     }
 
@@ -67,6 +61,31 @@ impl Web {
         });
         Ok(())
     }
+}
+
+fn page(session: &Session) -> anyhow::Result<String> {
+    let status = session.status()?;
+    match (status.web, status.warnings.iter().find(|warning| warning.starts_with("the page"))) {
+        (Some(url), _) => Ok(url),
+        (None, Some(warning)) => bail!("{warning}"),
+        (None, None) => bail!("the page is off; `nines config set web 127.0.0.1:0` turns it on"),
+    }
+}
+
+pub(crate) fn dav(session: &Session) -> anyhow::Result<()> {
+    let login = DavLogin::new(&session.home, &page(session)?).context("cannot read in the home")?;
+    let DavLogin { url, user, password, .. } = &login;
+    session
+        .output
+        .emit(&login, || format!("url       {url}\nuser      {user}\npassword  {password}"))?;
+    let place = url.trim_start_matches("http://");
+    session.output.say(format!(
+        "Keep the password to yourself: it opens all that this member may read.\n\
+         Windows: in This PC, choose \"Map network drive\", and give the URL.\n\
+         macOS:   in Finder, choose Go, \"Connect to Server\", and give the URL.\n\
+         Linux:   open dav://{place} in Files, or webdav://{place} in Dolphin."
+    ));
+    Ok(())
 }
 
 /// Starts the user's browser, if there seems to be one.

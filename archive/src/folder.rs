@@ -93,6 +93,19 @@ pub(crate) fn is_mount(folder: BorrowedFd) -> bool {
     device(".").zip(device("..")).is_some_and(|(own, above)| own != above)
 }
 
+/// Whether `nines mount` shows its tree at `folder`. What is there is kept already, and may be vast.
+pub fn is_drive(folder: BorrowedFd) -> bool {
+    let table = || std::fs::read("/proc/self/mountinfo").unwrap_or_default();
+    let is_listed = |stat: Stat| {
+        let device = format!("{}:{}", fs::major(stat.st_dev), fs::minor(stat.st_dev));
+        let is_this = |line: &str| line.split(' ').nth(2) == Some(&device);
+        String::from_utf8_lossy(&table())
+            .lines()
+            .any(|it| is_this(it) && it.contains(" - fuse.nines "))
+    };
+    is_mount(folder) && fs::fstat(folder).is_ok_and(is_listed)
+}
+
 /// Opens a read-only folder to its owner. Returns whether it had to.
 pub(crate) fn unlock(parent: BorrowedFd, name: &Path, stat: &Stat) -> io::Result<bool> {
     let mode = Mode::from_raw_mode(stat.st_mode);

@@ -54,6 +54,7 @@ pub use diff::Change;
 pub use earlier::Earlier;
 pub use exclude::Exclude;
 pub use extract::Extracted;
+pub use folder::is_drive;
 pub use index::{Table, repack};
 pub use keyring::{Chunk, Keyring, Stored};
 pub use listing::Listing;

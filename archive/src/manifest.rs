@@ -109,6 +109,16 @@ impl Entry {
         self.modified
     }
 
+    /// Its permission bits.
+    pub fn mode(&self) -> u32 {
+        self.mode
+    }
+
+    /// What a symlink points to.
+    pub fn target(&self) -> Option<&Path> {
+        if let Body::Symlink(target) = &self.body { Some(target) } else { None }
+    }
+
     /// The blob that is this very file, for a large file of a public archive.
     pub fn blob(&self) -> Option<BlobRef> {
         self.contents()?.blob

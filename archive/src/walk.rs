@@ -229,6 +229,9 @@ impl Walk<'_> {
             return self.remark(at.path, "left out, as what an unfinished fetch or restore left");
         }
         let folder = at.open(OFlags::DIRECTORY).map_err(at.blame())?;
+        if !at.path.as_os_str().is_empty() && folder::is_drive(folder.as_fd()) {
+            return self.remark(at.path, "left out, as what `nines mount` shows");
+        }
         let names = sorted_names(folder.as_fd()).map_err(at.blame())?;
         if at.path.as_os_str().is_empty() || folder::is_mount(folder.as_fd()) {
             self.disks.push(Disk::of(folder.as_fd(), at.path));

@@ -57,6 +57,7 @@ mod tests;
 mod upkeep;
 
 pub use client::Client;
+pub use client::drive::{Change, Drive, OpenFile};
 pub use error::{Error, Exit};
 pub use home::Home;
 pub use home::config::Config;

@@ -20,6 +20,7 @@ use crate::home::{Home, Lock, durable};
 use crate::net::{Net, Port};
 use crate::ops::Transfers;
 use crate::ops::backup::Backups;
+use crate::ops::drive::{self, Drive};
 use crate::ops::folder::Sharing;
 use crate::ops::leave::Departure;
 use crate::ops::list::Lister;
@@ -164,8 +165,9 @@ impl Node {
         });
         let configurator = part!(Configurator { home, db, roster, net, config, page });
         configurator.apply(settings)?;
+        let drive = part!(Drive { home, db, resolver, priority; state: drive::State::new() });
         let commands = part!(Commands {
-            locator, configurator, resolver, backups, finder, sharing;
+            locator, configurator, resolver, backups, finder, sharing, drive;
             health: part!(Health {
                 locator, roster, storage, net, backups, sharing;
                 config: config.subscribe(), page: page.subscribe(), workers: workers.reports()
@@ -223,6 +225,7 @@ impl Node {
         start!("scrub", [], |worker| scrub::run(storage, db, changes, worker));
         start!("schedules", [], |worker| backups.repeat_when_due(worker));
         start!("shared folders", [], |worker| folders.run(worker));
+        start!("drive", [], |worker| drive.run(worker));
         start!("buffers", [], buffer::release_spares);
         Ok(Self { home, config, page, gossiper, port, stop, workers, _lock })
     }

@@ -119,6 +119,11 @@ impl Map {
         from.take_while(|(key, _)| key.starts_with(prefix)).map(|(key, it)| (&key[..], &it[..]))
     }
 
+    /// The first key that is not before `key`.
+    pub(crate) fn first_from(&self, key: Vec<u8>) -> Option<&[u8]> {
+        self.entries.range(key..).next().map(|(key, _)| &key[..])
+    }
+
     /// How many keys it has.
     pub fn count(&self) -> usize {
         self.entries.len()

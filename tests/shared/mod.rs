@@ -1,5 +1,6 @@
 //! Shared folders on the real binary. `faults` has a test for each row of `docs/faults.md` on them.
 
+mod dav;
 mod faults;
 mod names;
 mod promises;

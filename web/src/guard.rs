@@ -9,6 +9,7 @@ use axum::middleware::Next;
 use axum::response::{IntoResponse, Redirect, Response};
 use nines_node::Home;
 
+use crate::login;
 use crate::params::Params;
 use crate::token::{self, Token};
 
@@ -72,6 +73,9 @@ impl Guard {
         {
             let why = "Other sites may not call the node.\n";
             return Some((StatusCode::FORBIDDEN, why).into_response());
+        }
+        if login::is_for_dav(request) {
+            return login::refusal(&self.token, request);
         }
         let is_door = request.uri().path() == "/";
         let has_ticket = || params.bytes("ticket").is_some_and(|it| token::redeem(&self.home, it));

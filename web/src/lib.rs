@@ -1,13 +1,15 @@
 //! A node's page, HTTP API and metrics, all of them clients of the node's own API.
 //!
 //! [`Server`] listens where the `web` setting says. Every request passes `guard`, and then goes to
-//! `page`, `api` or `metrics`. [`ticket`] gives a URL that is fit to hand to a browser. [`Welcome`]
+//! `page`, `api`, `dav` or `metrics`. [`ticket`] gives a URL that is fit to hand to a browser. [`Welcome`]
 //! is the page of a machine that has no node yet.
 
 mod api;
+mod dav;
 mod download;
 mod failure;
 mod guard;
+mod login;
 mod metrics;
 mod page;
 mod params;
@@ -20,6 +22,7 @@ use std::net::SocketAddr;
 use axum::routing::get;
 use axum::serve::ListenerExt;
 use axum::{Router, middleware};
+pub use login::DavLogin;
 use nines_node::Client;
 use nines_node::{Home, Page, Served};
 pub use token::ticket;
@@ -128,5 +131,6 @@ fn routes(guard: Guard) -> Router {
         .nest("/api/v1", api::routes())
         .route("/metrics", get(metrics::scrape))
         .with_state(Client::new(&guard.home))
+        .merge(dav::routes(&guard.home))
         .layer(middleware::from_fn_with_state(guard, guard::check))
 }

@@ -47,6 +47,12 @@ impl Token {
         blake3::hash(given) == blake3::hash(self.0.as_bytes())
     }
 
+    /// What opens WebDAV, and nothing else. A file manager stores it, and a person may type it.
+    pub(crate) fn password(&self) -> String {
+        let key = blake3::derive_key("nines 2 webdav password", self.0.as_bytes());
+        data_encoding::BASE32_NOPAD.encode(&key[..15]).to_lowercase()
+    }
+
     /// The path that the page lives under, and that its cookie is confined to.
     ///
     /// Browsers send a host's cookies to all its ports, so to any local user's server too, but not

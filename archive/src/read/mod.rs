@@ -5,7 +5,7 @@ mod records;
 use std::io::{self, Read, Write};
 use std::ops::Range;
 use std::path::{Component, Path, PathBuf};
-use std::sync::Mutex;
+use std::sync::{Arc, Mutex};
 
 use nines_codec::BlobRef;
 use records::Page;
@@ -28,10 +28,10 @@ pub struct Archive<'a> {
     pub(crate) source: &'a dyn Source,
     pub(crate) top: BlobRef,
     pub(crate) keys: Keys,
-    pub(crate) root: Root,
+    pub(crate) root: Arc<Root>,
     index: Option<&'a dyn ChunkIndex>,
     /// The last page that was parsed, since the next question is often about a neighbour.
-    pub(crate) recent: Mutex<Option<(usize, Page)>>,
+    pub(crate) recent: Arc<Mutex<Option<(usize, Page)>>>,
 }
 
 impl<'a> Archive<'a> {
@@ -46,7 +46,13 @@ impl<'a> Archive<'a> {
     }
 
     pub(crate) fn new(source: &'a dyn Source, top: BlobRef, (root, keys): (Root, Keys)) -> Self {
-        Self { source, top, keys, root, index: None, recent: Mutex::new(None) }
+        Self { source, top, keys, root: root.into(), index: None, recent: Arc::default() }
+    }
+
+    /// The same archive, read through another source and with no index yet. The root is shared.
+    pub fn with_source<'b>(&self, source: &'b dyn Source) -> Archive<'b> {
+        let (keys, root, recent) = (self.keys.clone(), self.root.clone(), self.recent.clone());
+        Archive { source, top: self.top, keys, root, index: None, recent }
     }
 
     /// Has it look its chunks up in `index`, whose answers must not change while it is open.

@@ -77,7 +77,7 @@ impl<'a> Records<'a> {
     }
 
     pub(crate) fn parse(&self, number: usize, bytes: &[u8]) -> Result<Page> {
-        let Root { format, pages, data, .. } = &self.archive.root;
+        let Root { format, pages, data, .. } = &*self.archive.root;
         let next = pages.get(number + 1).map(|page| &page.start);
         let page: Page = parse_page((*format, bytes), &pages[number].start, next, data)?.into();
         *self.archive.recent.lock().unwrap_or_else(PoisonError::into_inner) =

@@ -5,6 +5,7 @@
 //! a [`response`].
 
 pub(crate) mod caller;
+pub mod drive;
 pub(crate) mod frames;
 pub mod request;
 pub mod response;

@@ -48,6 +48,13 @@ impl Catalog {
         self.edit(vec![(key(SEAT, folder), seat.map(wire::encode))])
     }
 
+    /// Takes a seat, unless this member has one in that folder.
+    pub(crate) fn add_seat(&self, seat: &Seat) -> Result<()> {
+        let _users = self.users.lock();
+        let edit = (key(SEAT, seat.folder), Some(wire::encode(seat)));
+        self.edit(Vec::from_iter((!self.seats().contains_key(&seat.folder)).then_some(edit)))
+    }
+
     /// This member's contracts for a folder that have a notice.
     pub(crate) fn notices_of(&self, folder: FolderId) -> Vec<LedgerEntry> {
         let mut entries = self.own_entries();

@@ -33,7 +33,7 @@ use nines_gossip::MemberId;
 use nines_sync::{MAX_ENTRY_LEN, Map, WriterId};
 use parking_lot::Mutex;
 pub(crate) use parts::{Parts, Reading};
-pub(crate) use pins::Pins;
+pub(crate) use pins::{Hold, Pins};
 use serde::de::DeserializeOwned;
 
 use crate::error::{Error, Result};

@@ -1,6 +1,7 @@
 //! Calls a running node, with a method for each thing that it does.
 
 mod backups;
+pub(crate) mod drive;
 mod folders;
 mod paths;
 pub(crate) mod transport;

@@ -96,7 +96,10 @@ pub(super) async fn call<T: DeserializeOwned>(
     }
 }
 
-async fn in_time<T>(home: &Home, step: impl Future<Output = io::Result<T>>) -> Result<T> {
+pub(super) async fn in_time<T>(
+    home: &Home,
+    step: impl Future<Output = io::Result<T>>,
+) -> Result<T> {
     let mut step = std::pin::pin!(step);
     // In two halves, so that a caller which was itself suspended gives the node time to answer.
     for _ in 0..2 {
@@ -107,7 +110,7 @@ async fn in_time<T>(home: &Home, step: impl Future<Output = io::Result<T>>) -> R
     Err(Error::NotAnswering(home.path().to_owned()))
 }
 
-fn connect(home: &Home) -> Result<(local::Reader, local::Writer)> {
+pub(super) fn connect(home: &Home) -> Result<(local::Reader, local::Writer)> {
     home.check()?;
     local::connect(&home.socket()).or_else(|error| match error.kind() {
         io::ErrorKind::NotFound | io::ErrorKind::ConnectionRefused => {

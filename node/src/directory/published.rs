@@ -10,7 +10,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::stream::{self, StreamExt};
-use nines_codec::BlobId;
+use nines_codec::{BlobId, BlobRef};
 use nines_gossip::{MemberId, Signed};
 use parking_lot::Mutex;
 
@@ -37,6 +37,7 @@ const ASIDE_TIME: Duration = Duration::from_secs(1);
 /// One member's public file or folder.
 pub(crate) struct Publication {
     pub(crate) link: Link,
+    pub(crate) root: BlobRef,
     pub(crate) publisher: MemberId,
     pub(crate) about: About,
 }
@@ -45,7 +46,8 @@ impl Publication {
     fn of(publisher: MemberId, statement: &Statement) -> Option<Self> {
         let (form, about) = statement.terms.as_ref()?.label.public()?;
         let link = Link { form, root: statement.blob.id };
-        Some(Self { link, publisher, about: About { tags: Vec::new(), ..about.clone() } })
+        let about = About { tags: Vec::new(), ..about.clone() };
+        Some(Self { link, root: statement.blob, publisher, about })
     }
 }
 

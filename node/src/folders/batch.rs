@@ -95,12 +95,7 @@ impl<'a> Batch<'a> {
         let sure = Vec::from_iter(unread.iter().map(|path| is_sure(path)));
 
         let chunks = Arc::new(work.sound_chunks()?);
-        let (terms, cancelled) =
-            ((work.seat.folder.group(), work.upkeep.target), work.cancelled.clone());
-        let waiting = Box::new(move |_| {
-            (!cancelled.is_cancelled()).then_some(()).ok_or(crate::Error::Cancelled)
-        });
-        let mut sink = handles.sinks.for_chunks(waiting, chunks.clone(), terms, None)?;
+        let mut sink = work.sink(&chunks)?;
         let watch = |_| source.check().map_or(ControlFlow::Break(()), ControlFlow::Continue);
         let files = unread.iter().map(|path| self.disk.open_file(path));
         let stored = match unread.is_empty() {

@@ -7,8 +7,10 @@
 mod base;
 mod batch;
 pub(crate) mod board;
+mod browse;
 mod copy;
 mod disk;
+mod edit;
 mod events;
 mod filter;
 mod history;
@@ -32,6 +34,8 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use board::Board;
+pub(crate) use browse::Browser;
+pub(crate) use edit::Draft;
 use offers::Offering;
 use parking_lot::Mutex;
 pub(crate) use task::{Shown, Task};

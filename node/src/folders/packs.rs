@@ -148,9 +148,7 @@ impl Work {
         }
 
         let chunks = Arc::new(Chunks::new(&self.replica.index, [].iter()));
-        let terms = (self.seat.folder.group(), self.upkeep.target);
-        let mut sink =
-            self.handles.sinks.for_chunks(Box::new(|_| Ok(())), chunks.clone(), terms, None)?;
+        let mut sink = self.sink(&chunks)?;
         for role in [Role::Data, Role::Metadata] {
             let mut ranks = Vec::from_iter(
                 chosen.iter().map(|it| it.rank).filter(|&it| packs[it].role == role),

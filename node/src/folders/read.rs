@@ -55,14 +55,8 @@ impl Folders {
     ) -> Result<T> {
         let (handles, share, cancelled) = (self.handles.clone(), share.clone(), cancelled.clone());
         runtime::job(move || {
-            let (id, roster) = (share.id(), &handles.roster);
-            let peers = share
-                .grants
-                .keys()
-                .copied()
-                .filter(|&it| it != roster.me() && roster.is_online(it));
-            let source = Source::new(&handles, (id, peers.collect()), &cancelled);
-            let (index, _token) = handles.indexes.to_read(id)?;
+            let source = Source::among_members(&handles, &share, &cancelled);
+            let (index, _token) = handles.indexes.to_read(share.id())?;
             read(Replica::new(share, index), &source)
         })
         .await

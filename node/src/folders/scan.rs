@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::io;
+use std::os::fd::AsFd;
 
 use nines_sync::folder::Path;
 
@@ -102,6 +103,11 @@ impl Scan<'_> {
 
     fn descend(&mut self, path: &Path) -> Result<()> {
         let listed = self.disk.folder(path).and_then(|folder| {
+            if folder.as_ref().is_some_and(|it| nines_archive::is_drive(it.as_fd())) {
+                return Err(std::io::Error::other(
+                    "`nines mount` shows its tree here, which is left out",
+                ));
+            }
             folder.map(|folder| Ok((Disk::names(&folder)?, folder))).transpose()
         });
         let (names, folder) = match listed {

@@ -18,7 +18,7 @@ use crate::catalog::Pins;
 use crate::error::{Error, Exit, Fault, Result};
 use crate::fetch::reader::Blobs;
 use crate::net::Net;
-use crate::proto::folder::{FolderId, Part};
+use crate::proto::folder::{FolderId, Part, Share};
 use crate::proto::wire::Request;
 use crate::runtime::Bridge;
 use crate::storage::hoard::{Hoard, Keep};
@@ -65,6 +65,17 @@ impl Source {
             cancelled: cancelled.clone(),
             pins: handles.catalog.pins().into(),
         }
+    }
+
+    /// For a reader beside the folder's task.
+    pub(super) fn among_members(
+        handles: &Handles,
+        share: &Share,
+        cancelled: &CancellationToken,
+    ) -> Self {
+        let (roster, members) = (&handles.roster, share.grants.keys().copied());
+        let peers = members.filter(|&it| it != roster.me() && roster.is_online(it));
+        Self::new(handles, (share.id(), peers.collect()), cancelled)
     }
 
     pub(super) fn check(&self) -> Result<()> {

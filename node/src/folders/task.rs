@@ -68,7 +68,7 @@ pub(crate) struct Shown {
     /// The members with a copy, each with whether it is up to date.
     pub(crate) copies: Vec<(MemberId, bool)>,
     /// The heads that no other follows, and the whole history. Both are oldest first.
-    pub(super) latest: Vec<Revision>,
+    pub(crate) latest: Vec<Revision>,
     pub(super) revisions: Vec<Revision>,
     /// What it takes to serve the files.
     pub(super) serving: Option<(Keyring, Arc<Filter>)>,

@@ -21,6 +21,7 @@ use crate::error::{Error, Result};
 use crate::proto::contract::{Contract, Label};
 use crate::proto::folder::{self, MAX_WRITERS, Notice, Position, Revision, Role, Share, Topic};
 use crate::runtime::{Instant, Signal};
+use crate::upkeep::sink::HoardSink;
 
 /// In the folder's database.
 const POSITIONS: &str = "positions";
@@ -119,8 +120,7 @@ impl Work {
                     &BTreeSet::new(),
                     catalog.notices_of(id).iter().map(|it| it.blob.id),
                 )?;
-                self.replica = Replica::new(share.clone(), self.replica.index.clone());
-                self.read.clear();
+                self.forget_replica();
             }
             self.copy = None;
             let why = "it is not shared with this member now; the files here stay, and `nines folder leave` takes it off the list";
@@ -148,11 +148,7 @@ impl Work {
         // What this disk did before a restart is judged by the heads that it knew then.
         let own = self.own_heads()?;
         self.merge(own, true, &source)?;
-        let share = &self.replica.share;
-        let is_ahead = |(&member, (_, at)): (_, &(u64, Position))| {
-            at.epochs > share.keys.len() && self.handles.may_write(share, member)
-        };
-        if self.positions.iter().any(is_ahead) {
+        if self.lacks_a_key() {
             self.unread = Some("for a new key from its owner".into());
             return Ok(false);
         }
@@ -166,7 +162,22 @@ impl Work {
         Ok(has_more)
     }
 
-    /// Whether this member has left the folder, and another writer keeps all that it knows.
+    /// Has the next step read the heads anew.
+    pub(super) fn forget_replica(&mut self) {
+        self.replica = Replica::new(self.replica.share.clone(), self.replica.index.clone());
+        self.read.clear();
+        self.copy = None;
+    }
+
+    /// Whether another writer seals with a newer key than this member has been given.
+    pub(super) fn lacks_a_key(&self) -> bool {
+        let share = &self.replica.share;
+        self.positions.iter().any(|(&member, (_, at))| {
+            at.epochs > share.keys.len() && self.handles.may_write(share, member)
+        })
+    }
+
+    /// Whether this member has no more use for its seat, and another writer keeps all that it knows.
     fn has_handed_over(&self) -> bool {
         let (share, me) = (&self.replica.share, self.me());
         let keeps_all = |(&member, (_, at)): (_, &(u64, Position))| {
@@ -179,6 +190,7 @@ impl Work {
         self.seat.path.is_none()
             && share.owner != me
             && self.unread.is_none()
+            && !self.handles.indexes.is_read(share.id())
             && self.positions.iter().any(keeps_all)
     }
 
@@ -223,6 +235,14 @@ impl Work {
         listed.retain(|blob| !lost.contains(&blob.id));
         let packs = [self.replica.packs_of(&listed)?, self.new_packs()?].concat();
         Ok(Chunks::new(&self.replica.index, packs.iter().filter(|it| !lost.contains(&it.blob.id))))
+    }
+
+    /// Takes new packs, until the step is cut short.
+    pub(super) fn sink(&self, chunks: &Arc<Chunks>) -> Result<HoardSink> {
+        let (terms, cancelled) =
+            ((self.seat.folder.group(), self.upkeep.target), self.cancelled.clone());
+        let waiting = move |_| (!cancelled.is_cancelled()).then_some(()).ok_or(Error::Cancelled);
+        self.handles.sinks.for_chunks(Box::new(waiting), chunks.clone(), terms, None)
     }
 
     /// Makes the map's changes durable as a head. Its index is `index`, and the new packs.

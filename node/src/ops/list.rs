@@ -53,7 +53,7 @@ impl Lister {
         all.extend(shared?.into_iter().filter(|it| by.is_none_or(|by| it.publisher == by)));
         all.sort_by_key(|it| Reverse(it.about.time));
         let (mut names, mut folders) = (BTreeMap::new(), BTreeSet::new());
-        let describe = |Publication { link, publisher, about }| Published {
+        let describe = |Publication { link, publisher, about, .. }| Published {
             link: link.to_string(),
             name: String::from_utf8_lossy(&about.name).into(),
             size: about.size,

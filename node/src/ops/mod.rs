@@ -2,6 +2,7 @@
 
 pub(crate) mod backup;
 mod contents;
+pub(crate) mod drive;
 pub(crate) mod enter;
 pub(crate) mod folder;
 mod forget;

@@ -35,7 +35,7 @@ fn fitting(all: Vec<Publication>, name: &str) -> Vec<Publication> {
 /// What this member lists under a name, the newest first.
 fn own(catalog: &Catalog, me: MemberId, name: &str) -> Vec<Publication> {
     let all = catalog.items().into_iter().rev().filter_map(|item| {
-        Some(Publication { link: item.link()?, publisher: me, about: item.about })
+        Some(Publication { link: item.link()?, root: item.root, publisher: me, about: item.about })
     });
     fitting(all.collect(), name)
 }
@@ -45,7 +45,7 @@ fn only(found: &[Publication], name: &str, roster: &Roster) -> Result<Link> {
     if found.iter().all(|it| it.link == first.link) {
         return Ok(first.link);
     }
-    let choice = |Publication { link, publisher, about }: &Publication| {
+    let choice = |Publication { link, publisher, about, .. }: &Publication| {
         if link.form == Form::Shared {
             return format!("{:.12} (a shared folder)", link.root.to_string());
         }

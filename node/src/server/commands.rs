@@ -9,6 +9,7 @@ use crate::directory::Locator;
 use crate::error::Result;
 use crate::ops::Offload;
 use crate::ops::backup::Backups;
+use crate::ops::drive::Drive;
 use crate::ops::folder::Sharing;
 use crate::ops::job::Job;
 use crate::ops::leave::Departure;
@@ -41,6 +42,7 @@ pub(crate) struct Commands {
     pub(crate) recovery: Recovery,
     pub(crate) finder: Finder,
     pub(crate) sharing: Arc<Sharing>,
+    pub(crate) drive: Drive,
 }
 
 impl Commands {

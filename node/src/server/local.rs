@@ -10,7 +10,9 @@ use tokio_util::task::AbortOnDropHandle;
 
 use super::commands::Commands;
 use crate::api::caller::Caller;
-use crate::api::frames::{Event, MAX_REQUEST_LEN, VERSION, read_frame, write_frame};
+use crate::api::frames::{
+    ALIVE_GAP, DRIVE_VERSION, Event, MAX_REQUEST_LEN, VERSION, read_frame, write_frame,
+};
 use crate::api::request::Command;
 use crate::deprecated;
 use crate::error::{Context, Result};
@@ -22,8 +24,6 @@ use crate::runtime::{self, Instant, Worker};
 
 /// The time between two reports of progress.
 const PROGRESS_GAP: Duration = Duration::from_millis(100);
-/// The time after which a call with no progress to report says that it is alive.
-const ALIVE_GAP: Duration = Duration::from_secs(1);
 
 #[derive(Clone)]
 pub(crate) struct LocalServer {
@@ -64,6 +64,10 @@ async fn serve(
     let mut from_client = BufReader::new(from_client);
     let version = from_client.read_u8().await?;
     let request = decode(version, &read_frame(&mut from_client, MAX_REQUEST_LEN).await?);
+    if version == DRIVE_VERSION {
+        to_client.write_u8(version).await?;
+        return super::drive::serve(&commands.drive, from_client, to_client).await;
+    }
     // This fails if the client has given up meanwhile, and then nothing is done.
     to_client.write_u8(if request.is_some() { version } else { 0 }).await?;
     let (caller, command) = request.ok_or(io::ErrorKind::InvalidData)?;

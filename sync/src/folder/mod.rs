@@ -3,12 +3,14 @@
 //! There are three trees. The map, read as a [`Tree`], says what should be on every disk. For each
 //! path, a [`Local`] says what is on this one, and what it last agreed on with the map: the *base*.
 //! [`record`] takes what differs from the base into the map, and [`plan`] then gives the steps that
-//! bring the disk to the tree. Times decide nothing.
+//! bring the disk to the tree. Times decide nothing. [`apply`] changes the tree with no disk.
 
+mod edit;
 mod path;
 mod plan;
 mod tree;
 
+pub use edit::{Edit, Obstacle, apply};
 pub use path::Path;
 pub use plan::{Local, Step, plan, record, rewind};
 use serde::{Deserialize, Serialize};

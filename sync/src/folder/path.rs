@@ -9,7 +9,7 @@ use super::Entry;
 /// How the keys of paths start.
 const PREFIX: u8 = b'f';
 /// Between names. No name has it, and it sorts first, so a folder's contents follow it directly.
-const SEPARATOR: u8 = 0;
+pub(super) const SEPARATOR: u8 = 0;
 const MARK: &[u8] = b" (conflict, ";
 /// Bytes that a copy's name takes of each part, so that the whole fits any disk.
 const STEM_LEN: usize = 160;

@@ -5,6 +5,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use super::path::SEPARATOR;
 use super::{Body, Entry, Path};
 use crate::Map;
 
@@ -40,6 +41,24 @@ impl<'a> Tree<'a> {
             }
             found
         })
+    }
+
+    /// What is directly in `folder`, at a cost that does not grow with what lies deeper.
+    pub fn children(self, folder: &Path) -> BTreeMap<Path, Entry> {
+        let (prefix, mut found) = (folder.keys_below(), BTreeMap::new());
+        let mut from = prefix.clone();
+        while let Some(rest) = self.0.first_from(from).and_then(|key| key.strip_prefix(&prefix[..]))
+        {
+            let name = rest.split(|&byte| byte == SEPARATOR).next().unwrap_or_default();
+            from = [&prefix, name, &[SEPARATOR + 1]].concat();
+            let Some(path) = folder.join(name) else { continue };
+            let mut versions = self.versions(&path).into_iter();
+            found.extend(versions.next().map(|entry| (path.clone(), entry)));
+            if versions.len() > 0 {
+                found.extend(self.copies(&path).into_iter().map(|(name, (_, it))| (name, it)));
+            }
+        }
+        found
     }
 
     /// Adds the folders above `paths`, and the copies beside all those. If the keys of `paths` have

@@ -46,7 +46,8 @@ pub(in crate::ops) fn item(share: &Share) -> Item {
 }
 
 fn publication(share: &Share) -> Publication {
-    Publication { link: share.id().link(), publisher: share.owner, about: item(share).about }
+    let Item { root, about, .. } = item(share);
+    Publication { link: share.id().link(), root, publisher: share.owner, about }
 }
 
 impl Sharing {

@@ -30,7 +30,7 @@ pub(in crate::ops) fn places(path: &Path) -> Vec<PathBuf> {
 
 impl Sharing {
     /// The folders that this member may read, or has on its disk.
-    pub(super) fn known(&self) -> Result<Vec<Share>> {
+    pub(in crate::ops) fn known(&self) -> Result<Vec<Share>> {
         let (seats, shares) = (self.catalog.seats(), self.folders.offering.shares()?);
         let is_known = |share: &Share| {
             let may_read = share.role(self.roster.me()) > Role::None && !share.keys.is_empty();

@@ -8,6 +8,7 @@ use tempfile::TempDir;
 
 use super::machines::{HOUR, Life, MINUTE};
 use super::story::{Act, EDITORS, Step};
+use crate::api::drive::Edit;
 use crate::api::request::Share;
 use crate::api::response::Folder;
 use crate::runtime::unix_millis;
@@ -118,6 +119,7 @@ impl Life {
         let there = Vec::from_iter(files(&top).into_keys());
         let old = there.get(dice / 7 % there.len().max(1));
         match (act, old) {
+            (Act::Edit, _) if dice % 5 == 0 => return self.write_by_drive(editor).await,
             (Act::Edit, _) => {
                 let bytes = content(1_000 + 7 * editors.known.len());
                 editors.clear(editor, path);
@@ -141,6 +143,32 @@ impl Life {
         {
             let all = self.editors.iter_mut().flat_map(|it| it.written.values_mut());
             all.for_each(|only_on| _ = only_on.take_if(|it| *it == editor));
+        }
+    }
+
+    /// Writes a file as WebDAV does. It counts as written once it is on the editor's disk.
+    async fn write_by_drive(&mut self, editor: usize) {
+        let drive = crate::Drive::new(self.client(editor).home());
+        let editors = self.editors.as_mut().unwrap();
+        let (nth, top) = (editors.known.len(), editors.top(editor));
+        let (name, bytes) = (format!("sent {nth}"), content(1_000 + 7 * nth));
+        editors.known.insert(bytes.clone());
+        let path = format!("folders/{NAME}/{name}").into_bytes();
+        let Ok(mut change) = drive.change().await else { return };
+        let edits = vec![Edit::Write(path.clone(), None)];
+        if change.send(&bytes).await.is_err() || change.commit(edits).await.is_err() {
+            return;
+        }
+        let read = async { drive.open(&path).await?.read(0, bytes.len() + 1).await }.await;
+        if !read.as_ref().is_ok_and(|read| *read == bytes) {
+            self.fault(
+                "the drive lacks what was written to it",
+                format!("{:?}", read.map(|it| it.len())),
+            );
+        }
+        self.sync(editor).await;
+        if top.join(name).exists() {
+            self.editors.as_mut().unwrap().written.insert(bytes, Some(editor));
         }
     }
 
