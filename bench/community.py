@@ -1,24 +1,27 @@
-"""A community of real Nines nodes on loopback, with default settings but for those given."""
+"""A community of real Nines nodes, with default settings but for those given."""
 
 import json
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
+from lines import Host
 from measure import Command, Cost, Daemon, daemon, run, timed, wait_until
 
 
 class Community:
     """Member 0 founds it and publishes. With a reader, the last member lends nothing."""
 
-    def __init__(self, binary: Path, folder: Path) -> None:
-        self.binary, self.folder = binary, folder
+    def __init__(self, binary: Path, folder: Path, hosts: Sequence[Host]) -> None:
+        self.binary, self.folder, self.hosts = binary, folder, hosts
         self.nodes: list[Daemon] = []
+        self.stack = ExitStack()
 
     def command(self, member: int, *arguments: str | Path) -> Command:
-        return [self.binary, "--home", self.folder / str(member), "--json", *arguments]
+        home = self.folder / str(member)
+        return [*self.hosts[member].enter, self.binary, "--home", home, "--json", *arguments]
 
     def ask(self, member: int, *arguments: str | Path) -> Any:
         return json.loads(run(self.command(member, *arguments)))
@@ -26,8 +29,8 @@ class Community:
     def timed(self, member: int, *arguments: str | Path) -> Cost:
         return timed(self.command(member, *arguments), self.nodes)
 
-    def start(self, stack: ExitStack, member: int) -> Daemon:
-        node = stack.enter_context(daemon(self.command(member, "run", "--tethered")))
+    def start(self, member: int) -> Daemon:
+        node = self.stack.enter_context(daemon(self.command(member, "run", "--tethered")))
         if not (node.stdout and node.stdout.readline()):
             raise RuntimeError(f"member {member} did not start")
         return node
@@ -35,6 +38,13 @@ class Community:
     def stop(self, member: int) -> None:
         self.ask(member, "stop")
         self.nodes[member].wait()
+
+    def restart(self, member: int) -> None:
+        """Returns once it sees as many members online as before."""
+        online = self.ask(member, "status")["online"]
+        self.stop(member)
+        self.nodes[member] = self.start(member)
+        wait_until(lambda: self.ask(member, "status")["online"] >= online, "it found nobody")
 
     def stored(self) -> int:
         members = [number for number, node in enumerate(self.nodes) if node.poll() is None]
@@ -48,16 +58,18 @@ def community(
     size: int,
     uptime: float = 0.9,
     reader: bool = True,
-    host: str = "127.0.0.1",
+    hosts: Sequence[Host] = (),
 ) -> Iterator[Community]:
     with TemporaryDirectory(dir=scratch) as folder, ExitStack() as stack:
-        group = Community(binary, Path(folder))
+        group = Community(binary, Path(folder), hosts or [Host()] * size)
+        stack.push(group.stack)
         for member in range(size):
             entrance = ["join", group.ask(0, "invite")["invite"]] if member else ["init"]
             quota = "0" if reader and member == size - 1 else "100GB"
-            flags = [f"--listen={host}:0", f"--quota={quota}", f"--set=uptime-hint={uptime}"]
-            group.ask(member, *entrance, *flags, "--no-start")
-            group.nodes.append(group.start(stack, member))
+            listen = f"--listen={group.hosts[member].address}:0"
+            flags = [listen, f"--quota={quota}", f"--set=uptime-hint={uptime}"]
+            group.ask(member, *entrance, *flags, f"--name=m{member}", "--no-start")
+            group.nodes.append(group.start(member))
 
         def knows_all(member: int) -> bool:
             members = group.ask(member, "members")

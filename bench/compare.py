@@ -1,8 +1,9 @@
 #!/usr/bin/env python3
 """Runs Nines and its peers on the same work, and prints medians and ratios.
 
-It builds Nines, and then moves into a network namespace that has loopback alone. The peers are
-`sendme`, `tahoe`, `restic` and `syncthing` on the PATH. One that is not there is skipped.
+It builds Nines, and then moves into a network namespace that has loopback alone, with the MTU of
+Ethernet. The peers are `sendme`, `tahoe`, `restic` and `syncthing` on the PATH. One that is not
+there is skipped. `NINES_KERNEL=avx2` holds Nines to what most processors have.
 """
 
 import argparse
@@ -16,6 +17,7 @@ from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
+import lines
 import peers
 import syncing
 from community import Community, community
@@ -25,17 +27,16 @@ from measure import (
     check,
     median,
     memory_mib,
+    mounted,
     random_file,
     random_folder,
+    read_all,
     run,
-    timed,
 )
 
 ROOT = Path(__file__).resolve().parent.parent
 # At this uptime twelve members store 3.4 times a file's size, as Tahoe-LAFS does at 3 of 10.
 LIKE_TAHOE = 0.7
-# An address set aside for documentation, which exists only in the benchmark's namespace.
-ORDINARY_HOST = "192.0.2.1"
 
 
 class Benchmark:
@@ -59,10 +60,10 @@ class Benchmark:
         check(self.copy, original)
         return cost
 
-    def race(self, work: str, source: Path, limit: bool, host: str = "127.0.0.1") -> None:
+    def race(self, work: str, source: Path, limit: bool) -> None:
         """Fetches from 14 holders of one row each, with the publisher off, in turn with the peers."""
         with ExitStack() as stack:
-            group = stack.enter_context(community(self.nines, self.scratch, 16, host=host))
+            group = stack.enter_context(community(self.nines, self.scratch, 16))
             link = group.ask(0, "publish", source, "--wait")["link"]
             group.stop(0)
             trials: dict[str, peers.Trial] = {"nines": lambda: self.fetch(group, link, source)}
@@ -84,13 +85,6 @@ class Benchmark:
     def large(self) -> None:
         source = random_file(self.scratch / "large", 1024 * MIB)
         self.race("Fetch 1 GiB from holders alone", source, limit=True)
-
-    def ethernet(self) -> None:
-        """Nines sends larger packets to 127.0.0.1 than a network takes. Its peers do not."""
-        run(["ip", "address", "add", f"{ORDINARY_HOST}/32", "dev", "lo"])
-        source = random_file(self.scratch / "large", 1024 * MIB)
-        self.race("The same, in packets of Ethernet size", source, limit=True, host=ORDINARY_HOST)
-        run(["ip", "address", "del", f"{ORDINARY_HOST}/32", "dev", "lo"])
 
     def small(self) -> None:
         source = random_folder(self.scratch / "small", 10_000, 4096)
@@ -120,21 +114,87 @@ class Benchmark:
         self.compare("Fetch it", gets)
 
     def backup(self) -> None:
-        source = random_folder(self.scratch / "documents", 256, 4 * MIB)
-        backups: dict[str, list[Cost]] = {"nines": [], "restic": []}
-        restores: dict[str, list[Cost]] = {"nines": [], "restic": []}
-        for _ in range(self.rounds):
-            with community(self.nines, self.scratch, 2, reader=False) as group:
-                backups["nines"].append(group.timed(0, "backup", source, "--wait"))
-                restores["nines"].append(group.timed(0, "restore", "latest", "-o", self.copy))
-                check(self.copy, source)
-            if peers.version("restic"):
-                backup, restore = peers.restic(source, self.scratch)
-                backups["restic"].append(backup)
-                restores["restic"].append(restore)
-        self.compare("Back up 1 GiB to one other member", backups)
-        self.compare("Restore it", restores)
+        for work, files, size in [("1 GiB", 256, 4 * MIB), ("10,000 x 4 KiB", 10_000, 4096)]:
+            source = random_folder(self.scratch / "documents", files, size)
+            backups: dict[str, list[Cost]] = {"nines": [], "restic": []}
+            restores: dict[str, list[Cost]] = {"nines": [], "restic": []}
+            for _ in range(self.rounds):
+                with community(self.nines, self.scratch, 2, reader=False) as group:
+                    backups["nines"].append(group.timed(0, "backup", source, "--wait"))
+                    restores["nines"].append(group.timed(0, "restore", "latest", "-o", self.copy))
+                    check(self.copy, source)
+                if peers.version("restic"):
+                    with peers.restic(self.scratch) as restic:
+                        backups["restic"].append(restic.back_up(source))
+                        restores["restic"].append(restic.restore(source))
+            self.compare(f"Back up {work} to one other member", backups)
+            self.compare("Restore it", restores)
+            run(["rm", "-rf", source])
+
+    def read_mounted(self, group: Community, member: int, path: str, original: Path) -> Cost:
+        """From a node that has just started, and so has nothing in its cache."""
+        point = self.scratch / "drive"
+        group.restart(member)
+        with mounted(group.command(member, "mount", point), point) as mount:
+            return read_all(point / path, original, [*group.nodes, mount])
+
+    def mount(self) -> None:
+        source = random_file(self.scratch / "large", 1024 * MIB)
+        reads: dict[str, list[Cost]] = {"nines": [], "its fetch": []}
+        with community(self.nines, self.scratch, 16) as group:
+            link = group.ask(0, "publish", source, "--wait")["link"]
+            group.stop(0)
+            for _ in range(self.rounds):
+                reads["nines"].append(self.read_mounted(group, 15, "community/m0/large", source))
+                reads["its fetch"].append(self.fetch(group, link, source))
+        self.compare("Read 1 GiB through the mount, from holders alone", reads)
+        source.unlink()
+
+        source = random_folder(self.scratch / "small", 10_000, 4096)
+        reads = {"nines": [], "restic": []}
+        with ExitStack() as stack:
+            group = stack.enter_context(community(self.nines, self.scratch, 2, reader=False))
+            group.ask(0, "backup", source, "--wait")
+            if restic := peers.version("restic") and stack.enter_context(
+                peers.restic(self.scratch)
+            ):
+                restic.back_up(source)
+            for _ in range(self.rounds):
+                reads["nines"].append(self.read_mounted(group, 0, "backups/small/latest/", source))
+                if restic:
+                    reads["restic"].append(restic.read_mounted(source))
+        self.compare("Read a snapshot of 10,000 x 4 KiB through the mount", reads)
         run(["rm", "-rf", source])
+
+    def uplink(self) -> None:
+        """Each is timed once, since the line sets the pace."""
+        source = random_file(self.scratch / "film", 32 * MIB)
+        with (
+            lines.hosts(5) as hosts,
+            community(self.nines, self.scratch, 5, 0.5, False, hosts) as group,
+        ):
+            hosts[0].slow_down()
+            alone = hosts[0].send(source, hosts[1])
+            publish = group.timed(0, "publish", source, "--wait")
+            (file,) = group.ask(0, "list")
+            work = f"Publish 32 MiB among five, from behind 16 Mbit/s (it survives {file['losses']} losses)"
+            self.compare(work, {"nines": [publish], "TCP, once": [alone]})
+            group.ask(0, "publish", random_file(self.scratch / "next", 64 * MIB))
+            share = alone.seconds / hosts[0].send(source, hosts[1]).seconds
+            print(f"A TCP flow beside such a push gets\n    {share:.0%} of the line", flush=True)
+        with (
+            lines.hosts(12) as hosts,
+            community(self.nines, self.scratch, 12, 0.9, True, hosts) as group,
+        ):
+            link = group.ask(0, "publish", source, "--wait")["link"]
+            group.stop(0)
+            for host in hosts[1:11]:
+                host.slow_down()
+            fetches = [self.fetch(group, link, source) for _ in range(self.rounds)]
+            self.compare(
+                "Fetch it from ten holders, each behind 16 Mbit/s",
+                {"nines": fetches, "TCP, once": [alone]},
+            )
 
     def sync(self) -> None:
         pairs = {"nines": partial(syncing.nines, self.nines)}
@@ -203,15 +263,24 @@ class Benchmark:
         return Cost(put.seconds + get.seconds, cpu, peak)
 
     def separately(self, blobs: int) -> Cost:
-        """Publishes many small files, each a blob of its own, until all are safe."""
+        """Publishes many small files in one command, each a blob of its own, until all are safe."""
         source = random_folder(self.scratch / "blobs", blobs, 4096)
         with community(self.nines, self.scratch, 4, reader=False) as group:
-            each = [*group.command(0, "publish"), "{}", "--wait", ";"]
-            cost = timed(["find", source, "-type", "f", "-exec", *each], group.nodes)
+            cost = group.timed(0, "publish", *sorted(source.rglob("*.bin")), "--wait")
             if sum(file["state"] == "safe" for file in group.ask(0, "list")) != blobs:
                 raise RuntimeError("not all are safe")
         run(["rm", "-rf", source])
         return cost
+
+    def many(self) -> None:
+        costs: dict[str, list[Cost]] = {"nines": [], "one folder": []}
+        for _ in range(self.rounds):
+            costs["nines"].append(self.separately(2000))
+            source = random_folder(self.scratch / "blobs", 2000, 4096)
+            with community(self.nines, self.scratch, 4, reader=False) as group:
+                costs["one folder"].append(group.timed(0, "publish", source, "--wait"))
+            run(["rm", "-rf", source])
+        self.compare("Publish 2,000 separate files of 4 KiB among four", costs)
 
     def scale(self) -> None:
         here = self.scratch / "scaled"
@@ -236,8 +305,8 @@ class Benchmark:
 
 
 PEERS = ["sendme", "tahoe", "restic", "syncthing"]
-PARTS = ["codec", "large", "ethernet", "small", "tahoe", "backup", "sync", "vast"]
-PARTS += ["browse", "idle", "scale", "search"]
+PARTS = ["codec", "large", "small", "tahoe", "backup", "uplink", "mount", "sync", "vast"]
+PARTS += ["many", "browse", "idle", "scale", "search"]
 
 
 def build() -> dict[str, str]:
@@ -260,10 +329,10 @@ def main() -> None:
         parser.error(f"there is no part {unknown.pop()}")
     if not options.programs:
         again = [sys.executable, *sys.argv, "--programs", json.dumps(build())]
-        os.execvp("unshare", ["unshare", "--map-root-user", "--net", *again])
+        os.execvp("unshare", ["unshare", "--map-root-user", "--net", "--mount", *again])
     if [link["ifname"] for link in json.loads(run(["ip", "-json", "link"]))] != ["lo"]:
         parser.error("this network namespace has more than loopback")
-    run(["ip", "link", "set", "lo", "up"])
+    run(["ip", "link", "set", "lo", "up", "mtu", "1500"])
     versions = [run([options.programs["nines"], "--version"]).strip()]
     print("; ".join(versions + list(filter(None, map(peers.version, PEERS)))))
     with TemporaryDirectory(prefix="nines-bench-") as scratch:

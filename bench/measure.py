@@ -125,3 +125,23 @@ def check(copy: Path, original: Path) -> None:
     if digest(copy) != digest(original):
         raise RuntimeError(f"{copy} differs from {original}")
     run(["rm", "-rf", copy])
+
+
+@contextmanager
+def mounted(command: Command, point: Path) -> Iterator[Daemon]:
+    """Runs a command that mounts something at `point`, until the block ends."""
+    point.mkdir(exist_ok=True)
+    with daemon(command) as process:
+        wait_until(point.is_mount, f"{command} mounted nothing")
+        try:
+            yield process
+        finally:
+            run(["umount", point])
+
+
+def read_all(copy: Path, original: Path, daemons: Sequence[Daemon]) -> Cost:
+    """Times reading each file at or below `copy` once, and then checks them."""
+    cost = timed(["find", copy, "-type", "f", "-exec", "cat", "{}", "+"], daemons)
+    if digest(copy) != digest(original):
+        raise RuntimeError(f"{copy} differs from {original}")
+    return cost

@@ -9,7 +9,7 @@ import statistics
 import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, closing
+from contextlib import closing
 from http.client import HTTPConnection
 from pathlib import Path
 from tempfile import gettempdir
@@ -59,7 +59,7 @@ def upload(site: Site, first: int) -> str:
 
 
 def main(binary: Path, crowd: Path) -> None:
-    with community(binary, Path(gettempdir()), 1, reader=False) as group, ExitStack() as stack:
+    with community(binary, Path(gettempdir()), 1, reader=False) as group:
         with ThreadPoolExecutor(UPLOADERS) as pool:
             link, *_ = pool.map(lambda first: upload(Site(group), first), range(UPLOADERS))
         group.stop(0)
@@ -69,7 +69,7 @@ def main(binary: Path, crowd: Path) -> None:
             database.executemany(
                 "INSERT INTO gossip VALUES (?, ?)", [(bytes(key), bytes(row)) for key, row in rows]
             )
-        group.start(stack, 0)
+        group.start(0)
 
         site, began = Site(group), time.perf_counter()
         wait_until(lambda: "Checking" not in site.call("files"), "the files were not counted")

@@ -10,7 +10,7 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from measure import Command, Cost, Daemon, check, daemon, run, timed, wait_until
+from measure import Command, Cost, Daemon, check, daemon, mounted, read_all, run, timed, wait_until
 
 Trial = Callable[[], Cost]
 
@@ -99,17 +99,33 @@ def tahoe(scratch: Path) -> Iterator[Tahoe]:
         yield Tahoe(Path(folder), stack)
 
 
-def restic(source: Path, scratch: Path) -> tuple[Cost, Cost]:
-    """Backs `source` up to a new repository on the local disk, and restores it."""
-    os.environ["RESTIC_PASSWORD"] = "benchmark"
-    with TemporaryDirectory(dir=scratch) as name:
-        folder = Path(name)
-        command: Command = ["restic", "--repo", folder / "repo", "--cache-dir", folder / "cache"]
-        run([*command, "init"])
-        backup = timed([*command, "backup", source.name], cwd=source.parent)
-        restore = timed([*command, "restore", "latest", "--target", folder / "out"])
-        check(folder / "out" / source.name, source)
-        return backup, restore
+class Restic:
+    """A new repository on the local disk."""
+
+    def __init__(self, folder: Path) -> None:
+        os.environ["RESTIC_PASSWORD"] = "benchmark"
+        self.folder = folder
+        self.command: Command = ["restic", "-r", folder / "repo", "--cache-dir", folder / "cache"]
+        run([*self.command, "init"])
+
+    def back_up(self, source: Path) -> Cost:
+        return timed([*self.command, "backup", source.name], cwd=source.parent)
+
+    def restore(self, source: Path) -> Cost:
+        cost = timed([*self.command, "restore", "latest", "--target", self.folder / "out"])
+        check(self.folder / "out" / source.name, source)
+        return cost
+
+    def read_mounted(self, source: Path) -> Cost:
+        point = self.folder / "mount"
+        with mounted([*self.command, "mount", point], point) as mount:
+            return read_all(point / "snapshots/latest" / source.name, source, [mount])
+
+
+@contextmanager
+def restic(scratch: Path) -> Iterator[Restic]:
+    with TemporaryDirectory(dir=scratch) as folder:
+        yield Restic(Path(folder))
 
 
 def version(program: str) -> str | None:

@@ -18,17 +18,10 @@ use combine::{Inputs, combine};
 use crate::DATA_ROWS;
 use crate::field::Symbol;
 
-/// The kernel in use: `gfni`, `avx2`, `neon` or `scalar`.
+/// The kernel in use: `gfni`, `avx2`, `neon` or `scalar`. It is the fastest that the processor can
+/// run, unless the environment's `NINES_KERNEL` names another of those.
 pub fn kernel() -> &'static str {
-    match Kernel::best() {
-        #[cfg(target_arch = "x86_64")]
-        Kernel::Gfni512(_) | Kernel::Gfni256(_) => "gfni",
-        #[cfg(target_arch = "x86_64")]
-        Kernel::Avx2(_) => "avx2",
-        #[cfg(target_arch = "aarch64")]
-        Kernel::Neon(_) => "neon",
-        Kernel::Scalar => "scalar",
-    }
+    Kernel::best().name()
 }
 
 /// A kernel that this processor can run. A variant's value exists only if its instructions were
@@ -47,13 +40,26 @@ pub(crate) enum Kernel {
 }
 
 impl Kernel {
+    fn name(self) -> &'static str {
+        match self {
+            #[cfg(target_arch = "x86_64")]
+            Self::Gfni512(_) | Self::Gfni256(_) => "gfni",
+            #[cfg(target_arch = "x86_64")]
+            Self::Avx2(_) => "avx2",
+            #[cfg(target_arch = "aarch64")]
+            Self::Neon(_) => "neon",
+            Self::Scalar => "scalar",
+        }
+    }
+
     pub(crate) fn best() -> Self {
         static BEST: OnceLock<Kernel> = OnceLock::new();
         // A faulty kernel would write rows that are found to be wrong only when they are needed. So
         // a kernel is used only if it matches the scalar one on a sample.
         *BEST.get_or_init(|| {
-            let expected = Self::Scalar.sample();
-            Self::supported().find(|kernel| kernel.sample() == expected).unwrap_or(Self::Scalar)
+            let (expected, named) = (Self::Scalar.sample(), std::env::var("NINES_KERNEL").ok());
+            let sound = Self::supported().filter(|kernel| kernel.sample() == expected);
+            sound.min_by_key(|it| named.as_deref() != Some(it.name())).unwrap_or(Self::Scalar)
         })
     }
 
