@@ -92,12 +92,44 @@ fn what_was_forgotten_stays_so_after_an_image_that_was_taken_while_cut_off() {
     );
 }
 
+/// A short story for a rule that matters only when several rare things meet.
+fn story_against(rule: Rule, seed: u64) -> Option<Story> {
+    use Act::*;
+    let steps: &[_] = match rule {
+        Rule::RetentionKeepsASurvivor => {
+            &[(0, 0, BackUp), (0, 0, Rest), (0, 0, Travel), (0, 0, BackUp), (0, 0, KeepLast)]
+        }
+        Rule::RowsTravelWithAllContracts => &[
+            (0, 0, Publish),
+            (0, 0, Rest),
+            (0, 1, Publish),
+            (0, 1, Rest),
+            (0, 1, Travel),
+            (0, 2, Travel),
+            (0, 3, Travel),
+            (0, 4, Travel),
+            (192, 0, Withdraw),
+        ],
+        Rule::SilenceIsAFault => &[(0, 0, Travel), (0, 0, BackUp), (48, 0, Undo)],
+        _ => return None,
+    };
+    // These dice give the longest journey, and keep one snapshot.
+    let steps = steps.iter().map(|&(hours, member, act)| Step { hours, member, act, dice: 8 });
+    Some(Story { seed, members: 8, has_grace: false, has_editors: false, steps: steps.collect() })
+}
+
+/// With the rule, the same story passes.
+fn fails_without(rule: Rule, story: impl Fn(u64) -> Story) {
+    let fault = |seed| Some((seed, play(&story(seed), Some(rule))?));
+    let (seed, fault) = seeds(1..201).find_map(fault).expect("every seed passes");
+    assert_eq!(play(&story(seed), None), None);
+    println!("Without {rule:?}, seed {seed} fails, since {fault}");
+}
+
 #[test]
 #[ignore = "it tries seed after seed"]
 fn a_long_life_fails_without_any_one_rule_of_keeping() {
-    for rule in Rule::ALL {
-        let fault = |seed| Some((seed, play(&Story::new(seed), Some(rule))?));
-        let (seed, fault) = seeds(1..201).find_map(fault).expect("every seed passes");
-        println!("Without {rule:?}, seed {seed} fails, since {fault}");
+    for rule in Rule::ALL.into_iter().rev() {
+        fails_without(rule, |seed| story_against(rule, seed).unwrap_or_else(|| Story::new(seed)));
     }
 }
