@@ -1,8 +1,8 @@
-//! Transfers under the lowest limit. Each test lifts it once the slow part has shown what it should.
+//! Transfers to a holder on a slow line, and from a publisher on one.
 
 use serde_json::Value;
 
-use crate::cluster::{Cluster, Node, list, wait_until};
+use crate::cluster::{Cluster, Node, list, rows, wait_until};
 
 /// Bytes that a sender may send ahead on one stream.
 const STREAM_WINDOW: u64 = 2 << 20;
@@ -58,4 +58,42 @@ fn a_slow_holder_does_not_hold_back_the_others_of_its_push() {
     cluster[0].kill();
     cluster[fast].kill();
     cluster[1].fetches(&file);
+}
+
+/// Five members that make four whole copies, of which the publisher has a slow uplink.
+fn slow_publisher() -> Cluster {
+    let cluster = Cluster::new(5, &["uptime-hint=0.5", "estimate-interval=10m"]);
+    cluster[0].json(&["config", "set", "upload-limit", "1MB"]);
+    cluster
+}
+
+fn sent(node: &Node) -> u64 {
+    node.json(&["status"])["traffic"]["sent"].as_u64().unwrap()
+}
+
+#[test]
+fn a_publisher_on_a_slow_line_sends_the_file_once_and_the_holders_make_the_rest() {
+    let mut cluster = slow_publisher();
+    let file = cluster[0].publish(&cluster.file("file", 8_000_000));
+    assert_eq!(rows(&file), 40);
+    assert!(sent(&cluster[0]) < 11_000_000, "{}", sent(&cluster[0]));
+    (0..4).for_each(|member| cluster[member].kill());
+    cluster[4].fetches(&file);
+}
+
+#[test]
+fn the_rest_get_their_rows_although_a_holder_dies_halfway() {
+    let mut cluster = slow_publisher();
+    // Slow enough that it is still making its rows when the first of the others has its own.
+    cluster[1].json(&["config", "set", "download-limit", "1MB"]);
+    let file = cluster[0].json(&["publish", &cluster.file("file", 8_000_000)]);
+    wait_until("the seeds are out", || rows(&cluster[0].status(&file)) >= 10);
+    cluster[1].kill();
+    let is_whole = |holder: &&Value| holder["width"] == 10;
+    wait_until("three have all rows", || {
+        list(&cluster[0].status(&file)["holders"]).iter().filter(is_whole).count() == 3
+    });
+    assert!(sent(&cluster[0]) < 20_000_000, "{}", sent(&cluster[0]));
+    [0, 2, 3].into_iter().for_each(|member| cluster[member].kill());
+    cluster[4].fetches(&file);
 }

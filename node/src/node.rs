@@ -189,7 +189,7 @@ impl Node {
         let local = LocalServer::bind(&home, commands, stop.clone())?;
         let members = MemberServer::new(
             storage.clone(),
-            intake,
+            (intake.clone(), replicator.maker(intake)),
             roster.clone(),
             net.clone(),
             (finder.clone(), folders.clone()),

@@ -14,6 +14,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use futures_util::stream::{self, Stream, StreamExt, TryStreamExt};
 use nines_codec::{BlobId, BlobRef, Layout, STRIPE_LEN, Tree};
+use nines_gossip::MemberId;
 pub(crate) use sources::Fetcher;
 use sources::Sources;
 use tokio_util::task::AbortOnDropHandle;
@@ -58,6 +59,22 @@ impl Download {
     pub(crate) async fn open_remote(fetcher: &Fetcher, blob: BlobId) -> Result<Self> {
         let sources = Sources::new(fetcher.clone(), blob);
         sources.search().await;
+        Self::from_sources(sources).await
+    }
+
+    /// Finds a blob among `holders`, whose filters may not show it yet. It reads nothing from `spared`.
+    pub(crate) async fn open_among(
+        fetcher: &Fetcher,
+        blob: BlobId,
+        (holders, spared): (Vec<MemberId>, MemberId),
+    ) -> Result<Self> {
+        let sources = Sources::new(fetcher.clone(), blob);
+        sources.ask_these(holders, spared).await;
+        Self::from_sources(sources).await
+    }
+
+    async fn from_sources(sources: Sources) -> Result<Self> {
+        let blob = sources.blob;
         let (mut tried, mut attempts) = (Vec::new(), stream::FuturesUnordered::new());
         // A member that lies about the size must not hold up the others, however it drags its feet.
         loop {

@@ -73,6 +73,8 @@ struct State {
     found: BTreeMap<MemberId, Source>,
     /// Members that should have rows, and did not give them.
     missing: BTreeSet<MemberId>,
+    /// A member whose line is not to be used.
+    spared: Option<MemberId>,
 }
 
 struct Source {
@@ -110,6 +112,13 @@ impl Sources {
         }
         let _ = searching.wait_for(|&searching| !searching || !self.sizes().is_empty()).await;
         let _ = runtime::timeout(GRACE, self.finish_search()).await;
+    }
+
+    /// Asks these members, and waits for all their answers. `spared` is never used.
+    pub(super) async fn ask_these(&self, members: Vec<MemberId>, spared: MemberId) {
+        self.state.lock().spared = Some(spared);
+        let answers = self.fetcher.locator.ask_all(members, self.blob);
+        answers.for_each(async |(_, answer)| answer.into_iter().for_each(|it| self.add(it))).await;
     }
 
     pub(super) fn is_searching(&self) -> bool {
@@ -162,6 +171,9 @@ impl Sources {
 
     fn add(&self, found: Found) {
         let mut state = self.state.lock();
+        if state.spared == Some(found.member) {
+            return;
+        }
         state.missing.remove(&found.member);
         let (rate, tainted) = state
             .found

@@ -48,9 +48,7 @@ impl Net {
     }
 
     async fn receive(&self, incoming: quinn::Incoming) -> Option<()> {
-        let config = self.0.port.configs.server(incoming.remote_address());
-        let connection =
-            runtime::timeout(STALL, incoming.accept_with(config).ok()?).await.ok()?.ok()?;
+        let connection = runtime::timeout(STALL, incoming.accept().ok()?).await.ok()?.ok()?;
         let peer = tls::peer(&connection)?;
         if greeting::hear(&connection, peer, &self.0.roster).await.ok()? {
             self.adopt(peer, connection);

@@ -35,7 +35,7 @@ const LOOK: Duration = Duration::from_secs(2);
 #[derive(Clone)]
 pub(crate) struct Port {
     pub(super) endpoint: Endpoint,
-    pub(super) configs: tls::Configs,
+    client: quinn::ClientConfig,
     pub(crate) traffic: Arc<Traffic>,
     pub(super) tunnels: Arc<Tunnels>,
     pub(crate) reachability: watch::Sender<Reachability>,
@@ -53,7 +53,7 @@ struct Binding {
 impl Port {
     pub(crate) fn bind(address: SocketAddr, secret: &Secret) -> Result<Self> {
         let (traffic, tunnels) = (Arc::<Traffic>::default(), Arc::<Tunnels>::default());
-        let (mut endpoint, server, configs) = tls::configure(secret);
+        let (mut endpoint, server, client) = tls::configure(secret);
         endpoint.rng_seed(Some(runtime::random()));
         let failed = |cause| Error::Listen { address, cause };
         let socket = Udp::bind(address, None).map_err(failed)?;
@@ -67,7 +67,7 @@ impl Port {
         let binding = Arc::new(Mutex::new(Binding { socket, awaited: None }));
         Ok(Self {
             endpoint,
-            configs,
+            client,
             traffic,
             tunnels,
             reachability,
@@ -197,7 +197,7 @@ impl Port {
     ) -> Result<(MemberId, Connection), Fault> {
         /// The TLS alert for "no application protocol in common".
         const NO_PROTOCOL: u8 = 120;
-        let connecting = self.endpoint.connect_with(self.configs.client(address), address, "nines");
+        let connecting = self.endpoint.connect_with(self.client.clone(), address, "nines");
         let connecting = connecting.map_err(|_| Fault::Unreachable)?;
         let connection = connecting.await.map_err(|error| match error {
             ConnectionError::ConnectionClosed(close)

@@ -197,6 +197,11 @@ impl Stream {
         }
     }
 
+    /// Gives the stream up, so that what is buffered is neither sent nor read.
+    pub(crate) fn reset(&mut self) {
+        let _ = self.send.reset(0u32.into());
+    }
+
     /// Fills `buffer`, and adds to `progress` as bytes come.
     pub(crate) async fn read(
         &mut self,

@@ -3,7 +3,6 @@
 //! The handshake only proves which key the peer has. Whether that key is a member, or the member
 //! that was dialled, is checked after every handshake.
 
-use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -45,28 +44,8 @@ const DATAGRAM_BUFFER: usize = 1 << 20;
 /// Over three gossip rounds of the usual length, so that neighbours seldom pay for a handshake.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(100);
 
-/// Bytes in a packet over loopback. Ten of them are as much as the kernel takes in one call.
-const LOOPBACK_PACKET_LEN: u16 = 6500;
-
-/// How connections are made and taken: to other machines, and within this one.
-#[derive(Clone)]
-pub(super) struct Configs([(Arc<ServerConfig>, ClientConfig); 2]);
-
-impl Configs {
-    pub(super) fn server(&self, peer: SocketAddr) -> Arc<ServerConfig> {
-        self.with(peer).0.clone()
-    }
-
-    pub(super) fn client(&self, peer: SocketAddr) -> ClientConfig {
-        self.with(peer).1.clone()
-    }
-
-    fn with(&self, peer: SocketAddr) -> &(Arc<ServerConfig>, ClientConfig) {
-        &self.0[usize::from(peer.ip().to_canonical().is_loopback())]
-    }
-}
-
-pub(super) fn configure(secret: &Secret) -> (EndpointConfig, ServerConfig, Configs) {
+/// How connections are taken and made.
+pub(super) fn configure(secret: &Secret) -> (EndpointConfig, ServerConfig, ClientConfig) {
     #[allow(
         deprecated,
         reason = "it lacks only post-quantum key exchange, which would double a handshake"
@@ -113,24 +92,14 @@ pub(super) fn configure(secret: &Secret) -> (EndpointConfig, ServerConfig, Confi
     let mut client = ClientConfig::new(Arc::new(
         QuicClientConfig::try_from(client).expect("AES-128 is offered"),
     ));
-    let configs = [false, true].map(|is_local| {
-        let with_window = |window| {
-            let mut transport = transport(window);
-            if is_local {
-                transport.initial_mtu(LOOPBACK_PACKET_LEN).mtu_discovery_config(None);
-            }
-            Arc::new(transport)
-        };
-        let server = server.clone().transport_config(with_window(GUEST_WINDOW)).clone();
-        (Arc::new(server), client.transport_config(with_window(CONNECTION_WINDOW)).clone())
-    });
+    server.transport_config(transport(GUEST_WINDOW).into());
+    client.transport_config(transport(CONNECTION_WINDOW).into());
 
     // With the same key and unkeyed connection ids, a restarted node can reset its old connections.
     let reset = ring::hmac::Key::new(ring::hmac::HMAC_SHA256, &*secret.reset_key());
     let mut endpoint = EndpointConfig::new(Arc::new(reset));
     endpoint.cid_generator(|| Box::new(quinn_proto::RandomConnectionIdGenerator::new(8)));
-    endpoint.max_udp_payload_size(LOOPBACK_PACKET_LEN).expect("it is within the limits of UDP");
-    (endpoint, server, Configs(configs))
+    (endpoint, server, client)
 }
 
 fn transport(window: u32) -> TransportConfig {

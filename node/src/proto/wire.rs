@@ -28,6 +28,8 @@ pub(crate) const WITHDRAWN_PAGE_LEN: usize = 2000;
 pub(crate) const ROOTS_PAGE_LEN: usize = 2000;
 /// Contracts in one letter. The rest wait until the holder and the publisher are both online.
 pub(crate) const LETTER_LEN: usize = 1500;
+/// Holders, orders and rows in one [`Request::Make`]: those of one push.
+pub(crate) const MAX_ORDERS: usize = 40;
 /// Contracts sent with a holding, of the many that publishers of one blob may have signed.
 pub(crate) const HOLDING_CONTRACTS: usize = 8;
 
@@ -107,6 +109,25 @@ pub(crate) enum Request {
     Published { publisher: Option<MemberId>, before: Option<(u64, BlobId)>, most: u16 },
     /// Answered with the member's contracts and withdrawals for a blob, as a `Vec<Contract>`.
     LastWords { blob: BlobId },
+    /// Asks a holder to rebuild a blob from the rows of `holders`, and to push the rows of `orders`,
+    /// which may be for itself too. Answered every second with a `Some(u64)`, the stripes that it
+    /// has coded, and at the end with `None`.
+    Make {
+        contract: Contract,
+        #[serde(deserialize_with = "at_most::<_, _, MAX_ORDERS>")]
+        holders: Vec<MemberId>,
+        #[serde(deserialize_with = "at_most::<_, _, MAX_ORDERS>")]
+        orders: Vec<Order>,
+    },
+}
+
+/// New rows for a member that is believed to have `width` already.
+#[derive(Clone, Serialize, Deserialize)]
+pub(crate) struct Order {
+    pub(crate) member: MemberId,
+    pub(crate) width: u8,
+    #[serde(deserialize_with = "points")]
+    pub(crate) points: Vec<Point>,
 }
 
 impl Request {

@@ -3,18 +3,20 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use nines_codec::{BlobId, Point};
+use bytes::Bytes;
+use nines_codec::{BlobId, Point, Tree};
+use nines_gossip::Signed;
 use nines_policy::{Nines, Pace, Placement, Width};
-use tokio::sync::Mutex;
+use tokio::sync::{Mutex, mpsc};
 
 use crate::directory::{Locator, View};
 use crate::error::{Fault, Refusal};
 use crate::fetch::priority::FetchPriority;
 use crate::fetch::tree;
 use crate::net::stream::Stream;
-use crate::proto::contract::{self, Contract};
+use crate::proto::contract::{self, Contract, Receipt};
 use crate::proto::segment::Segment;
-use crate::proto::wire::Answer;
+use crate::proto::wire::{Answer, Order};
 use crate::roster::Roster;
 use crate::runtime::buffer::Buffer;
 use crate::runtime::{self, Instant, blocking};
@@ -38,6 +40,25 @@ pub(crate) struct Intake {
     priority: FetchPriority,
     /// One lottery at a time.
     table: Arc<Mutex<Option<Table>>>,
+}
+
+/// Where new rows come from.
+pub(super) enum Inflow<'a> {
+    Stream(&'a mut Stream),
+    /// This member codes them.
+    Lane(mpsc::Receiver<Bytes>),
+}
+
+impl Inflow<'_> {
+    async fn next(&mut self, len: usize) -> Result<Bytes, Fault> {
+        match self {
+            Self::Stream(stream) => {
+                let mut runs = Buffer::new(len);
+                stream.read(&mut runs, &0.into()).await.map(|()| runs.into())
+            }
+            Self::Lane(runs) => runs.recv().await.ok_or(Fault::Lost),
+        }
+    }
 }
 
 /// The stored fragments as the lottery sees them.
@@ -74,7 +95,30 @@ impl Intake {
         let arrival = self.make_room(&contract, width, points.clone()).await?;
         stream.grant(&Answer::Send { stripe: arrival.next_stripe() }).await?;
         stream.allow(SENDER_PAUSE);
-        let arrival = self.receive(arrival, &contract, &points, stream).await?;
+        let tree = Arc::new(tree::read(stream, contract.blob).await?);
+        let arrival = self.receive(arrival, tree, &points, Inflow::Stream(stream)).await?;
+        stream.grant(&self.commit(arrival, contract).await?).await
+    }
+
+    /// Sets room aside for rows that this member makes for itself. `None` if it wants none.
+    pub(super) async fn expect(
+        &self,
+        contract: &Contract,
+        order: &Order,
+    ) -> Result<Option<Arrival>, Refusal> {
+        let (intake, offered, Order { width, points, .. }) =
+            (self.clone(), contract.clone(), order.clone());
+        match blocking(move || intake.screen(offered, width.into(), &points)).await? {
+            Some(_) => Ok(None),
+            None => self.make_room(contract, width.into(), order.points.clone()).await.map(Some),
+        }
+    }
+
+    pub(super) async fn commit(
+        &self,
+        arrival: Arrival,
+        contract: Contract,
+    ) -> Result<Signed<Receipt>, Refusal> {
         let storage = self.storage.clone();
         let receipt = blocking(move || {
             // The contract is in the fragment too, so the database need not be flushed for it.
@@ -85,7 +129,7 @@ impl Intake {
             }
             Ok::<_, Refusal>(storage.receipt(blob).filter(|_| storage.store.width(blob) > 0))
         });
-        stream.grant(&receipt.await?.ok_or(Refusal::Missing)?).await
+        receipt.await?.ok_or(Refusal::Missing)
     }
 
     /// Answers at once the offers that need no room.
@@ -206,23 +250,21 @@ impl Intake {
         .await?)
     }
 
-    async fn receive(
+    pub(super) async fn receive(
         &self,
         mut arrival: Arrival,
-        contract: &Contract,
+        tree: Arc<Tree>,
         points: &[Point],
-        stream: &mut Stream,
+        mut inflow: Inflow<'_>,
     ) -> Result<Arrival, Fault> {
-        let segments = Segment::cover(contract.blob.size, arrival.next_stripe()..u64::MAX);
-        let tree = tree::read(stream, contract.blob).await?;
+        let segments = Segment::cover(tree.blob().size, arrival.next_stripe()..u64::MAX);
         // Each write overlaps the next read.
         let mut writing = runtime::spawn_blocking(move || {
             arrival.begin(&tree).map(|()| arrival).map_err(Refusal::from)
         });
         for segment in segments {
             self.priority.yield_to_fetches().await;
-            let mut runs = Buffer::new(points.len() * segment.run_len());
-            stream.read(&mut runs, &0.into()).await?;
+            let runs = inflow.next(points.len() * segment.run_len()).await?;
             let (mut arrival, points) =
                 (writing.await.map_err(|_| Refusal::Failed)??, points.to_vec());
             writing = runtime::spawn_blocking(move || {

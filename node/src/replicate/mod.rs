@@ -1,11 +1,15 @@
 //! The replicator: keeps the blobs that are here safe, by pushing, repairing and handing over.
 //!
 //! The scheduler in `policy` decides what to do and when, on what `needs` and `known` show it.
-//! `step` carries that out, `push` sends the rows, and at the other end `intake` stores them.
+//! `step` carries that out, `push` sends the rows, and at the other end `intake` stores them. On a
+//! slow line `once` has holders `make` most of them.
 
 pub(crate) mod intake;
 mod known;
+mod lanes;
+pub(crate) mod make;
 pub(crate) mod needs;
+mod once;
 mod push;
 mod step;
 
@@ -71,10 +75,16 @@ impl Replicator {
             storage: storage.clone(),
             net,
             pusher,
+            uplink: Default::default(),
             refusals: refusals.clone(),
         };
         let progressed = Signal::default();
         Self { locator, roster, storage, steps, config, quota, refusals, progressed }
+    }
+
+    /// The part that makes rows for other members' pushes.
+    pub(crate) fn maker(&self, intake: intake::Intake) -> make::Maker {
+        make::Maker { pusher: self.steps.pusher.clone(), intake }
     }
 
     pub(crate) async fn run(mut self, worker: Worker) {

@@ -1,18 +1,18 @@
 //! Pushes new rows of one blob to several members at once, reading the blob once.
 
 use std::collections::BTreeSet;
-use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use bytes::Bytes;
-use futures_util::StreamExt;
 use futures_util::future::join_all;
-use futures_util::stream::FuturesUnordered;
-use nines_codec::{BlobId, Layout, Point, Tree};
+use nines_codec::{BlobId, Point, Tree};
 use nines_gossip::{MemberId, Signed};
 use nines_index::Claim;
 use tokio::sync::mpsc;
 
+use super::lanes::{Lane, feed};
 use crate::directory::Locator;
 use crate::error::{Fault, Result};
 use crate::fetch::priority::FetchPriority;
@@ -21,17 +21,14 @@ use crate::net::Net;
 use crate::net::stream::Stream;
 use crate::proto::contract::{Contract, Receipt};
 use crate::proto::segment::Segment;
-use crate::proto::wire::{Answer, PAGE_LEN, Request};
-use crate::runtime::buffer::Buffer;
-use crate::runtime::{self, Rule, blocking};
+use crate::proto::wire::{Answer, Order, PAGE_LEN, Request};
+use crate::runtime::{self, Instant, Rule, blocking};
 use crate::storage::Storage;
 use crate::storage::db::Flush;
 
 /// How long a member may take to make the rows durable. One that sends no heartbeats also needs it
 /// to read, under a low limit, as much as makes QUIC return credit.
 const HOLDER_PAUSE: Duration = Duration::from_secs(300);
-/// How long the others wait for a member to take a segment, before they go on without it.
-const MAX_LAG: Duration = Duration::from_secs(10);
 
 /// The handles that a push needs.
 #[derive(Clone)]
@@ -60,51 +57,96 @@ struct Taker {
     stream: Stream,
 }
 
+/// A push that is given up must not leave megabytes in a slow line's way.
+impl Drop for Taker {
+    fn drop(&mut self) {
+        self.stream.reset();
+    }
+}
+
 /// The members that did not take their rows, and why.
 pub(super) type Failures = Vec<(MemberId, Fault)>;
 
+/// How far a push has come.
+#[derive(Default)]
+pub(super) struct Progress {
+    /// The stripes that have been coded for the foremost member.
+    pub(super) stripes: AtomicU64,
+    /// When the first member signed its receipt.
+    pub(super) first_receipt: OnceLock<Instant>,
+}
+
+/// Pushes to `targets` from this machine's copy of the blob, or else from the holders' rows.
 pub(super) async fn push(
     pusher: &Pusher,
     contract: &Contract,
     targets: &[Target],
+    progress: &Progress,
 ) -> Result<Failures> {
-    let blob = contract.blob.id;
-    let download = Download::open(&pusher.fetcher, blob).await?;
-    let ledger = pusher.storage.ledger.clone();
+    let download = Download::open(&pusher.fetcher, contract.blob.id).await?;
+    let orders = orders(pusher, &download, targets).await?;
+    send(pusher, (contract, &download), (&orders, None), progress).await
+}
+
+/// Chooses the points of the rows for `targets`.
+pub(super) async fn orders(
+    pusher: &Pusher,
+    download: &Download,
+    targets: &[Target],
+) -> Result<Vec<Order>> {
+    let (blob, ledger) = (download.blob().id, pusher.storage.ledger.clone());
     let receipts = blocking(move || ledger.receipts(blob)).await?;
     let known = receipts
         .iter()
         .filter_map(|receipt| receipt.open().ok())
         .flat_map(|receipt| receipt.points);
     let mut taken: BTreeSet<_> = known.chain(download.points()).chain(Point::DATA).collect();
-    let offers = targets.iter().map(|target| {
-        offer(pusher, contract, target, fresh_points(pusher, blob, target, &mut taken))
-    });
+    let order = |target: &Target| Order {
+        member: target.member,
+        width: target.width as u8,
+        points: fresh_points(pusher, blob, target, &mut taken),
+    };
+    Ok(targets.iter().map(order).collect())
+}
 
+/// Codes the rows of `orders` and sends them, and those of a lane into this member's `own` store.
+pub(super) async fn send(
+    pusher: &Pusher,
+    (contract, download): (&Contract, &Download),
+    (orders, own): (&[Order], Option<Lane>),
+    progress: &Progress,
+) -> Result<Failures> {
+    let offers = orders.iter().map(|order| offer(pusher, contract, order));
     let (mut takers, mut failures) = (Vec::new(), Vec::new());
-    for (target, answer) in targets.iter().zip(join_all(offers).await) {
+    for (order, answer) in orders.iter().zip(join_all(offers).await) {
         match answer {
             Ok(taker) => takers.extend(taker),
-            Err(fault) => failures.push((target.member, fault)),
+            Err(fault) => failures.push((order.member, fault)),
         }
     }
-    let (mut lanes, mut deliveries) = (Vec::new(), Vec::new());
+    let (mut lanes, mut deliveries) = (Vec::from_iter(own), Vec::new());
     for taker in takers {
-        let (runs, lane) = mpsc::channel(1);
-        lanes.push(Lane { points: taker.points.clone(), next_stripe: taker.first_stripe, runs });
+        let (lane, runs) = Lane::new(taker.points.clone(), taker.first_stripe);
+        lanes.push(lane);
         let (member, tree) = (taker.member, download.tree.clone());
         deliveries.push(async move {
-            deliver(pusher, taker, tree, lane).await.err().map(|fault| (member, fault))
+            let delivered = deliver(pusher, taker, tree, runs).await;
+            delivered
+                .map(|()| progress.first_receipt.get_or_init(Instant::now))
+                .err()
+                .map(|it| (member, it))
         });
     }
-    let (fed, delivered) =
-        tokio::join!(feed(&download, &pusher.priority, lanes), join_all(deliveries));
+    let (fed, delivered) = tokio::join!(
+        feed(download, &pusher.priority, lanes, &progress.stripes),
+        join_all(deliveries)
+    );
     failures.extend(delivered.into_iter().flatten());
-    let took = targets
+    let took = orders
         .iter()
         .map(|it| it.member)
         .filter(|it| failures.iter().all(|(member, _)| member != it));
-    send_other_contracts(pusher, contract, &download, took).await?;
+    send_other_contracts(pusher, contract, download, took).await?;
     fed.map(|()| failures)
 }
 
@@ -169,23 +211,19 @@ fn fresh_points(
 async fn offer(
     pusher: &Pusher,
     contract: &Contract,
-    target: &Target,
-    points: Vec<Point>,
+    order: &Order,
 ) -> Result<Option<Taker>, Fault> {
-    let request = Request::Offer {
-        contract: contract.clone(),
-        width: target.width as u8,
-        points: points.clone(),
-    };
-    let (answer, stream) = pusher.net.open(target.member, &request).await?;
+    let Order { member, width, points } = order.clone();
+    let request = Request::Offer { contract: contract.clone(), width, points: points.clone() };
+    let (answer, stream) = pusher.net.open(member, &request).await?;
     match answer {
         Answer::Send { stripe } => {
-            return Ok(Some(Taker { member: target.member, points, first_stripe: stripe, stream }));
+            return Ok(Some(Taker { member, points, first_stripe: stripe, stream }));
         }
         Answer::Has(receipt) => {
             // Anything else would let a member keep us planning and offering for ever.
             let differs =
-                file(pusher, contract.blob.id, target.member, receipt).await? != target.width;
+                file(pusher, contract.blob.id, member, receipt).await? != usize::from(width);
             differs.then_some(()).ok_or(Fault::Garbled)?;
         }
         Answer::Withdrawn(withdrawal) => {
@@ -227,59 +265,17 @@ async fn file(
     Ok(width)
 }
 
-/// Carries coded runs to one member's stream.
-struct Lane {
-    points: Vec<Point>,
-    next_stripe: u64,
-    runs: mpsc::Sender<Bytes>,
-}
-
-/// Goes over the blob until every lane has had all of it. That is once, unless some fall behind.
-async fn feed(download: &Download, priority: &FetchPriority, mut lanes: Vec<Lane>) -> Result<()> {
-    let stripes = Layout::new(download.blob().size).stripes();
-    loop {
-        lanes.retain(|lane| lane.next_stripe < stripes && !lane.runs.is_closed());
-        let Some(first) = lanes.iter().map(|lane| lane.next_stripe).min() else { return Ok(()) };
-        let mut segments = download.segments(first..stripes);
-        while let Some((segment, data)) = segments.next().await.transpose()? {
-            let is_due = |lane: &&mut Lane| lane.next_stripe == segment.stripes.start;
-            let due: Vec<_> = lanes.iter_mut().filter(is_due).collect();
-            if due.is_empty() {
-                break;
-            }
-            priority.yield_to_fetches().await;
-            feed_segment(segment, data, due).await;
-        }
-    }
-}
-
-/// Waits for one lane to take the segment, and a little longer for the rest.
-async fn feed_segment(segment: Segment, data: Buffer, lanes: Vec<&mut Lane>) {
-    let end = segment.stripes.end;
-    let points: Vec<_> = lanes.iter().map(|lane| lane.points.clone()).collect();
-    let encode = move || points.iter().map(|points| segment.encode(&data, points)).collect();
-    let coded: Vec<Buffer> = blocking(encode).await;
-    let mut sends = FuturesUnordered::new();
-    for (lane, runs) in lanes.into_iter().zip(coded) {
-        sends.push(async move {
-            lane.runs.send(runs.into()).await.map(|()| lane.next_stripe = end).is_ok()
-        });
-    }
-    while sends.next().await == Some(false) {}
-    let _ = runtime::timeout(MAX_LAG, sends.count()).await;
-}
-
 async fn deliver(
     pusher: &Pusher,
-    taker: Taker,
+    mut taker: Taker,
     tree: Arc<Tree>,
     mut lane: mpsc::Receiver<Bytes>,
 ) -> Result<(), Fault> {
-    let Taker { member, first_stripe, mut stream, .. } = taker;
+    let Taker { member, first_stripe, ref mut stream, .. } = taker;
     let blob = tree.blob();
     stream.run_in_background();
     stream.allow(HOLDER_PAUSE);
-    tree::write(&mut stream, tree).await?;
+    tree::write(stream, tree).await?;
     for _ in Segment::cover(blob.size, first_stripe..u64::MAX) {
         stream.write(lane.recv().await.ok_or(Fault::Lost)?).await?;
     }

@@ -8,6 +8,7 @@ use nines_policy::scheduler::{Push, Step};
 use nines_policy::{HandOver, Placement};
 
 use super::known::Refusals;
+use super::once::Uplink;
 use super::push::{self, Pusher, Target};
 use crate::directory::{Locator, View};
 use crate::error::{Error, Fault, Refusal, Result};
@@ -15,12 +16,12 @@ use crate::net::Net;
 use crate::proto::contract::Contract;
 use crate::proto::wire::Request;
 use crate::roster::{Peer, Roster};
-use crate::runtime::{self, blocking};
+use crate::runtime::{self, Instant, blocking};
 use crate::storage::ledger::LedgerEntry;
 use crate::storage::{Storage, fragment};
 
-/// The pause before a member that was busy, or whose stream broke, is tried again.
-const RETRY_PAUSE: Duration = Duration::from_millis(300);
+/// The first pause before a member that was busy, or whose stream broke, is tried again.
+const RETRY_PAUSE: Duration = Duration::from_millis(30);
 /// Such tries in one step, after which the member is taken to have refused.
 const MAX_RETRIES: u32 = 5;
 
@@ -39,6 +40,7 @@ pub(super) struct Steps {
     pub(super) storage: Storage,
     pub(super) net: Net,
     pub(super) pusher: Pusher,
+    pub(super) uplink: Uplink,
     pub(super) refusals: Refusals,
 }
 
@@ -83,11 +85,15 @@ impl Steps {
         contract.filter(|contract| contract.terms.is_some()).ok_or(Error::Cancelled)
     }
 
-    async fn push(&self, entry: LedgerEntry, mut targets: Vec<Target>) -> Result<Done> {
+    async fn push(&self, entry: LedgerEntry, targets: Vec<Target>) -> Result<Done> {
         let contract = self.contract(entry).await?;
         let (asked, mut refusers) = (targets.len(), Vec::new());
+        let mut targets = Box::pin(self.uplink.send_once(&self.pusher, &contract, targets)).await?;
         for tries in 1.. {
-            let failures = push::push(&self.pusher, &contract, &targets).await?;
+            let began = Instant::now();
+            let failures =
+                push::push(&self.pusher, &contract, &targets, &Default::default()).await?;
+            self.uplink.pushed(&contract, &targets, began.elapsed());
             let is_transient = |fault: &Fault| {
                 tries < MAX_RETRIES && matches!(fault, Fault::Lost | Fault::Refused(Refusal::Busy))
             };
@@ -104,7 +110,7 @@ impl Steps {
             if targets.is_empty() {
                 break;
             }
-            runtime::sleep(RETRY_PAUSE * tries).await;
+            runtime::sleep(RETRY_PAUSE * tries.pow(3)).await;
         }
         Ok(Done::Pushed { asked, refusers })
     }

@@ -16,6 +16,7 @@ use crate::proto::contract::Contract;
 use crate::proto::segment::Segment;
 use crate::proto::wire::{Holding, PAGE_LEN, Proof, Request, WITHDRAWN_PAGE_LEN};
 use crate::replicate::intake::Intake;
+use crate::replicate::make::Maker;
 use crate::roster::Roster;
 use crate::runtime::{self, Instant, Worker, blocking};
 use crate::search::Finder;
@@ -41,6 +42,8 @@ const DISK_READERS: (usize, usize) = (8, 4);
 pub(crate) const ARRIVALS: (usize, usize) = (32, 20);
 /// Bytes that those pushes may have sent ahead, which one member's connection must have room for.
 const SENT_AHEAD: (usize, usize) = (ARRIVALS.0 * STREAM_WINDOW as usize, PUSH_WINDOW as usize);
+/// Blobs being rebuilt for other members' pushes, each with up to 40 MiB in memory.
+const MAKINGS: (usize, usize) = (3, 2);
 /// Card sets coming in at a time, each with a page in memory. A member sends 8 at most.
 const CARD_TRANSFERS: (usize, usize) = (32, 12);
 /// Searches being answered at a time. An answer stays in memory until it is read.
@@ -50,6 +53,7 @@ const SEARCHES: (usize, usize) = (12, 3);
 pub(crate) struct MemberServer {
     storage: Storage,
     intake: Intake,
+    maker: Maker,
     roster: Roster,
     net: Net,
     finder: Finder,
@@ -61,6 +65,7 @@ pub(crate) struct MemberServer {
     readers: Pool,
     arrivals: Pool,
     sent_ahead: Pool,
+    makings: Pool,
     card_transfers: Pool,
     searches: Pool,
 }
@@ -68,7 +73,7 @@ pub(crate) struct MemberServer {
 impl MemberServer {
     pub(crate) fn new(
         storage: Storage,
-        intake: Intake,
+        (intake, maker): (Intake, Maker),
         roster: Roster,
         net: Net,
         (finder, folders): (Finder, Folders),
@@ -77,6 +82,7 @@ impl MemberServer {
         Self {
             storage,
             intake,
+            maker,
             roster,
             net,
             finder,
@@ -88,6 +94,7 @@ impl MemberServer {
             readers: pool(DISK_READERS),
             arrivals: pool(ARRIVALS),
             sent_ahead: pool(SENT_AHEAD),
+            makings: pool(MAKINGS),
             card_transfers: pool(CARD_TRANSFERS),
             searches: pool(SEARCHES),
         }
@@ -137,6 +144,10 @@ impl MemberServer {
                 let ahead = len.min(STREAM_WINDOW.into()) as usize;
                 let _ahead = self.sent_ahead.try_take(from, ahead).ok_or(Refusal::Busy)?;
                 self.intake.offer(contract, width.into(), points, stream).await
+            }
+            Request::Make { contract, holders, orders } => {
+                let _permit = self.makings.take(from, 1).await;
+                self.maker.make((from, contract), (holders, orders), stream).await
             }
             Request::Notify { contracts } => {
                 let known = |contract: &Contract| self.roster.was_admitted(contract.publisher);

@@ -424,6 +424,19 @@ fn what_is_said_of_shared_folders_is_frozen() {
 }
 
 #[test]
+fn what_a_publisher_asks_of_a_maker_is_frozen() {
+    let member = secret().identity().id();
+    let orders = vec![wire::Order { member, width: 3, points: POINTS.into() }];
+    freeze(&[
+        sample(
+            "request-make",
+            Request::Make { contract: contract(), holders: vec![member], orders },
+        ),
+        sample("answer-make", granted(Some(300u64))),
+    ]);
+}
+
+#[test]
 fn what_is_asked_for_browsing_and_loose_search_is_frozen() {
     let (blob, publisher) = (BlobId::of(BLOB), Some(secret().identity().id()));
     let (path, every) = (b"/w".to_vec(), Duration::from_secs(3600));
