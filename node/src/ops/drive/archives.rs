@@ -117,7 +117,7 @@ impl Drive {
             let entry = open.reader().entry(path)?;
             let stat = open.stat(&entry);
             if let Some(blob) = entry.blob() {
-                return Ok((stat, Contents::Blob(blob, open.packs.clone())));
+                return Ok((stat, Contents::Blob(blob, open.packs.clone().into())));
             }
             let unpack = move |range: std::ops::Range<u64>| {
                 let mut bytes = Vec::with_capacity((range.end - range.start) as usize);

@@ -29,7 +29,7 @@ pub(super) type Unpack = dyn Fn(Range<u64>) -> Result<Vec<u8>, Error> + Send + S
 
 /// Where a file's bytes come from.
 pub(super) enum Contents {
-    Blob(BlobRef, CachedBlobs),
+    Blob(BlobRef, Box<CachedBlobs>),
     Chunks(Arc<Unpack>),
 }
 

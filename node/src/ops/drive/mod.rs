@@ -70,9 +70,12 @@ pub(crate) struct State {
 
 /// Things that are made when first wanted, each behind a lock of its own.
 struct Slots<K, V> {
-    all: Mutex<BTreeMap<K, (Arc<tokio::sync::Mutex<V>>, Instant)>>,
+    /// Each with its last use.
+    all: Mutex<BTreeMap<K, (Slot<V>, Instant)>>,
     most: usize,
 }
+
+type Slot<V> = Arc<tokio::sync::Mutex<V>>;
 
 /// Where a path leads. The paths in it are from the top of the archive or the folder.
 enum Place {
@@ -96,7 +99,7 @@ impl<K: Ord + Clone, V: Default> Slots<K, V> {
         Self { all: Mutex::default(), most }
     }
 
-    fn get(&self, key: &K) -> Arc<tokio::sync::Mutex<V>> {
+    fn get(&self, key: &K) -> Slot<V> {
         let mut all = self.all.lock();
         let slot = all.remove(key).map(|(slot, _)| slot).unwrap_or_default();
         if all.len() >= self.most {
@@ -168,7 +171,7 @@ impl Drive {
     pub(crate) async fn open(&self, path: &[u8]) -> Result<(Stat, OpenFile)> {
         let (stat, contents) = match self.place(path).await? {
             Place::Section(_) => return Err(not_a_file()),
-            Place::Blob(blob, stat) => (stat, Contents::Blob(blob, self.blobs())),
+            Place::Blob(blob, stat) => (stat, Contents::Blob(blob, self.blobs().into())),
             Place::Archive(item, path) => self.archive_file(&item, path).await?,
             Place::Shared(share, path) => self.shared_file(&share, &path).await?,
         };
