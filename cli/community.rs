@@ -93,6 +93,7 @@ pub(crate) fn status(session: &Session) -> anyhow::Result<()> {
                 format!("{} sent, {} received", size(traffic.sent), size(traffic.received)),
             ),
         ];
+        lines.push(("Record", nines_node::api::shown::record(&status.record)));
         lines.extend(status.web.as_ref().map(|_| ("Page", "`nines web` opens it".to_owned())));
         let clique: Vec<_> = status.clique.iter().map(|member| &member[..SHORT_ID]).collect();
         lines.extend((!clique.is_empty()).then(|| ("Clique", clique.join(", "))));

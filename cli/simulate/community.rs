@@ -2,12 +2,13 @@
 
 use std::fs::File;
 use std::io::Read;
+use std::num::NonZeroUsize;
 use std::path::{Path, PathBuf};
 
 use anyhow::Context;
 use clap::{ArgGroup, Args, ValueEnum};
 use nines_policy::{Allocation, Nines, Partners, Policy, Settings};
-use nines_sim::community::{Error, Experiment, Figures, Method, Preset, Source};
+use nines_sim::community::{Draw, Error, Experiment, Groups, Method, Preset, Source};
 use nines_sim::trace::{self, Trace};
 
 use super::{Shared, progress};
@@ -43,7 +44,13 @@ pub(crate) struct Arguments {
     /// How long it runs [default: 7, or the whole trace]
     #[arg(long, value_name = "D", value_parser = days, allow_hyphen_values = true)]
     days: Option<f64>,
-    /// Write the final placement to this file, as JSON
+    /// Draw a group of this many machines from the trace
+    #[arg(long, value_name = "N", requires = "trace")]
+    members: Option<NonZeroUsize>,
+    /// Draw so many groups, and give their figures together
+    #[arg(long, value_name = "K", requires = "members", value_parser = groups)]
+    groups: Option<NonZeroUsize>,
+    /// Write the final placement, of the first group, to this file, as JSON
     #[arg(long, value_name = "FILE")]
     dump: Option<PathBuf>,
     #[command(flatten)]
@@ -85,6 +92,12 @@ fn days(text: &str) -> anyhow::Result<f64> {
     text.trim().parse().ok().or_else(duration).context("give a number of days, such as 7")
 }
 
+fn groups(text: &str) -> anyhow::Result<NonZeroUsize> {
+    const MAX_GROUPS: usize = 10_000;
+    let count = text.trim().parse().ok().filter(|it: &NonZeroUsize| it.get() <= MAX_GROUPS);
+    count.with_context(|| format!("give a number from 1 to {MAX_GROUPS}"))
+}
+
 fn target(text: &str) -> anyhow::Result<Nines> {
     Ok(Settings::validate_target(text.trim().parse()?)?)
 }
@@ -122,7 +135,10 @@ pub(super) fn run(arguments: Arguments, output: &Output) -> anyhow::Result<()> {
     let experiment =
         Experiment { source, excess, method, allocation, partners, target, days, seed };
     let bar = progress("Simulating", STEPS);
-    let result = experiment.run(move |done| bar.set_position((done * STEPS as f64) as u64));
+    let (members, groups) = (arguments.members, arguments.groups.unwrap_or(NonZeroUsize::MIN));
+    let draw = Draw { members: members.unwrap_or(NonZeroUsize::MAX), groups };
+    let result =
+        experiment.run_groups(draw, move |done| bar.set_position((done * STEPS as f64) as u64));
     let (figures, dump) = result.map_err(|error| match error {
         Error::Excess | Error::Days => anyhow::Error::new(Usage(error.to_string())),
         Error::NothingPublished(_) => error.into(),
@@ -133,11 +149,14 @@ pub(super) fn run(arguments: Arguments, output: &Output) -> anyhow::Result<()> {
     }
     let community = arguments.preset.map_or_else(|| "A trace".into(), name);
     let title = format!("{community} at {excess}X, policy {}", name(arguments.policy));
-    arguments.shared.plot.draw(|| experiment.chart(&title, &dump))?;
+    arguments.shared.plot.draw(|| match groups.get() {
+        1 => experiment.chart(&title, &dump),
+        _ => figures.chart(&title),
+    })?;
     output.emit(&figures, || describe(&figures))
 }
 
-fn describe(figures: &Figures) -> String {
+fn describe(Groups { figures, safe, next_day, .. }: &Groups) -> String {
     let since_safe =
         |figure: Option<f64>| figure.map_or_else(|| "no file was ever safe".into(), nines);
     let rows = [
@@ -147,6 +166,8 @@ fn describe(figures: &Figures) -> String {
         ("mean", format!("{:.2} nines", figures.nines.mean)),
         ("promised once safe", since_safe(figures.promised)),
         ("observed once safe", since_safe(figures.observed)),
+        ("observed in the next day", since_safe(*next_day)),
+        ("called safe", format!("{:.1}% of the files, over the time", 100.0 * safe)),
         ("stored", format!("{:.2} times what was published", figures.used)),
         ("sent", format!("{:.2} times what was published", figures.sent)),
         ("churn", format!("{:.3} files per member and hour, on the last day", figures.churn)),

@@ -50,6 +50,7 @@ use crate::storage::quota::Quota;
 use crate::upkeep::audit::Auditor;
 use crate::upkeep::keeper::Keeper;
 use crate::upkeep::mend::Mender;
+use crate::upkeep::observer::Observer;
 use crate::upkeep::reconcile::Reconciler;
 use crate::upkeep::sink::Sinks;
 use crate::upkeep::{grace, scrub};
@@ -129,6 +130,7 @@ impl Node {
             index,
         );
         let auditor = Auditor::open(community(), db.clone())?;
+        let observer = Observer::open(locator.clone(), storage.clone(), db.clone())?;
         let reconciler = part!(Reconciler { locator, roster, storage, net, catalog });
         let mender =
             part!(Mender { fetcher, roster, storage, catalog; config: config.subscribe() });
@@ -222,6 +224,7 @@ impl Node {
         start!("mender", [mender], |worker| mender.run(worker));
         start!("in-place watcher", [], |worker| mender.watch_in_place(worker));
         start!("auditor", [changes], |worker| auditor.run(changes, worker));
+        start!("observer", [changes], |worker| observer.run(changes, worker));
         start!("scrub", [], |worker| scrub::run(storage, db, changes, worker));
         start!("schedules", [], |worker| backups.repeat_when_due(worker));
         start!("shared folders", [], |worker| folders.run(worker));

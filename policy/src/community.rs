@@ -3,7 +3,7 @@
 use std::{collections::BTreeMap, time::Duration};
 
 use crate::{
-    HOURS_PER_WEEK, Partners, Policy, Profile, ROWS_NEEDED, Settings,
+    HOURS_PER_WEEK, Outages, Partners, Policy, Profile, ROWS_NEEDED, Record, Settings,
     absence::{self, BRIEF},
     cliques,
     placement::mix,
@@ -69,6 +69,8 @@ pub(crate) struct Peer {
     pub(crate) log_uptime: f32,
     /// The same by hour of the week, unless all hours are alike.
     pub(crate) hours: Option<Box<[f32; HOURS_PER_WEEK]>>,
+    /// Its chance of staying on in an outage.
+    pub(crate) spared: f64,
     /// Whether its rows count as surviving.
     pub(crate) counts: bool,
     pub(crate) online: bool,
@@ -107,6 +109,10 @@ pub struct Community {
     pub(crate) sites: usize,
     /// Whether any member's uptime depends on the hour.
     pub(crate) by_hour: bool,
+    /// The share of the time that an outage lasts.
+    pub(crate) outage: f64,
+    /// The nines by which estimates have proved too high.
+    pub(crate) correction: f64,
     /// The highest price of any free space.
     pub(crate) top_price: f32,
     /// A sample takes one member in this many, a power of two.
@@ -142,6 +148,7 @@ impl Community {
                 log_uptime: (uptime as f32).max(f32::MIN_POSITIVE).ln(),
                 hours: (steady && !profile.is_flat())
                     .then(|| Box::new(profile.hours().map(|uptime| (uptime * trust) as f32))),
+                spared: 1.0,
                 counts: trust >= COUNTS_FROM,
                 online: member.absent.is_none(),
                 awaited: steady && tight && habits_known && trust == 1.0 && absent < BRIEF,
@@ -178,12 +185,32 @@ impl Community {
             settings,
             sites: sites.len(),
             by_hour,
+            outage: 0.0,
+            correction: 0.0,
             top_price,
             stride,
             roomy,
             cliques,
             by_key,
         }
+    }
+
+    /// The same, allowing for the outages that this node has seen, and for promises that were not
+    /// kept. The policy `classic` allows for neither.
+    #[must_use]
+    pub fn knowing(mut self, outages: &Outages, record: &Record) -> Self {
+        if self.settings.policy == Policy::Steady {
+            (self.outage, self.correction) = (outages.share_of_time(), record.correction());
+        }
+        if self.outage > 0.0 {
+            // The more often outages come, the more a row is worth only what it is during one.
+            let weight = (self.outage / self.settings.target.unavailability()).min(1.0);
+            for (peer, worths) in self.peers.iter_mut().zip(&mut self.worths) {
+                peer.spared = 1.0 - outages.exposure(peer.key);
+                *worths = price::worths(peer.uptime * (1.0 - weight + weight * peer.spared));
+            }
+        }
+        self
     }
 
     /// The settings that it was built with.

@@ -2,10 +2,16 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use crate::community::Peer;
 use crate::{Community, HOURS_PER_WEEK, Nines, Placement, Policy, ROWS_NEEDED, Width};
 
 /// Added to every hourly chance, far below `Nines::MAX`, to keep clear of slow subnormal numbers.
 const FLOOR: f32 = 1e-25;
+/// Estimates below this many nines get only their share of a correction.
+const CORRECTED_FROM: f64 = 2.0;
+
+/// A chance for each hour of the week.
+type Hours = [f32; HOURS_PER_WEEK];
 
 /// Equation 1 of Cuenca-Acuna, Martin and Nguyen (2003): `holders` members of one row each, all
 /// taken to have their mean `uptime`, beside hoarders with the given uptimes.
@@ -62,32 +68,36 @@ impl Community {
                 return equation_one(hoarders, holders, sum / holders.max(1) as f64);
             }
         }
-        if self.by_hour && placement.sources().any(|(member, _)| self.peers[member].hours.is_some())
-        {
-            self.estimate_by_hour(placement)
-        } else {
-            exact(placement.sources().map(|(member, rows)| (uptime(member), rows)))
+        let usual = self.exact(placement, |_| 1.0);
+        if self.outage == 0.0 && self.correction == 0.0 {
+            return usual;
         }
+        let mut chance = (1.0 - self.outage) * usual.unavailability();
+        if self.outage > 0.0 {
+            chance += self.outage * self.exact(placement, |peer| peer.spared).unavailability();
+        }
+        let nines = Nines::from_unavailability(chance).get();
+        Nines::new(nines - self.correction * (nines / CORRECTED_FROM).min(1.0))
     }
 
-    /// The exact sum for every hour of the week at once. Members keep the same hours, so they are
-    /// independent only within an hour.
-    fn estimate_by_hour(&self, placement: &Placement) -> Nines {
-        let mut short = [[0f32; HOURS_PER_WEEK]; ROWS_NEEDED];
-        short[0] = [1.0; HOURS_PER_WEEK];
-        for (member, rows) in placement.sources() {
-            let peer = &self.peers[member];
-            let up = match &peer.hours {
-                Some(hours) => hours,
-                None => &[peer.uptime as f32; HOURS_PER_WEEK],
-            };
-            for n in (0..ROWS_NEEDED).rev() {
-                let (fewer, rest) = short.split_at_mut(n);
-                let from = if n >= rows { &fewer[n - rows] } else { &[0.0; HOURS_PER_WEEK] };
-                step(&mut rest[0], from, up);
-            }
+    /// The exact sum, with each member's uptime multiplied by its `share`.
+    fn exact(&self, placement: &Placement, share: impl Fn(&Peer) -> f64) -> Nines {
+        let sources = || placement.sources().map(|(member, rows)| (&self.peers[member], rows));
+        if !self.by_hour || sources().all(|(peer, _)| peer.hours.is_none()) {
+            return exact(sources().map(|(peer, rows)| (peer.uptime * share(peer), rows)));
         }
-        let sum: f64 = short.as_flattened().iter().copied().map(f64::from).sum();
+        // Members keep the same hours, so they are independent only within an hour.
+        let hours = |peer: &Peer| match (&peer.hours, share(peer) as f32) {
+            (Some(hours), share) => std::array::from_fn(|hour| hours[hour] * share),
+            (None, share) => [peer.uptime as f32 * share; HOURS_PER_WEEK],
+        };
+        let parts = sources().filter(|&(_, rows)| rows < ROWS_NEEDED);
+        let all = parts.clone().map(|(_, rows)| rows).sum();
+        let mut short = too_few_rows(parts.map(|(peer, rows)| (hours(peer), rows)), all);
+        for (whole, _) in sources().filter(|&(_, rows)| rows >= ROWS_NEEDED) {
+            step(&mut short, &[0.0; HOURS_PER_WEEK], &hours(whole));
+        }
+        let sum: f64 = short.chunks(8).map(|some| f64::from(some.iter().sum::<f32>())).sum();
         Nines::from_unavailability(sum / HOURS_PER_WEEK as f64)
     }
 
@@ -119,8 +129,36 @@ impl Community {
     }
 }
 
+/// For each hour, the chance that these members, with `left` rows in all, have too few online.
+fn too_few_rows(members: impl Iterator<Item = (Hours, usize)>, mut left: usize) -> Hours {
+    if left < ROWS_NEEDED {
+        return [1.0; HOURS_PER_WEEK];
+    }
+    // `short[n]` is the chance that exactly n rows are online so far. Only the counts in `open`, a
+    // set of bits, are worked on: those that can occur, and could still become enough.
+    let (mut short, mut open) = ([[0.0; HOURS_PER_WEEK]; ROWS_NEEDED], 1u32);
+    let mut lost = [0.0; HOURS_PER_WEEK];
+    short[0] = [1.0; HOURS_PER_WEEK];
+    for (up, rows) in members {
+        let before = open;
+        (open, left) = (open | open << rows, left - rows);
+        for n in (0..ROWS_NEEDED).rev().filter(|&n| open >> n & 1 == 1) {
+            let (fewer, rest) = short.split_at_mut(n);
+            let is_fed = n >= rows && before >> (n - rows) & 1 == 1;
+            step(&mut rest[0], if is_fed { &fewer[n - rows] } else { &[0.0; HOURS_PER_WEEK] }, &up);
+        }
+        while let n = open.trailing_zeros() as usize
+            && n + left < ROWS_NEEDED
+        {
+            lost.iter_mut().zip(&short[n]).for_each(|(lost, chance)| *lost += chance);
+            open &= open - 1;
+        }
+    }
+    lost
+}
+
 /// Takes one more member into the chance of one row count, for every hour.
-fn step(to: &mut [f32; HOURS_PER_WEEK], from: &[f32; HOURS_PER_WEEK], up: &[f32; HOURS_PER_WEEK]) {
+fn step(to: &mut Hours, from: &Hours, up: &Hours) {
     for hour in 0..HOURS_PER_WEEK {
         to[hour] = to[hour] * (1.0 - up[hour]) + from[hour] * up[hour] + FLOOR;
     }

@@ -8,7 +8,9 @@
 //! - **Once a minute:** [`History::mark`]. Advertise [`History::profile`] when it changes.
 //! - **Each gossip round:** [`Watch::observe`] for every other member, and [`Watch::checked`] after
 //!   a spot check that it answered.
-//! - **Whenever its knowledge changes:** [`Community::new`], with this node among the members.
+//! - **Whenever its knowledge changes:** [`Community::new`], with this node among the members, and
+//!   then [`Community::knowing`].
+//! - **Each round:** [`Outages::look`], and [`Record::note`] for the files that were called safe.
 //! - **To keep its blobs safe:** drive a [`scheduler::Scheduler`]. It says which blob is next, and
 //!   whether to push rows, to drop some or to wait, by [`Community::turn`], [`Community::plan`],
 //!   [`Community::spread`], [`Community::surplus`] and [`Community::hand_over`].
@@ -43,11 +45,13 @@ mod deprecated;
 mod estimate;
 mod history;
 mod lottery;
+mod outages;
 mod pace;
 mod placement;
 mod plan;
 mod price;
 mod profile;
+mod record;
 mod remedy;
 mod request;
 mod rows;
@@ -65,10 +69,12 @@ pub use community::{Community, Member};
 pub use deprecated::{MAX_FRUITLESS, SPREAD_INTERVAL, backoff_rounds};
 pub use estimate::{equation_one, exact};
 pub use history::History;
+pub use outages::Outages;
 pub use pace::Pace;
 pub use placement::{Blob, Placement};
 pub use plan::{Outlook, Plan, Reason};
 pub use profile::{HOURS_PER_WEEK, Profile, hour_of_week};
+pub use record::Record;
 pub use remedy::Remedy;
 pub use request::Request;
 pub use safety::Assessment;

@@ -257,7 +257,10 @@ impl Community {
             }
         }
         let mut placement = rows.placement(enough);
-        if self.peers.len() <= PRUNE_HOLDERS {
+        // A plan that only waits for members is made anew when they come, and pruning costs most.
+        let acts_now =
+            |push: &(usize, Width)| self.peers[push.0].online || style == Style::AllOnline;
+        if self.peers.len() <= PRUNE_HOLDERS && additions(base, &placement).iter().any(acts_now) {
             self.prune(&mut placement, base, goal);
         }
         placement

@@ -60,6 +60,20 @@ impl Collector for Sample {
         for (name, help, value) in gauges {
             encoder.encode_descriptor(name, help, None, MetricType::Gauge)?.encode_gauge(&value)?;
         }
+        for (name, help, nines) in [
+            (
+                "promised_nines",
+                "What safe files were promised, over 30 days.",
+                status.record.promised,
+            ),
+            ("observed_nines", "What they really had.", status.record.observed),
+        ] {
+            if let Some(nines) = nines {
+                encoder
+                    .encode_descriptor(name, help, None, MetricType::Gauge)?
+                    .encode_gauge(&nines)?;
+            }
+        }
         let mut traffic =
             encoder.encode_descriptor("udp_bytes", "UDP traffic.", None, MetricType::Counter)?;
         for (way, bytes) in [("sent", status.traffic.sent), ("received", status.traffic.received)] {

@@ -7,7 +7,7 @@ use jiff::tz::{Offset, TimeZone};
 use serde_json::Value;
 
 use super::Retention;
-use super::response::{Condition, Standing};
+use super::response::{Condition, Record, Standing};
 
 /// As in `4.2 MiB`.
 pub fn size(bytes: u64) -> String {
@@ -105,6 +105,17 @@ pub fn availability(standing: &Standing) -> String {
         _ => "It can be fetched most of the time",
     };
     format!("{answer}: {}.", nines(standing.nines))
+}
+
+/// Answers "is the promise kept?".
+pub fn record(record: &Record) -> String {
+    let (Some(promised), Some(observed), days) = (record.promised, record.observed, record.days)
+    else {
+        return "too little to tell yet; it takes two days of watching files that are safe".into();
+    };
+    let observed =
+        if observed >= nines_policy::Nines::MAX.get() { "no miss".into() } else { nines(observed) };
+    format!("promised {}, observed {observed}, in {days:.0} days of watching", nines(promised))
 }
 
 /// What would help, in a sentence.

@@ -8,7 +8,7 @@ use futures_util::stream::{self, Stream, StreamExt};
 use nines_codec::{BlobId, Point};
 use nines_gossip::MemberId;
 use nines_index::{BlobProbe, Census, Claim, Holdings};
-use nines_policy::{Blob, Community, Member, Nines, Placement, Watch};
+use nines_policy::{Blob, Community, Member, Nines, Outages, Placement, Record, Watch};
 use nines_policy::{Settings, sizing::Advice};
 use parking_lot::Mutex;
 
@@ -42,6 +42,8 @@ pub(crate) struct Locator {
     pub(super) net: Net,
     observations: Arc<Mutex<BTreeMap<BlobId, Vec<Observation>>>>,
     pub(crate) watches: Arc<Mutex<BTreeMap<MemberId, Watch>>>,
+    /// What the observer has seen.
+    pub(crate) seen: Arc<Mutex<(Outages, Record)>>,
 }
 
 /// What a member itself said it has.
@@ -109,7 +111,14 @@ impl Found {
 
 impl Locator {
     pub(crate) fn new(roster: Roster, storage: Storage, net: Net) -> Self {
-        Self { roster, storage, net, observations: Arc::default(), watches: Arc::default() }
+        Self {
+            roster,
+            storage,
+            net,
+            observations: Arc::default(),
+            watches: Arc::default(),
+            seen: Arc::default(),
+        }
     }
 
     pub(crate) fn view(&self) -> View {
@@ -118,14 +127,18 @@ impl Locator {
             peers.iter().enumerate().map(|(index, peer)| (peer.id, index)).collect();
         let me = indices[&self.roster.me()];
         let mut members = self.members(&peers);
-        let mut community = Community::new(&members, settings);
+        let prepare = |members: &[Member]| {
+            let (community, seen) = (Community::new(members, settings), self.seen.lock());
+            community.knowing(&seen.0, &seen.1)
+        };
+        let mut community = prepare(&members);
         let is_unseen = |peer: &Peer| peer.unseen > settings.forget_after / UNSEEN_SHARE;
         let wary = peers.iter().any(is_unseen).then(|| {
             for (member, peer) in members.iter_mut().zip(&peers).filter(|(_, peer)| is_unseen(peer))
             {
                 member.absent = Some(peer.absent.unwrap_or_default().saturating_add(peer.unseen));
             }
-            Community::new(&members, settings)
+            prepare(&members)
         });
         community.set_used(me, self.storage.store.used());
         let census = Census::new(peers.iter().map(|peer| peer.holdings.clone()).collect());
@@ -141,7 +154,7 @@ impl Locator {
         }
     }
 
-    pub(super) fn members(&self, peers: &[Peer]) -> Vec<Member> {
+    pub(crate) fn members(&self, peers: &[Peer]) -> Vec<Member> {
         let watches = self.watches.lock();
         peers
             .iter()

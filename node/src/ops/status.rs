@@ -43,6 +43,12 @@ impl Health {
         Store { used, quota, fragments, catalogs, aside: store.aside_bytes() }
     }
 
+    fn record(&self) -> response::Record {
+        let (_, record) = &*self.locator.seen.lock();
+        let (promised, observed) = record.nines().map(|(a, b)| (a.get(), b.get())).unzip();
+        response::Record { promised, observed, days: record.days() }
+    }
+
     pub(crate) fn status(&self) -> Status {
         let (view, config) = (self.locator.view(), self.config.borrow().clone());
         let (roster, store, port) = (&self.roster, &self.storage.store, self.net.port());
@@ -103,6 +109,7 @@ impl Health {
             warnings,
             pid: std::process::id(),
             workers: workers.collect(),
+            record: self.record(),
         }
     }
 }

@@ -93,6 +93,32 @@ fn twelve_members_that_sleep_at_night_keep_all_files_through_a_month_and_a_loss(
 }
 
 #[test]
+fn the_record_shows_a_promise_that_is_not_kept_and_outlives_a_restart() {
+    let settings =
+        [("gossip-interval", "10m"), ("estimate-interval", "30m"), ("uptime-hint", "0.9")];
+    simulation::run(async |_| {
+        let mut nodes = gather(4, &settings).await;
+        // It lends nothing, and shows the publisher that it is not the one cut off.
+        nodes.push(
+            Real::start(nodes[0].admit(&[&settings[..], &[("quota", "0")]].concat()).await).await,
+        );
+        nodes[0].publish(&content(100_000)).await;
+        let record = async |node: &Real| node.client.status().await.unwrap().record;
+        sleep(DAY).await;
+        assert_eq!(record(&nodes[0]).await.observed, None);
+        sleep(DAY + 3 * HOUR).await;
+        let kept = record(&nodes[0]).await;
+        assert!(kept.observed > kept.promised && kept.promised >= Some(3.0), "{kept:?}");
+
+        nodes[1..4].iter().for_each(|node| node.machine().suspend());
+        sleep(12 * HOUR).await;
+        let publisher = Real::start(nodes.remove(0).kill().await).await;
+        let broken = record(&publisher).await;
+        assert!(broken.observed < Some(2.5) && broken.promised >= Some(3.0), "{broken:?}");
+    });
+}
+
+#[test]
 #[cfg(tokio_unstable)]
 fn a_seed_gives_the_same_packets_at_the_same_times() {
     let trace = |seed| {

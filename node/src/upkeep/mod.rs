@@ -5,6 +5,7 @@ pub(crate) mod audit;
 pub(crate) mod grace;
 pub(crate) mod keeper;
 pub(crate) mod mend;
+pub(crate) mod observer;
 pub(crate) mod reconcile;
 pub(crate) mod scrub;
 pub(crate) mod sink;

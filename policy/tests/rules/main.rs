@@ -2,6 +2,7 @@
 
 mod estimates;
 mod eviction;
+mod outages;
 mod planning;
 mod upkeep;
 

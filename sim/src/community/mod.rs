@@ -8,6 +8,7 @@ mod baselines;
 #[cfg(test)]
 mod faults;
 mod figures;
+mod groups;
 pub(crate) mod population;
 mod replicators;
 pub(crate) mod run;
@@ -20,7 +21,8 @@ use rand::SeedableRng;
 use rand_chacha::ChaCha8Rng;
 
 use self::figures::Tally;
-pub use self::figures::{Distribution, Dump, Figures};
+pub use self::figures::{Distribution, Dump, Figures, Groups};
+pub use self::groups::Draw;
 pub use self::population::Preset;
 use self::population::{LEARNING_DAYS, Population};
 pub use self::run::Method;
@@ -92,7 +94,20 @@ impl Experiment {
     }
 
     /// Runs it. `progress` is told the share of the run that is done.
-    pub fn run(&self, mut progress: impl FnMut(f64)) -> Result<(Figures, Dump), Error> {
+    pub fn run(&self, progress: impl FnMut(f64)) -> Result<(Figures, Dump), Error> {
+        let (tally, dump) = self.tally(progress)?;
+        Ok((tally.figures().ok_or_else(|| self.nothing_published())?, dump))
+    }
+
+    fn nothing_published(&self) -> Error {
+        let whole = match &self.source {
+            Source::Preset(_) => MAX_DAYS,
+            Source::Trace(trace) => (trace.end - trace.start) as f64 / DAY as f64,
+        };
+        Error::NothingPublished(self.days.map_or(whole, |days| days.min(whole)))
+    }
+
+    fn tally(&self, mut progress: impl FnMut(f64)) -> Result<(Tally, Dump), Error> {
         if !(0.0..=MAX_EXCESS).contains(&self.excess) {
             return Err(Error::Excess);
         }
@@ -101,13 +116,13 @@ impl Experiment {
         }
         let seconds = |default| (self.days.unwrap_or(default) * DAY as f64) as u64;
         let mut rng = ChaCha8Rng::seed_from_u64(self.seed);
-        let (first, population) = match &self.source {
+        let population = match &self.source {
             Source::Preset(preset) => {
-                (0, Population::model(*preset, self.excess, seconds(MODEL_DAYS), &mut rng))
+                Population::model(*preset, self.excess, seconds(MODEL_DAYS), &mut rng)
             }
             Source::Trace(trace) => {
                 let end = trace.end.min(trace.start + seconds(MAX_DAYS));
-                (trace.start, Population::measured(trace, self.excess, end))
+                Population::measured(trace, self.excess, end)
             }
         };
         let Population { start, end, model, .. } = population;
@@ -118,17 +133,15 @@ impl Experiment {
         let mut tally = Tally::default();
         let mut last_day = start;
         let world = simulate(population, settings, self.method, &mut rng, |world, now| {
-            tally.sample(world);
+            tally.sample(world, now);
             if now + DAY <= end {
                 (last_day, tally.sent_before) = (now, world.sent);
             }
             progress((now - start) as f64 / (end - start) as f64);
         });
-        if !world.files.iter().any(|file| file.published) {
-            return Err(Error::NothingPublished((end - first) as f64 / DAY as f64));
-        }
         let dump = Dump::of(&world, model);
-        Ok((tally.figures(&world, &dump, (end - last_day) as f64 / 3600.0), dump))
+        tally.end(&world, &dump, end.saturating_sub(last_day) as f64 / 3600.0);
+        Ok((tally, dump))
     }
 
     /// The distribution of nines over the files, beside the target.

@@ -6,11 +6,13 @@ use nines_policy::{History, Profile, ROWS_NEEDED};
 use rand::{Rng, seq::index};
 use rand_distr::{Beta, Exp1, StandardNormal};
 
-use super::time::DAY;
+use super::time::{DAY, ROUND};
 use crate::trace::{Session, Trace};
 
 /// The days of a trace in which members only learn their uptime.
 pub(super) const LEARNING_DAYS: u64 = 14;
+/// The days before a run in which members watch each other.
+const REMEMBERED_DAYS: u64 = 30;
 /// What each member of a trace publishes.
 const TRACE_FILES: usize = 10;
 const TRACE_FILE_BYTES: u64 = 1_000_000;
@@ -114,6 +116,13 @@ pub(crate) struct Population {
 }
 
 impl Population {
+    /// When its members began to see each other, as far back as they remember.
+    pub(super) fn first_look(&self) -> u64 {
+        let firsts = self.machines.iter().filter_map(|machine| machine.sessions.first());
+        let first = firsts.map(|session| session.0).min().unwrap_or(self.start);
+        self.start - self.start.saturating_sub(first).min(REMEMBERED_DAYS * DAY) / ROUND * ROUND
+    }
+
     pub(super) fn measured(trace: &Trace, excess: f64, end: u64) -> Self {
         let quota = (excess * (TRACE_FILES as u64 * TRACE_FILE_BYTES) as f64) as u64;
         let machine = |(id, sessions): &(String, Vec<Session>)| {

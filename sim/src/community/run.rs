@@ -35,14 +35,15 @@ pub(crate) fn simulate(
     let mut replicators: Vec<_> = (0..world.nodes.len()).map(Replicator::new).collect();
     if method == Method::Omni {
         world.advance(start);
-        world.refresh(start, start, false);
+        world.refresh(start, false);
         baselines::omni(&mut world);
     }
     for now in (start..end).step_by(MINUTE as usize) {
         let was_online = world.online.clone();
         world.advance(now);
         if (now - start).is_multiple_of(ROUND) {
-            world.refresh(now, start, false);
+            world.refresh(now, false);
+            world.keep_record(now);
             watch(&world, now);
             if let Method::Nodes(_) = method {
                 replicators::begin_round(&mut replicators, &world);
@@ -61,6 +62,6 @@ pub(crate) fn simulate(
             }
         }
     }
-    world.refresh(end.max(start), start, true);
+    world.refresh(end.max(start), true);
     world
 }

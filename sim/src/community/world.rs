@@ -3,7 +3,8 @@
 use std::time::Duration;
 
 use nines_policy::{
-    Assessment, Blob, Community, Member, Nines, Placement, ROWS_NEEDED, Settings, Store, Width,
+    Assessment, Blob, Community, Member, Nines, Outages, Placement, ROWS_NEEDED, Record, Settings,
+    Store, Width,
 };
 use rand::Rng;
 
@@ -37,6 +38,18 @@ pub(crate) struct File {
     pub(super) due: bool,
     /// Whether its rows have moved since the last round.
     moved: bool,
+    /// When it was last called safe.
+    pub(super) promise: Option<Promise>,
+    /// Whether it could be fetched at the last round.
+    pub(super) is_available: bool,
+}
+
+#[derive(Clone, Copy)]
+pub(super) struct Promise {
+    pub(super) time: u64,
+    nines: Nines,
+    /// Of a miss, by those nines.
+    chance: f64,
 }
 
 impl File {
@@ -71,17 +84,23 @@ pub(crate) struct World {
     pub(super) target: Nines,
     /// The bytes moved so far.
     pub(super) sent: u64,
+    /// What the members have seen. They share it, as they do their view.
+    outages: Outages,
+    record: Record,
+    /// Nobody publishes before this time.
+    start: u64,
 }
 
 impl World {
     pub(super) fn new(population: Population, settings: Settings, rng: &mut impl Rng) -> Self {
         let mut members = Vec::new();
         let mut nodes = Vec::new();
+        let (start, first) = (population.start, population.first_look());
         for mut machine in population.machines {
-            machine.learn(population.start);
+            machine.learn(first);
             let member = Member::new(rng.random(), machine.profile.clone(), machine.quota);
             members.push(Member { bandwidth: machine.bandwidth, ..member });
-            let (own, holds, learned_at) = (Vec::new(), Vec::new(), population.start);
+            let (own, holds, learned_at) = (Vec::new(), Vec::new(), first);
             nodes.push(Node { machine, used: 0, own, holds, store: None, session: 0, learned_at });
         }
         let (online, view) = (vec![false; nodes.len()], Community::new(&members, settings));
@@ -102,10 +121,17 @@ impl World {
                 assessment: unplaced,
                 due: false,
                 moved: true,
+                promise: None,
+                is_available: false,
             });
         }
+        let (target, (outages, record)) = (settings.target, Default::default());
         let mut world =
-            Self { nodes, files, online, members, view, target: settings.target, sent: 0 };
+            Self { nodes, files, online, members, view, target, sent: 0, outages, record, start };
+        for now in (first..start).step_by(ROUND as usize) {
+            world.advance(now);
+            world.look(now);
+        }
         if population.model {
             (0..world.nodes.len()).for_each(|node| world.publish(node));
         }
@@ -136,6 +162,8 @@ impl World {
                 node.machine.learn(now);
                 node.learned_at = now;
                 self.members[at].profile.clone_from(&node.machine.profile);
+            }
+            if online && now >= self.start && self.members[at].published == 0 {
                 self.publish(at);
             }
             if changed {
@@ -144,18 +172,26 @@ impl World {
         }
     }
 
-    /// A round of gossip: all learn what has happened. They estimate some files, or `everything`.
-    pub(super) fn refresh(&mut self, now: u64, start: u64, everything: bool) {
+    /// The members see who is online.
+    fn look(&mut self, now: u64) {
         for (at, (node, member)) in self.nodes.iter_mut().zip(&mut self.members).enumerate() {
             node.store = None;
             member.used = node.used;
             let last = node.session.checked_sub(1).map(|last| node.machine.sessions[last].1);
             // A member never seen online counts as long gone, unless it advertises its habits.
             let known = !member.profile.offline_spell().is_zero();
-            let absent = last.or(known.then_some(start)).map_or(u64::MAX, |last| now - last);
+            let absent =
+                last.or(known.then_some(self.start.min(now))).map_or(u64::MAX, |last| now - last);
             member.absent = (!self.online[at]).then_some(Duration::from_secs(absent));
         }
-        self.view = Community::new(&self.members, *self.view.settings());
+        self.outages.look(&self.members, now);
+    }
+
+    /// A round of gossip: all learn what has happened. They estimate some files, or `everything`.
+    pub(super) fn refresh(&mut self, now: u64, everything: bool) {
+        self.look(now);
+        let view = Community::new(&self.members, *self.view.settings());
+        self.view = view.knowing(&self.outages, &self.record);
         let rounds = self.files.len().div_ceil(FILES_PER_ROUND);
         let (estimate_rounds, due_rounds) =
             (rounds.min(MAX_ESTIMATE_ROUNDS), rounds.min(MAX_DUE_ROUNDS));
@@ -169,6 +205,31 @@ impl World {
             if file.due || once_in(estimate_rounds) || everything {
                 file.assessment = self.view.assess(&file.known, self.target);
             }
+        }
+    }
+
+    /// Looks at the files that were called safe within the last day.
+    pub(super) fn keep_record(&mut self, now: u64) {
+        let (mut files, mut promised, mut missed) = (0.0, 0.0, 0.0);
+        for at in 0..self.files.len() {
+            let is_available = self.files[at].published && self.available(&self.files[at]);
+            let file = &mut self.files[at];
+            file.is_available = is_available;
+            if file.assessment.safe {
+                let is_same = file.promise.is_some_and(|it| it.nines == file.assessment.nines);
+                let known = file.promise.filter(|_| is_same).map(|it| it.chance);
+                let nines = file.assessment.nines;
+                let chance = known.unwrap_or_else(|| nines.unavailability());
+                file.promise = Some(Promise { time: now, nines, chance });
+            }
+            if let Some(promise) = file.promise.filter(|it| now < it.time + DAY) {
+                files += 1.0;
+                promised += promise.chance;
+                missed += f64::from(!is_available);
+            }
+        }
+        if files > 0.0 {
+            self.record.note((now, ROUND), promised / files, missed / files);
         }
     }
 

@@ -10,6 +10,8 @@ pub(super) struct Verdict {
     pub(super) class: String,
     pub(super) answer: String,
     pub(super) detail: String,
+    /// Whether the promise has been kept, once anything is promised.
+    pub(super) record: Option<String>,
 }
 
 impl Verdict {
@@ -60,7 +62,9 @@ impl Verdict {
         } else {
             return Self::of_nothing(status);
         };
-        Self { class: class(condition), answer, detail }
+        let is_promised = these(|it| it.safe).any() || status.record.promised.is_some();
+        let record = is_promised.then(|| shown::record(&status.record));
+        Self { class: class(condition), answer, detail, record }
     }
 
     /// For a member that has published nothing and backed nothing up.
@@ -73,7 +77,7 @@ impl Verdict {
             1 => "Files are kept safe by other members, so invite a few machines first.",
             _ => "Publish a file or back a folder up, and they keep it while this machine is off.",
         };
-        Self { class: "empty".into(), answer, detail: detail.into() }
+        Self { class: "empty".into(), answer, detail: detail.into(), record: None }
     }
 }
 

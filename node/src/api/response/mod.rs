@@ -40,6 +40,19 @@ pub struct Status {
     pub warnings: Vec<String>,
     pub pid: u32,
     pub workers: Vec<Worker>,
+    #[serde(default)]
+    pub record: Record,
+}
+
+/// The nines of this member's files that were called safe, over the last 30 days. Both are `None`
+/// while there is too little to tell.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Record {
+    pub promised: Option<f64>,
+    pub observed: Option<f64>,
+    /// For how long they were watched, which is only while this node is on.
+    pub days: f64,
 }
 
 /// One kind of background work.
