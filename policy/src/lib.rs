@@ -45,6 +45,7 @@ mod deprecated;
 mod estimate;
 mod history;
 mod lottery;
+mod member;
 mod outages;
 mod pace;
 mod placement;
@@ -64,11 +65,12 @@ mod units;
 mod upkeep;
 mod watch;
 
-pub use community::{Community, Member};
+pub use community::Community;
 #[allow(deprecated)]
 pub use deprecated::{MAX_FRUITLESS, SPREAD_INTERVAL, backoff_rounds};
 pub use estimate::{equation_one, exact};
 pub use history::History;
+pub use member::Member;
 pub use outages::Outages;
 pub use pace::Pace;
 pub use placement::{Blob, Placement};
