@@ -165,6 +165,7 @@ impl Replicator {
                 let refusals = &mut self.refusals.shared.write();
                 scheduler.pushed(blob, (asked, &refusers), &known, refusals, now);
             }
+            Done::Narrowed(rows) => scheduler.narrowed(blob, rows, self.refusals.now()),
             Done::Finished => scheduler.finish(blob),
         }
         self.progressed.notify();

@@ -26,6 +26,8 @@ const FAST_RATE: f64 = 50e6;
 /// Bytes that are sent before the line is called fast, and how often it is looked at until then.
 const SAMPLE_LEN: u64 = 4 << 20;
 const LOOK_GAP: Duration = Duration::from_millis(20);
+/// The seeds of a smaller blob are not given up, since what was sent of them would be sent again.
+const MIN_CUT_LEN: u64 = 16 * SAMPLE_LEN;
 /// Makers are not asked for less: bytes of a blob, rows, and time saved.
 const MIN_LEN: u64 = 1 << 20;
 const MIN_ROWS: usize = 3;
@@ -160,7 +162,8 @@ async fn seed(pusher: &Pusher, contract: &Contract, seeds: &[Target]) -> Result<
         let (done, seconds) =
             (runtime::timeout(gap, &mut pushing).await, began.elapsed().as_secs_f64());
         let is_left_waiting = |&first: &Instant| first.elapsed() > MAX_LAG.max((first - began) / 2);
-        if sent() - before > SAMPLE_LEN.max((FAST_RATE * seconds) as u64) {
+        let is_fast = sent() - before > SAMPLE_LEN.max((FAST_RATE * seconds) as u64);
+        if is_fast && (done.is_ok() || contract.blob.size >= MIN_CUT_LEN) {
             return Ok(Finding::Fast);
         } else if let Ok(failures) = done {
             // A push that is refused at once says nothing for the line.

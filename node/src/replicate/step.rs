@@ -28,6 +28,8 @@ const MAX_RETRIES: u32 = 5;
 pub(super) enum Done {
     /// Rows were offered to `asked` members, of which `refusers` said no.
     Pushed { asked: usize, refusers: Vec<MemberId> },
+    /// The fragment here is left with so many rows.
+    Narrowed(usize),
     /// Nothing more can be done for the blob now. A later pass finds it again if need be.
     Finished,
 }
@@ -67,7 +69,7 @@ impl Steps {
         async move {
             let done = match step {
                 Step::Push(_) => this.push(entry, targets).await,
-                Step::Narrow => this.narrow(entry).await.map(|()| Done::Finished),
+                Step::Narrow => this.narrow(entry).await,
                 Step::Drop => this.drop_fragment(entry).await,
                 Step::Unstage => this.unstage(entry).await.map(|()| Done::Finished),
                 _ => Ok(Done::Finished),
@@ -117,7 +119,7 @@ impl Steps {
 
     // The steps below drop data, so they trust only members that confirm their part, never a filter.
 
-    async fn narrow(&self, entry: LedgerEntry) -> Result<()> {
+    async fn narrow(&self, entry: LedgerEntry) -> Result<Done> {
         let (view, id) = (self.locator.view(), entry.blob.id);
         let confirmed = self.locator.confirm(&view, id).await;
         // A filter shows a staged copy as a hoarder, though it is about to go.
@@ -126,10 +128,10 @@ impl Steps {
         let keep = width - view.community.surplus(view.me, &view.blob(&entry, &lasting));
         if keep == width || !view.community.may_drop(view.me, &view.blob(&entry, &confirmed), keep)
         {
-            return Ok(());
+            return Ok(Done::Finished);
         }
         let storage = self.storage.clone();
-        blocking(move || storage.narrow(id, keep)).await
+        blocking(move || storage.narrow(id, keep)).await.map(|()| Done::Narrowed(keep))
     }
 
     /// The fragment is marked before anyone is asked, so that of two members that decide at the

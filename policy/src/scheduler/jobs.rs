@@ -11,8 +11,10 @@ const SLOW_PUSH: f64 = 2e6;
 pub(crate) const SPREAD_INTERVAL: Duration = Duration::from_secs(24 * 3600);
 /// Blobs spread in one round, which bounds the traffic that a new member causes.
 const SPREADS_PER_ROUND: usize = 64;
-/// A fragment that was narrowed and then widened again stays wide for this long. Whoever widened it
-/// has other estimates than this member, and the two would undo each other's work without end.
+/// A fragment that was narrowed so many times, and widened again each time, stays wide for this long.
+/// Once may be late news. More often, whoever widens it has other estimates than this member, and the
+/// two would undo each other's work without end.
+const MAX_NARROWINGS: u8 = 3;
 const NARROWING_REST: Duration = Duration::from_secs(24 * 3600);
 
 /// What is to be done for one blob. It takes one [`Step`](super::Step) or several.
@@ -51,8 +53,8 @@ pub(super) struct Turns<Id> {
     /// The same as of the last full pass, while the next one is under way.
     earlier: BTreeMap<Id, Duration>,
     spread_at: BTreeMap<Id, Duration>,
-    /// When each fragment was last narrowed, and to how many rows.
-    narrowed: BTreeMap<Id, (Duration, usize)>,
+    /// When each fragment was last narrowed, to how many rows, and how often.
+    narrowed: BTreeMap<Id, (Duration, usize, u8)>,
     /// How many more blobs this pass may spread.
     spreads_left: usize,
     /// When this member's turn comes for the first of the blobs that wait for others to act.
@@ -76,7 +78,7 @@ impl<Id: Copy + Ord> Turns<Id> {
     pub(super) fn begin_pass(&mut self, begins_round: bool, now: Duration) {
         self.earlier = std::mem::take(&mut self.needy_since);
         self.spread_at.retain(|_, &mut time| now < time + SPREAD_INTERVAL);
-        self.narrowed.retain(|_, &mut (time, _)| now < time + NARROWING_REST);
+        self.narrowed.retain(|_, &mut (time, ..)| now < time + NARROWING_REST);
         self.spreads_left = if begins_round { SPREADS_PER_ROUND } else { 0 };
         self.next = None;
     }
@@ -122,7 +124,9 @@ impl<Id: Copy + Ord> Turns<Id> {
                     wait.is_some_and(|wait| self.has_waited(contract.id(), wait, now)).then(place)
                 } else if community.surplus(me, &blob) > 0 {
                     let narrowed = self.narrowed.get(&contract.id());
-                    let is_regrown = narrowed.is_some_and(|&(_, rows)| placement.width(me) > rows);
+                    let is_regrown = narrowed.is_some_and(|&(_, rows, times)| {
+                        times >= MAX_NARROWINGS && placement.width(me) > rows
+                    });
                     (!is_regrown).then_some(Task::Narrow)
                 } else {
                     let spreads = self.may_spread(contract.id())
@@ -136,16 +140,9 @@ impl<Id: Copy + Ord> Turns<Id> {
         }
     }
 
-    /// Notes that this member is about to drop the surplus rows of a blob.
-    pub(super) fn note_narrowing<C: Contract<Id = Id>>(
-        &mut self,
-        view: &impl View<C>,
-        contract: &C,
-        now: Duration,
-    ) {
-        let (placement, me) = (view.placement(contract), view.me());
-        let surplus = view.community().surplus(me, &view.blob(contract, &placement));
-        self.narrowed.insert(contract.id(), (now, placement.width(me) - surplus));
+    pub(super) fn note_narrowing(&mut self, id: Id, rows: usize, now: Duration) {
+        let times = self.narrowed.get(&id).map_or(1, |it| it.2.saturating_add(1));
+        self.narrowed.insert(id, (now, rows, times));
     }
 
     /// Notes that a blob is needy, and says whether it has been for `wait`.

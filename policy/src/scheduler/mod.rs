@@ -179,9 +179,6 @@ impl<C: Contract> Scheduler<C> {
         now: Duration,
     ) -> Option<Step> {
         let step = step::decide(&job, view, refusals, &mut self.siblings, now)?;
-        if step == Step::Narrow {
-            self.turns.note_narrowing(view, &job.contract, now);
-        }
         self.running.insert(job.contract.id(), job);
         Some(step)
     }
@@ -201,6 +198,12 @@ impl<C: Contract> Scheduler<C> {
             refusals.note(view.community(), id, (refusers, placed), self.round, now);
         }
         self.queue.extend(self.running.remove(&id));
+    }
+
+    /// Ends a step that has left this member's fragment with only so many `rows`.
+    pub fn narrowed(&mut self, id: C::Id, rows: usize, now: Duration) {
+        self.turns.note_narrowing(id, rows, now);
+        self.finish(id);
     }
 
     /// Ends any other step, or one that failed, and its job with it.

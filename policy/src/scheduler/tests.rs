@@ -293,13 +293,26 @@ fn a_holder_narrows_a_fragment_that_is_wider_than_the_blob_needs() {
 }
 
 #[test]
-fn a_fragment_that_another_member_widens_again_is_left_so_for_a_day() {
+fn a_fragment_that_another_member_widens_again_and_again_is_left_so_for_a_day() {
     let mut node = Node::new(1, [hoarded(19, 2)]);
-    let hours = [0, 1, 23, 24].map(|hours| {
+    let hours = [0, 1, 2, 3, 25, 26].map(|hours| {
         node.pass(Duration::from_secs(hours * 3600));
-        node.steps().contains(&(0, Step::Narrow))
+        let narrows = node.steps().contains(&(0, Step::Narrow));
+        if narrows {
+            node.scheduler.narrowed(0, 1, node.now);
+        }
+        narrows
     });
-    assert_eq!(hours, [true, false, false, true]);
+    assert_eq!(hours, [true, true, true, false, false, true]);
+}
+
+#[test]
+fn a_narrowing_that_the_other_holders_did_not_confirm_is_tried_again() {
+    let mut node = Node::new(1, [hoarded(19, 2)]);
+    for round in 0..9 {
+        node.pass(round * ROUND);
+        assert!(node.steps().contains(&(0, Step::Narrow)));
+    }
 }
 
 #[test]

@@ -210,7 +210,11 @@ impl Replicator {
                     let refusers = Vec::new();
                     return Some(Transfer { file, pushes, offered: 0, refusers, has_file });
                 }
-                Some(Step::Narrow) => world.narrow(self.me, file),
+                Some(Step::Narrow) => {
+                    if let Some(rows) = world.narrow(self.me, file) {
+                        self.scheduler.narrowed(file, rows, now);
+                    }
+                }
                 Some(Step::Unstage) => world.unstage(file),
                 Some(step) => unreachable!("{step:?} is only for a store that is over its quota"),
             }

@@ -321,14 +321,14 @@ impl World {
     }
 
     /// Has `node` give up its surplus rows of `file`, if the other holders confirm that they may go.
-    pub(super) fn narrow(&mut self, node: usize, file: usize) {
+    pub(super) fn narrow(&mut self, node: usize, file: usize) -> Option<usize> {
         let stored = &self.files[file];
         let surplus = self.view.surplus(node, &stored.blob(&stored.truth, self.target));
         let place = self.nodes[node].holds.iter().position(|held| *held == (file as u32, true));
-        if let Some(place) = place.filter(|_| surplus > 0) {
-            self.drop_confirmed(node, place, surplus);
-            self.nodes[node].store = None;
-        }
+        let (place, width) = (place.filter(|_| surplus > 0)?, stored.truth.width(node));
+        self.drop_confirmed(node, place, surplus);
+        self.nodes[node].store = None;
+        Some(self.files[file].truth.width(node)).filter(|&left| left < width)
     }
 
     /// Drops the publisher's copy of a backup, if the holders confirm that they can rebuild it.
