@@ -112,7 +112,7 @@ impl Command {
                         .folders()
                         .await?
                         .into_iter()
-                        .filter(|it| it.path.is_some() && !it.paused)
+                        .filter(|it| (it.path.is_some() || it.waiting.is_some()) && !it.paused)
                     {
                         let left = timeout.map(|all| all.saturating_sub(began.elapsed()));
                         synced.push(client.sync_folder(folder.link, left).await?);

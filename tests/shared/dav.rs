@@ -197,9 +197,11 @@ fn a_member_that_has_not_joined_writes_and_the_editors_get_it_with_history() {
 fn a_write_outlives_a_crash_and_meets_an_edit_made_meanwhile_as_a_conflict() {
     let (mut family, dav) = family(&["plan"]);
     assert_eq!(dav.put("folders/work/first", ""), 201);
+    family.cluster[2].json(&["folder", "sync"]);
     family.arrives(0, "first", "");
     [0, 1, 3].into_iter().for_each(|member| family.cluster[member].stop());
     assert_eq!(dav.put("folders/work/plan", "by dav"), 204);
+    family.cluster[2].refuses(&["folder", "sync", "--timeout", "1s"], 3, "not up to date");
     family.cluster[2].kill();
     family.write(0, "plan", "on disk");
     [0, 1, 3].into_iter().for_each(|member| family.cluster[member].start());
@@ -210,6 +212,28 @@ fn a_write_outlives_a_crash_and_meets_an_edit_made_meanwhile_as_a_conflict() {
         std::collections::BTreeSet::from_iter(family.agree().into_values()),
         [&b""[..], b"by dav", b"on disk"].map(Vec::from).into()
     );
+}
+
+#[test]
+fn an_upload_that_another_edit_overtakes_becomes_a_conflict_copy() {
+    use std::io::{Read, Write};
+    let (family, dav) = family(&["plan"]);
+    assert_eq!(dav.get("folders/work/plan"), b"plan");
+    let (host, login) = (&dav.site.address, &dav.login);
+    let mut slow = std::net::TcpStream::connect(host).unwrap();
+    let head = format!("Host: {host}\r\n{login}\r\nContent-Length: 4\r\nExpect: 100-continue");
+    write!(slow, "PUT /dav/folders/work/plan HTTP/1.1\r\n{head}\r\n\r\n").unwrap();
+    // The node asks for the body once it has seen what is there.
+    let mut answer = [0; 25];
+    slow.read_exact(&mut answer).unwrap();
+    assert!(answer.starts_with(b"HTTP/1.1 100"));
+    family.write(0, "plan", "on disk");
+    wait_until("the edit has come", || dav.get("folders/work/plan") == b"on disk");
+    slow.write_all(b"slow").unwrap();
+    slow.read_exact(&mut answer).unwrap();
+    assert!(answer.starts_with(b"HTTP/1.1 204"));
+    wait_until("the upload has come", || family.tree(0).into_values().any(|it| it == b"slow"));
+    assert_eq!(dav.get("folders/work/plan"), b"on disk");
 }
 
 #[test]

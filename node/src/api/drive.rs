@@ -43,9 +43,15 @@ pub type Listing = Vec<(Vec<u8>, Stat)>;
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[non_exhaustive]
 pub enum Edit {
-    /// Makes or replaces a file, with what the change has been sent. It was modified at so many
-    /// seconds since 1970, or else now.
-    Write(Vec<u8>, Option<i64>),
+    /// Makes or replaces a file, with what the change has been sent.
+    Write {
+        path: Vec<u8>,
+        /// In seconds since 1970, or else now.
+        modified: Option<i64>,
+        /// The tag of what was there at the start. If another file has come since, that one stays,
+        /// and this one becomes a conflict copy.
+        replaces: Option<u128>,
+    },
     MakeFolder(Vec<u8>),
     Remove(Vec<u8>),
     /// From the first path to the second.

@@ -18,8 +18,8 @@ use crate::runtime::{self, blocking};
 
 /// An edit whose entry is still to be made.
 pub(crate) enum Draft {
-    /// With its bytes, and its time in seconds since 1970 if that is not now.
-    File(Path, File, Option<i64>),
+    /// With its bytes, its time in seconds since 1970 if that is not now, and what it may replace.
+    File(Path, File, Option<i64>, Box<dyn Fn(&Entry) -> bool + Send>),
     Folder(Path),
     Ready(Edit),
 }
@@ -81,15 +81,18 @@ impl Work {
             day: (now / 86_400_000) as u32,
         };
         let edit = |draft| match draft {
-            Draft::File(path, file, seconds) => {
+            Draft::File(path, file, seconds, may_replace) => {
                 let watch =
                     |_| source.check().map_or(ControlFlow::Break(()), ControlFlow::Continue);
                 let (files, to) = ([Ok(file)].into_iter(), (Some(&mut sink), &*chunks as _));
                 let stored = self.replica.keyring.store(files, to, u64::MAX, watch)?.pop();
                 let (size, recipe) = stored.ok_or(Error::Cancelled)??;
-                let old = self.replica.tree().get(&path).map(|entry| entry.body);
-                let is_executable = matches!(old, Some(Body::File { is_executable: true, .. }));
-                Ok(Edit::Put(path, entry(Body::File { size, recipe, is_executable }, seconds)))
+                let old = self.replica.tree().get(&path).filter(|it| it.body != Body::Folder);
+                let body = old.as_ref().map(|it| &it.body);
+                let is_executable = matches!(body, Some(Body::File { is_executable: true, .. }));
+                let make =
+                    if old.is_none_or(|it| may_replace(&it)) { Edit::Put } else { Edit::Beside };
+                Ok(make(path, entry(Body::File { size, recipe, is_executable }, seconds)))
             }
             Draft::Folder(path) => Ok(Edit::Put(path, entry(Body::Folder, None))),
             Draft::Ready(edit) => Ok(edit),

@@ -10,6 +10,8 @@ use crate::Map;
 pub enum Edit {
     /// Makes a folder, or makes or replaces a file.
     Put(Path, Entry),
+    /// Makes a conflict copy of the path, unless that holds the same bytes.
+    Beside(Path, Entry),
     Remove(Path),
     /// From the first path to the second, where there must be nothing.
     Copy(Path, Path),
@@ -102,6 +104,12 @@ impl Draft<'_> {
             Edit::Put(path, entry) => {
                 let is_file = entry.body != Body::Folder;
                 self.put(path, entry, is_file)?;
+            }
+            Edit::Beside(path, entry) => {
+                let fits =
+                    |name: &Path| self.get(name).is_none_or(|it| it.body.is_like(&entry.body));
+                let mut names = [path.clone()].into_iter().chain(path.copy_names(&entry));
+                self.put(names.find(fits).expect("the names never end"), entry, true)?;
             }
             Edit::Remove(top) => {
                 self.changed.extend(self.subtree(&top)?.into_keys().map(|path| (path, None)));

@@ -91,13 +91,13 @@ impl Tree {
             folder if !folder.is_writable => return Err(FsError::Forbidden),
             _ => {}
         }
-        match self.call(drive.stat(&plain(path))).await {
+        let replaces = match self.call(drive.stat(&plain(path))).await {
             Ok(_) if options.create_new || !options.truncate => return Err(FsError::Exists),
             Err(error) if error != FsError::NotFound || !options.create => return Err(error),
-            _ => {}
-        }
+            old => old.ok().map(|old| old.tag),
+        };
         *self.0.upload.lock().await = Some(self.call(drive.change()).await?);
-        self.note(Edit::Write(plain(path), self.0.modified)).await?;
+        self.note(Edit::Write { path: plain(path), modified: self.0.modified, replaces }).await?;
         Ok(File(self.clone(), None))
     }
 }

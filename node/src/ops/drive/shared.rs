@@ -37,9 +37,13 @@ fn inner(path: &[u8]) -> Result<Path> {
     Path::parse(path).ok_or(Failure::Missing)
 }
 
+fn tag_of(entry: &Entry) -> u128 {
+    tag(&(&entry.body, entry.modified))
+}
+
 /// Folders have no time of their own, so they get that of the last change, `time`.
 fn stat(entry: Entry, (time, is_writable): (u64, bool)) -> Stat {
-    let (tag, size) = (tag(&(&entry.body, entry.modified)), entry.body.size());
+    let (tag, size) = (tag_of(&entry), entry.body.size());
     let (kind, mode) = match entry.body {
         Body::Folder => return Stat { is_writable, ..sections::folder(time) },
         Body::File { is_executable, .. } => (Kind::File, if is_executable { 0o755 } else { 0o644 }),
@@ -168,12 +172,13 @@ impl Drive {
         };
         for edit in edits {
             drafts.push(match edit {
-                Edit::Write(path, seconds) => {
+                Edit::Write { path, modified, replaces } => {
                     let path = within(&path, true).await?;
                     Draft::File(
                         path,
                         upload.take().unwrap_or_else(|| self.upload()).finish().await?,
-                        seconds,
+                        modified,
+                        Box::new(move |old| replaces == Some(tag_of(old))),
                     )
                 }
                 Edit::MakeFolder(path) => Draft::Folder(within(&path, true).await?),

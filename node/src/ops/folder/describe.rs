@@ -153,7 +153,8 @@ impl Sharing {
             &self.catalog.shares().remove(&id).unwrap_or(share.clone()),
         );
         let path = seat.as_ref().and_then(path_of);
-        let waiting = path.as_ref().and_then(|_| match self.outlook(&view, share) {
+        let waiting = seat.as_ref().filter(|_| path.is_some() || !shown.own_blobs.is_empty());
+        let waiting = waiting.and_then(|_| match self.outlook(&view, share) {
             Outlook::Done | Outlook::Spreading => None,
             Outlook::Moving(why) => Some(why.into()),
             Outlook::Waiting(why) | Outlook::Stuck(why) => Some(why),

@@ -308,8 +308,11 @@ impl Sharing {
 
     /// Returns once the folder is up to date, or nothing that is under way can make it so.
     async fn sync(&self, share: &Share, timeout: Option<Duration>, job: &Job) -> Result<Folder> {
-        let (task, began) =
-            (self.folders.started(self.joined(share)?.folder).await?, Instant::now());
+        // A seat with no path may have changes to send, which were made on the drive.
+        if !self.catalog.seats().contains_key(&share.id()) {
+            self.joined(share)?;
+        }
+        let (task, began) = (self.folders.started(share.id()).await?, Instant::now());
         let (mut shown, mut steps) =
             (task.shown.subscribe(), self.assessor.replicator.progressed.subscribe());
         let mut has_looked = false;

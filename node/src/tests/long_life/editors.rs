@@ -155,7 +155,7 @@ impl Life {
         editors.known.insert(bytes.clone());
         let path = format!("folders/{NAME}/{name}").into_bytes();
         let Ok(mut change) = drive.change().await else { return };
-        let edits = vec![Edit::Write(path.clone(), None)];
+        let edits = vec![Edit::Write { path: path.clone(), modified: None, replaces: None }];
         if change.send(&bytes).await.is_err() || change.commit(edits).await.is_err() {
             return;
         }
