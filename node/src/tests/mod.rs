@@ -2,6 +2,7 @@
 
 mod advice;
 mod community;
+mod drive;
 mod folders;
 pub(crate) mod formats;
 mod keeping;
