@@ -19,10 +19,10 @@ pub(crate) const READY: &str = "The node takes calls.\n";
 /// Starts the node in the background, and returns when it takes calls.
 pub(crate) fn launch(home: &Home) -> anyhow::Result<()> {
     let (mut from_node, to_us) = io::pipe()?;
-    let mut node = Command::new(std::env::current_exe().context("cannot find this program")?)
+    let program = std::env::current_exe().context("cannot find this program")?;
+    let mut node = nines_platform::process::detach(&mut Command::new(program))
         .args(["run", "--background", "--home"])
         .arg(home.path())
-        .current_dir("/")
         .stdin(Stdio::null())
         .stdout(to_us.try_clone()?)
         .stderr(to_us)

@@ -12,7 +12,6 @@ use nines_node::api::response::{File, Member, State};
 use nines_node::{Client, Entrance, Error, Home};
 use serde::Serialize;
 use tokio::process::{Child, Command};
-use tokio::signal::unix::{SignalKind, signal};
 
 use crate::output::{Output, nines, size, text};
 
@@ -51,16 +50,12 @@ impl Demo {
         path.metadata().with_context(|| format!("cannot read {path:?}"))?;
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
         let ended = runtime.block_on(async {
-            let (mut interrupt, mut terminate) =
-                (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
-            let mut hang_up = signal(SignalKind::hangup())?;
+let signalled = nines_platform::signal::told_to_stop(true)?;
             let folder = tempfile::Builder::new().prefix("nines-demo-").tempdir()?;
             let mut nodes = Vec::new();
             let ended = tokio::select! {
                 outcome = show(&path, folder.path(), &mut nodes, output) => outcome.map(Some),
-                _ = interrupt.recv() => Ok(None),
-                _ = terminate.recv() => Ok(None),
-                _ = hang_up.recv() => Ok(None),
+() = signalled => Ok(None),
             };
             for node in &mut nodes {
                 let _ = node.process.kill().await;
@@ -278,7 +273,7 @@ fn digest(path: &Path) -> anyhow::Result<blake3::Hash> {
 
 /// Removes a folder, with any read-only ones that were fetched into it.
 fn remove(folder: &Path) -> std::io::Result<()> {
-    std::fs::set_permissions(folder, std::os::unix::fs::PermissionsExt::from_mode(0o700))?;
+    nines_platform::ANYWHERE.set_mode(folder, 0o700)?;
     for entry in folder.read_dir()? {
         let entry = entry?;
         if entry.file_type()?.is_dir() {

@@ -2,11 +2,11 @@
 
 use std::collections::BTreeMap;
 use std::net::{SocketAddr, UdpSocket};
-use std::os::unix::fs::PermissionsExt;
 use std::time::{Duration, SystemTime};
 
-use nines_node::api::response::{Member, Probe, Route, Status, Worker};
+use nines_node::api::response::{Mapping, Member, Probe, Route, Status, Worker};
 use nines_node::{Config, Error, Exit, Home};
+use nines_platform::file;
 use serde::Serialize;
 use socket2::{Domain, Socket, Type};
 
@@ -102,6 +102,7 @@ fn examine(session: &Session) -> anyhow::Result<Vec<Finding>> {
             // A node that waits for its address says so itself, and is elsewhere only until then.
             let is_waiting = status.warnings.iter().any(|it| it.starts_with("cannot listen"));
             findings.extend((!is_waiting).then(|| port(&status)));
+            findings.extend(status.mapping.as_ref().map(router));
             findings.extend(config.ok().and_then(|config| config.web).map(page));
             let trouble = |message| told("node", Level::Warning, message, "see the node's log");
             findings.extend(status.warnings.iter().map(trouble));
@@ -124,19 +125,22 @@ fn folder(home: &Home) -> Finding {
         let advice = "check its owner, and that its disk is mounted for writing";
         return problem("home", format!("cannot write in {path:?}: {error}"), advice);
     }
-    match path.metadata().is_ok_and(|folder| folder.permissions().mode() & 0o077 != 0) {
+    match file::is_open_to_others(path) {
         true => warning(
             "home",
             format!("other users can enter {path:?}"),
-            format!("chmod 700 {}", shell_word(path)),
+            match cfg!(windows) {
+                true => "take them off the Security tab of its properties; that needs NTFS".into(),
+                false => format!("chmod 700 {}", shell_word(path)),
+            },
         ),
         false => ok("home", format!("{path:?} is writable, and private")),
     }
 }
 
 fn disk(home: &Home, status: Option<&Status>) -> Finding {
-    let free = match rustix::fs::statvfs(home.path()) {
-        Ok(disk) => disk.f_bavail.saturating_mul(disk.f_frsize),
+    let free = match file::free_space(home.path()) {
+        Ok(free) => free,
         Err(error) => return problem("disk", error.to_string(), "check that the disk is mounted"),
     };
     let promised = status.map_or(0, |status| status.store.quota.saturating_sub(status.store.used));
@@ -153,7 +157,10 @@ fn disk(home: &Home, status: Option<&Status>) -> Finding {
 
 /// Judges the clock by the other members', or else by when the home was last written.
 fn clock(home: &Home, probes: &[Probe]) -> Finding {
-    let advice = "switch on network time, as with `timedatectl set-ntp true`";
+    let advice = match cfg!(target_os = "linux") {
+        true => "switch on network time, as with `timedatectl set-ntp true`",
+        false => "have the system set its time by itself, in its settings for date and time",
+    };
     let span = |seconds: f64| humantime::format_duration(Duration::from_secs(seconds.abs() as u64));
     let mut others: Vec<_> = probes.iter().filter_map(|probe| probe.clock_ahead).collect();
     others.sort_by(f64::total_cmp);
@@ -206,6 +213,11 @@ fn port(status: &Status) -> Finding {
         ),
         _ => ok("port", found),
     }
+}
+
+/// Without a forwarded port, members still punch through or use a relay.
+fn router(Mapping { router, answer, .. }: &Mapping) -> Finding {
+    ok("router", format!("{router} {answer}"))
 }
 
 fn free_port(address: SocketAddr) -> Finding {

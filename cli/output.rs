@@ -97,7 +97,10 @@ pub(crate) fn text(name: &str) -> String {
 
 /// A path as one word of a shell command, with nothing in it that the shell would expand.
 pub(crate) fn shell_word(path: &std::path::Path) -> String {
-    format!("'{}'", path.to_string_lossy().replace('\'', r"'\''"))
+    match cfg!(windows) {
+        true => format!("\"{}\"", path.display()),
+        false => format!("'{}'", path.to_string_lossy().replace('\'', r"'\''")),
+    }
 }
 
 #[cfg(test)]

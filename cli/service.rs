@@ -1,8 +1,8 @@
-//! `service install` and `service uninstall`: a systemd user unit, or a launchd agent on macOS.
+//! `service install` and `service uninstall`: a systemd user unit, a launchd agent on macOS, or a
+//! script in the Startup folder on Windows.
 
 use std::fs;
 use std::path::{Path, PathBuf};
-use std::process::Command;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, bail};
@@ -75,7 +75,7 @@ fn install(session: &Session, definition: &Definition) -> anyhow::Result<String>
         }
         std::thread::sleep(Duration::from_millis(50));
     }
-    if !cfg!(target_os = "macos") {
+    if cfg!(target_os = "linux") {
         session
             .output
             .say("To keep it running while you are logged out: `loginctl enable-linger`.");
@@ -94,7 +94,7 @@ fn uninstall(Definition { path, disable, .. }: &Definition) -> anyhow::Result<St
 
 fn manage(command: &[String]) -> anyhow::Result<()> {
     let line = command.join(" ");
-    let done = Command::new(&command[0]).args(&command[1..]).output();
+    let done = nines_platform::process::helper(&command[0]).args(&command[1..]).output();
     let done = done.with_context(|| format!("cannot run `{line}`"))?;
     if !done.status.success() {
         bail!("`{line}` failed: {}", String::from_utf8_lossy(&done.stderr).trim());
@@ -115,9 +115,10 @@ impl Definition {
             }
         };
         let (program, home) = (plain(&program)?, plain(home.path())?);
-        Ok(match cfg!(target_os = "macos") {
-            true => Self::launchd(user.home_dir(), &name, program, home),
-            false => Self::systemd(user.config_dir(), &name, program, home),
+        Ok(match std::env::consts::OS {
+            "macos" => Self::launchd(user.home_dir(), &name, program, home),
+            "windows" => Self::startup(user.config_dir(), &name, program, home),
+            _ => Self::systemd(user.config_dir(), &name, program, home),
         })
     }
 
@@ -140,6 +141,28 @@ impl Definition {
             text: UNIT.replace("/usr/bin/nines run", &command),
             enable: vec![systemctl(&["daemon-reload"]), systemctl(&["enable", "--now", &unit])],
             disable: systemctl(&["disable", "--now", &unit]),
+        }
+    }
+
+    /// Windows has no manager for a user's own services, so a node that crashes waits for the next login.
+    fn startup(config: &Path, name: &str, program: &str, home: &str) -> Self {
+        // No path has a quote. A backslash before the closing one would make that a part of the path.
+        let quoted = |path: &str| {
+            format!(
+                "\"{}{}\"",
+                path.replace('%', "%%"),
+                if path.ends_with('\\') { "." } else { "" }
+            )
+        };
+        let line = format!("{} start --home {}", quoted(program), quoted(home));
+        let folder = config.join(r"Microsoft\Windows\Start Menu\Programs\Startup");
+        let nines = |verb| words(&[program, verb, "--home", home]);
+        Self {
+            path: folder.join(format!("{name}.cmd")),
+            // 65001 has the next line read as UTF-8.
+            text: format!("@chcp 65001 >nul\r\n@{line}\r\n"),
+            enable: vec![nines("start")],
+            disable: nines("stop"),
         }
     }
 
@@ -178,7 +201,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn an_odd_home_stays_one_argument_for_both_managers() {
+    fn an_odd_home_stays_one_argument_for_every_manager() {
         let home = r#"/a "b" 5% $c <&\"#;
         let unit = Definition::systemd("/c".as_ref(), "nines", "/bin/nines", home).text;
         assert!(unit.contains(r#"ExecStart="/bin/nines" run --home "/a \"b\" 5%% $$c <&\\""#));
@@ -186,5 +209,7 @@ mod tests {
         assert!(unit.contains(r#"=/bin/sh -c "exec \"$$@\"" sh "/o'b$$/nines" run --home "/h""#));
         let agent = Definition::launchd("/u".as_ref(), "nines", "/bin/nines", home).text;
         assert!(agent.contains(r#"<string>/a "b" 5% $c &lt;&amp;\</string></array>"#));
+        let script = Definition::startup("C:".as_ref(), "nines", r"C:\a b\n.exe", r"D:\5% &\").text;
+        assert!(script.contains(r#"@"C:\a b\n.exe" start --home "D:\5%% &\.""#));
     }
 }

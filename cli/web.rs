@@ -90,9 +90,10 @@ pub(crate) fn dav(session: &Session) -> anyhow::Result<()> {
 
 /// Starts the user's browser, if there seems to be one.
 fn open(url: &str) -> bool {
-    let usual = match cfg!(target_os = "macos") {
-        true => Some("open"),
-        false => variable("DISPLAY").or(variable("WAYLAND_DISPLAY")).map(|_| "xdg-open"),
+    let usual = match std::env::consts::OS {
+        "macos" => Some("open"),
+        "windows" => Some("rundll32 url.dll,FileProtocolHandler"),
+        _ => variable("DISPLAY").or(variable("WAYLAND_DISPLAY")).map(|_| "xdg-open"),
     };
     let start = |command: &mut Command| {
         command.stdin(Stdio::null()).stdout(Stdio::null()).stderr(Stdio::null()).spawn().is_ok()
@@ -103,6 +104,8 @@ fn open(url: &str) -> bool {
         || named.to_string_lossy().split(':').chain(usual).any(|line| {
             let mut words = line.split_whitespace().map(|word| word.replace("%s", url));
             let last = (!line.contains("%s")).then_some(url);
-            words.next().is_some_and(|program| start(Command::new(program).args(words).args(last)))
+            words.next().is_some_and(|program| {
+                start(nines_platform::process::helper(&program).args(words).args(last))
+            })
         })
 }

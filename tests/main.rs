@@ -1,4 +1,6 @@
-//! Runs the real binary: real nodes, real QUIC, real disks.
+//! Runs the real binary: real nodes, real QUIC, real disks. The tests use Unix's signals, modes
+//! and links, and `.ci/platforms` tries Windows.
+#![cfg(unix)]
 
 mod backup;
 mod bad_holders;

@@ -4,22 +4,18 @@
 //! has a list, the group's bits are the most that anyone on the list may do, so without the list they
 //! must not be given to the group.
 
+use std::fs::File;
 use std::io;
-use std::os::fd::BorrowedFd;
 use std::path::Path;
 
-use rustix::fs::{Mode, Stat};
+use nines_platform::{Folder, Stat, attributes, file};
 
-#[cfg(target_os = "linux")]
 use crate::attributes::LIST;
 use crate::folder::if_supported;
 
 /// Set-user-id and set-group-id, which would lend the rights of whoever extracts.
 pub(crate) const SET_ID: u32 = 0o6000;
 const GROUP_AND_OTHERS: u32 = 0o077;
-/// Bytes of a list that are read: room for 500 users and groups.
-#[cfg(target_os = "linux")]
-const MAX_LIST_LEN: usize = 4096;
 
 /// The mode for a copy that cannot have the original's group. Anyone may have changed sides
 /// between the group and the others, so both get what both had.
@@ -29,23 +25,9 @@ pub(crate) fn for_another_group(mode: u32) -> u32 {
 }
 
 /// The mode that stands in for the access list of the file at `path`, if it has one.
-#[cfg(target_os = "linux")]
 pub(crate) fn in_place_of_list(path: &Path, mode: u32) -> Option<u32> {
-    use rustix::io::Errno;
-    if mode & GROUP_AND_OTHERS == 0 {
-        return None;
-    }
-    let mut list = [0; MAX_LIST_LEN];
-    match rustix::fs::lgetxattr(path, LIST, &mut list[..]) {
-        Ok(len) => Some(narrowed(mode, &list[..len])),
-        Err(Errno::RANGE) => Some(mode & !GROUP_AND_OTHERS),
-        Err(_) => None,
-    }
-}
-
-#[cfg(not(target_os = "linux"))]
-pub(crate) fn in_place_of_list(_: &Path, _: u32) -> Option<u32> {
-    None
+    let list = (mode & GROUP_AND_OTHERS != 0).then(|| attributes::get(path, LIST.as_bytes()))?;
+    Some(narrowed(mode, &list.ok()?))
 }
 
 /// Without the list, a named user counts as the group or as others, and a named group as others.
@@ -70,43 +52,26 @@ pub(crate) fn narrowed(mode: u32, list: &[u8]) -> u32 {
 }
 
 /// Opens `new` to nobody but its owner who is shut out of the `old` one that it replaces.
-pub(crate) fn narrow(
-    (new, built): (BorrowedFd, &Stat),
-    (path, old): (&Path, &Stat),
-) -> io::Result<()> {
-    let (wanted, mut had): (u32, u32) = (built.st_mode as _, old.st_mode as _);
-    if !take_list(new, path) || old.st_gid != built.st_gid {
+pub(crate) fn narrow((new, built): (&File, &Stat), (path, old): (&Path, &Stat)) -> io::Result<()> {
+    let (group, mut had) = (|stat: &Stat| stat.owner.map(|(_, group)| group), old.mode);
+    if !take_list(new, path) || group(old) != group(built) {
         had = for_another_group(in_place_of_list(path, had).unwrap_or(had));
     }
     // Whoever could read a file could run a copy of it.
-    had |= if crate::folder::is_folder(old) { 0 } else { (had & 0o044) >> 2 };
-    let mode = wanted & (had | !GROUP_AND_OTHERS);
-    if_supported(rustix::fs::fchmod(new, Mode::from_raw_mode(mode as _)))
+    had |= if old.is_folder() { 0 } else { (had & 0o044) >> 2 };
+    if_supported(file::set_mode(new, built.mode & (had | !GROUP_AND_OTHERS)))
 }
 
 /// Gives `new` the access list that the file at `path` has or lacks. Returns whether it could.
-#[cfg(target_os = "linux")]
-fn take_list(new: BorrowedFd, path: &Path) -> bool {
-    use rustix::fs::{XattrFlags, fremovexattr, fsetxattr, lgetxattr};
-    let mut list = [0; MAX_LIST_LEN];
-    fremovexattr(new, LIST).ok();
-    match lgetxattr(path, LIST, &mut list[..]) {
-        Ok(len) => fsetxattr(new, LIST, &list[..len], XattrFlags::empty()).is_ok(),
-        Err(cause) => cause != rustix::io::Errno::RANGE,
-    }
-}
-
-#[cfg(not(target_os = "linux"))]
-fn take_list(_: BorrowedFd, _: &Path) -> bool {
-    true
+fn take_list(new: &File, path: &Path) -> bool {
+    let name = LIST.as_bytes();
+    attributes::remove(new, name).ok();
+    attributes::get(path, name).ok().is_none_or(|list| attributes::set(new, name, &list).is_ok())
 }
 
 /// Has what is created in `folder` inherit no access list from the folder above it.
-pub(crate) fn end_inheritance(folder: BorrowedFd) {
-    #[cfg(target_os = "linux")]
-    rustix::fs::fremovexattr(folder, "system.posix_acl_default").ok();
-    #[cfg(not(target_os = "linux"))]
-    let _ = folder;
+pub(crate) fn end_inheritance(folder: &Folder) {
+    folder.as_file().and_then(|it| attributes::remove(&it, b"system.posix_acl_default")).ok();
 }
 
 #[cfg(test)]
@@ -122,7 +87,6 @@ mod tests {
     }
 
     #[test]
-    #[cfg(target_os = "linux")]
     fn nobody_on_a_list_or_off_it_gains_by_its_loss() {
         let list = |entries: &[(u8, u8)]| {
             let entries = entries.iter().flat_map(|&(tag, rights)| [tag, 0, rights, 0, 0, 0, 0, 0]);

@@ -1,14 +1,13 @@
 //! Tells whether a file on this machine is one that an archive has, without fetching its bytes.
 
 use std::fs::File;
-use std::os::unix::fs::FileExt;
 use std::path::Path;
 
 use nines_codec::BlobRef;
-use rustix::fs::{self, Mode, OFlags};
+use nines_platform::file::{FileExt, next_data};
+use nines_platform::{ANYWHERE, Open};
 
 use crate::manifest::Body;
-use crate::walk::next_data;
 use crate::{Archive, Entry, Result};
 
 impl Archive<'_> {
@@ -56,6 +55,5 @@ pub(crate) fn is_blob(path: &Path, blob: BlobRef) -> bool {
 
 fn open_of_size(path: &Path, size: u64) -> Option<File> {
     path.symlink_metadata().ok().filter(|found| found.is_file() && found.len() == size)?;
-    let flags = OFlags::RDONLY | OFlags::NOFOLLOW | OFlags::NONBLOCK | OFlags::CLOEXEC;
-    fs::open(path, flags, Mode::empty()).ok().map(File::from)
+    ANYWHERE.open(path, Open::Read).ok()
 }

@@ -4,6 +4,8 @@
 use std::ops::ControlFlow;
 use std::path::{Path, PathBuf};
 
+use nines_platform::path::real;
+
 use crate::manifest::Format;
 use crate::{
     Archive, Destination, DestinationOptions, Error, Exclude, Extracted, Key, Progress, Result,
@@ -62,7 +64,7 @@ pub fn save(
     watch: impl FnMut(Progress) -> ControlFlow<()>,
 ) -> Result<Saved> {
     let patterns: Vec<_> = exclude.iter().map(|glob| Exclude::from_release_1(glob)).collect();
-    let exclude = Exclude::new(&patterns, &path.canonicalize().map_err(Error::at(path))?)?;
+    let exclude = Exclude::new(&patterns, &real(path).map_err(Error::at(path))?)?;
     let saving = Saving { key, exclude: Some(&exclude), protect, snapshot, ..Saving::default() };
     Ok(saving.save_as(Format::ByPlace, path, sink, watch)?.0)
 }

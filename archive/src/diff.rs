@@ -3,9 +3,9 @@
 use std::io;
 use std::iter::Peekable;
 use std::ops::ControlFlow;
-use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
+use nines_platform::path::{inner_bytes, order};
 use serde::{Deserialize, Serialize};
 
 use crate::manifest::{Body, Extent, Format, Record};
@@ -42,7 +42,7 @@ impl Digest {
     fn of(mut self, entry: Entry) -> State {
         self.0.update(&[entry.kind() as u8]).update(&entry.mode.to_le_bytes());
         if let Body::Symlink(target) = &entry.body {
-            self.0.update(target.as_os_str().as_bytes());
+            self.0.update(&inner_bytes(target));
         }
         let hash = self.0.update(&entry.size().to_le_bytes()).finalize();
         (entry, hash)
@@ -60,7 +60,7 @@ impl<I: Iterator<Item = Result<State>>> Differ<I> {
     fn push(&mut self, later: Option<State>) -> Result<()> {
         let mut change = Some(Change::Added);
         while let Some(earlier) = self.earlier.next_if(|earlier| match (earlier, &later) {
-            (Ok((earlier, _)), Some((later, _))) => earlier.path <= later.path,
+            (Ok((earlier, _)), Some((later, _))) => order(&earlier.path, &later.path).is_le(),
             _ => true,
         }) {
             let (entry, hash) = earlier?;
@@ -117,7 +117,7 @@ impl Archive<'_> {
         let (mut size, mut hasher) = (None::<u64>, blake3::Hasher::new());
         for state in self.states(path) {
             let (entry, hash) = state?;
-            hasher.update(entry.path.as_os_str().as_bytes()).update(&[0]).update(hash.as_bytes());
+            hasher.update(&inner_bytes(&entry.path)).update(&[0]).update(hash.as_bytes());
             size = Some(size.unwrap_or(0).saturating_add(entry.size()));
         }
         Ok(size.map(|size| (size, hasher.finalize().into())))

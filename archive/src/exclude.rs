@@ -5,6 +5,7 @@
 
 use std::path::{Path, PathBuf};
 
+use nines_platform::path::{inner_bytes, real};
 use regex::{RegexSet, escape};
 use unicode_normalization::UnicodeNormalization;
 
@@ -84,7 +85,7 @@ impl Exclude {
             };
             // `src/gen` keeps its usual meaning in a source `src` that has a `src` of its own.
             let is_usual = !way.starts_with(['/', '.', '~']) && source.join(way).exists();
-            let leads_there = slash > 0 && path.canonicalize().is_ok_and(|it| it == source);
+            let leads_there = slash > 0 && real(&path).is_ok_and(|it| it == source);
             let rest = rest.trim_start_matches('/');
             (leads_there && !is_usual && !rest.is_empty()).then_some(rest)
         };
@@ -116,7 +117,8 @@ impl<'a> Matcher<'a> {
         if rules.is_empty() {
             return false;
         }
-        let text = |path: &Path| path.to_string_lossy().nfc().collect::<String>();
+        let text =
+            |path: &Path| String::from_utf8_lossy(&inner_bytes(path)).nfc().collect::<String>();
         let (by_source, by_machine) =
             (relative.matches(&text(path)), absolute.matches(&text(&source.join(path))));
         let matching = by_source.iter().chain(by_machine.iter());
@@ -255,6 +257,7 @@ mod tests {
     }
 
     #[test]
+    #[cfg(unix)]
     fn a_pattern_may_start_with_any_way_to_the_source() {
         let scratch = tempfile::tempdir().unwrap();
         let top = scratch.path().canonicalize().unwrap();

@@ -3,13 +3,14 @@
 use std::collections::HashSet;
 use std::io;
 use std::ops::ControlFlow;
-use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::sync::PoisonError;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::thread;
 use std::time::Duration;
+
+use nines_platform::file::HAS_MODES;
 
 use crate::destination::Destination;
 use crate::manifest::Record;
@@ -45,7 +46,7 @@ impl Archive<'_> {
         let top = self.entry(path)?.path;
         let mut job = blake3::Hasher::new();
         job.update(self.top.id.as_bytes()).update(&[destination.options().own.into()]);
-        job.update(top.as_os_str().as_bytes());
+        job.update(top.as_os_str().as_encoded_bytes());
         if self.needs_index() {
             self.hash_places(&top, &mut job)?;
         }
@@ -98,7 +99,7 @@ impl Archive<'_> {
             let why = format!("without the attributes {names:?}, which could not be set here");
             notes.push(Note::remark(below(destination.path(), &path), why));
         }
-        if !staging.keeps_modes() {
+        if HAS_MODES && !staging.keeps_modes() {
             let why = "this file system keeps no permissions, so the files have the disk's own";
             notes.push(Note::remark(destination.path().into(), why.into()));
         }

@@ -54,7 +54,6 @@ pub use diff::Change;
 pub use earlier::Earlier;
 pub use exclude::Exclude;
 pub use extract::Extracted;
-pub use folder::is_drive;
 pub use index::{Table, repack};
 pub use keyring::{Chunk, Keyring, Stored};
 pub use listing::Listing;
@@ -156,5 +155,9 @@ fn lost() -> io::Error {
 
 /// `path` in `folder`. For the empty path that is `folder` itself, with no slash after it.
 fn below(folder: &Path, path: &Path) -> PathBuf {
-    if path.as_os_str().is_empty() { folder.into() } else { folder.join(path) }
+    if path.as_os_str().is_empty() {
+        folder.into()
+    } else {
+        folder.components().chain(path.components()).collect()
+    }
 }

@@ -1,9 +1,9 @@
 //! Makes an archive in memory of a shared folder's files, so that they are listed, read and extracted
 //! as any others are.
 
-use std::ffi::OsStr;
-use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
+
+use nines_platform::path::inner;
 
 use crate::manifest::{Body, Contents, Extent, Format, MAX_PAGE_LEN, Position, Record};
 use crate::root::{Location, PageRef, Root};
@@ -33,7 +33,7 @@ impl Listing {
     }
 
     pub fn add_symlink(&mut self, path: &Path, modified: Timestamp, target: &[u8]) {
-        self.enter(path, (0o777, modified), Body::Symlink(OsStr::from_bytes(target).into()));
+        self.enter(path, (0o777, modified), Body::Symlink(inner(target).into()));
     }
 
     pub fn add_file(&mut self, path: &Path, (mode, modified): (u32, Timestamp), chunks: &[Chunk]) {

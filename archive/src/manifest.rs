@@ -1,9 +1,10 @@
 //! The manifest: a sorted run of entries and their extents, cut into pages.
 
-use std::os::unix::ffi::OsStrExt;
+use std::cmp::Ordering;
 use std::path::{Path, PathBuf};
 
 use nines_codec::{BlobId, BlobRef, MAX_BLOB_LEN};
+use nines_platform::path::{inner_bytes, order};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
@@ -32,8 +33,12 @@ pub struct Timestamp {
 }
 
 impl Timestamp {
-    pub(crate) fn modified(stat: &rustix::fs::Stat) -> Self {
-        Self { seconds: stat.st_mtime as _, nanos: stat.st_mtime_nsec as _ }
+    pub(crate) fn of((seconds, nanos): nines_platform::Time) -> Self {
+        Self { seconds, nanos }
+    }
+
+    pub(crate) fn pair(self) -> nines_platform::Time {
+        (self.seconds, self.nanos)
     }
 }
 
@@ -153,7 +158,7 @@ impl Entry {
             }
             Body::Folder => true,
             Body::Symlink(target) => {
-                let target = target.as_os_str().as_bytes();
+                let target = inner_bytes(target);
                 (1..=MAX_TARGET_LEN).contains(&target.len()) && !target.contains(&0)
             }
         };
@@ -163,7 +168,7 @@ impl Entry {
 
 /// Whether `path` is empty or plain names, within the limits.
 pub(crate) fn is_path(path: &Path) -> bool {
-    let bytes = path.as_os_str().as_bytes();
+    let bytes = inner_bytes(path);
     let plain = |(depth, name): (usize, &[u8])| {
         depth < MAX_DEPTH && !matches!(name, b"" | b"." | b"..") && !name.contains(&0)
     };
@@ -276,11 +281,17 @@ impl Format {
 
 /// A point in the manifest: before the entry of `path` if `offset` is 0, and otherwise before that
 /// file's extent at `offset`. Paths compare name by name, so a folder's contents follow it directly.
-#[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Position {
     #[serde(with = "raw_path")]
     pub(crate) path: PathBuf,
     pub(crate) offset: u64,
+}
+
+impl PartialOrd for Position {
+    fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
+        Some(order(&self.path, &other.path).then(self.offset.cmp(&other.offset)))
+    }
 }
 
 impl Position {
@@ -312,7 +323,7 @@ pub(crate) fn parse_page(
         match record {
             Record::Entry(entry) => {
                 entry.validate()?;
-                require(i == 0 || entry.path > *path, DISORDER)?;
+                require(i == 0 || order(&entry.path, path).is_gt(), DISORDER)?;
                 let named = entry.blob().is_none_or(|blob| data.binary_search(&blob).is_ok());
                 require(named, "a file's blob is not named by the root")?;
                 (path, free) =
@@ -330,7 +341,7 @@ pub(crate) fn parse_page(
         }
     }
     let ends_in_time = next.is_none_or(|next| match next.offset {
-        0 => next.path > *path,
+        0 => order(&next.path, path).is_gt(),
         offset => next.path == *path && free.contains(&offset),
     });
     require(ends_in_time, DISORDER)?;
@@ -360,19 +371,18 @@ pub(crate) fn take_rest<T: DeserializeOwned>(bytes: &mut &[u8], limit: usize) ->
     Ok(values)
 }
 
-/// Paths as their bytes, since they need not be UTF-8.
+/// Paths in an archive as their bytes, since they need not be UTF-8.
 pub(crate) mod raw_path {
-    use std::ffi::OsString;
-    use std::os::unix::ffi::{OsStrExt, OsStringExt};
     use std::path::{Path, PathBuf};
 
+    use nines_platform::path::{inner, inner_bytes};
     use serde::{Deserializer, Serializer};
 
     pub(crate) fn serialize<S: Serializer>(path: &Path, to: S) -> Result<S::Ok, S::Error> {
-        to.serialize_bytes(path.as_os_str().as_bytes())
+        to.serialize_bytes(&inner_bytes(path))
     }
 
     pub(crate) fn deserialize<'de, D: Deserializer<'de>>(from: D) -> Result<PathBuf, D::Error> {
-        serde_bytes::deserialize(from).map(|bytes| OsString::from_vec(bytes).into())
+        serde_bytes::deserialize(from).map(|bytes: Vec<u8>| inner(&bytes).into())
     }
 }

@@ -3,10 +3,10 @@
 
 use std::collections::BTreeSet;
 use std::mem;
-use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
 use nines_codec::BlobRef;
+use nines_platform::path::inner_bytes;
 
 use crate::manifest::{Format, MAX_PAGE_LEN, MAX_PAGE_RECORDS, Position, Record};
 use crate::packs::{Packs, Slot, find};
@@ -80,7 +80,7 @@ impl<'a, 'b, S: Sink> Pager<'a, 'b, S> {
     fn ends_before(&self, path: &Path, offset: u64) -> bool {
         let mut hasher = self.keys.boundaries();
         let mut dice = [0; 8];
-        hasher.update(path.as_os_str().as_bytes()).update(&offset.to_le_bytes());
+        hasher.update(&inner_bytes(path)).update(&offset.to_le_bytes());
         hasher.finalize_xof().fill(&mut dice);
         let lucky = u64::from_le_bytes(dice).is_multiple_of(self.odds);
         let full = self.page.len() > MAX_PAGE_LEN / 2 || self.records > MAX_PAGE_RECORDS / 2;

@@ -11,6 +11,8 @@ use std::mem;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use nines_platform::path::order;
+
 use crate::destination::{Destination, Staging};
 use crate::gather::Gather;
 use crate::manifest::{Extent, LinkId, Record};
@@ -147,7 +149,7 @@ impl<'a> Planner<'a> {
                         Ok(path) => {
                             self.entry(Entry { path: path.into(), ..entry.clone() }, entry)?
                         }
-                        Err(_) if entry.path.as_path() > top => break 'pages,
+                        Err(_) if order(&entry.path, top).is_gt() => break 'pages,
                         Err(_) => {}
                     },
                     Record::Extent(extent) if self.file.is_some() => {

@@ -44,8 +44,16 @@ pub struct Origin {
     #[serde(serialize_with = "since_1970")]
     pub time: SystemTime,
     /// The path on the owner's machine.
-    #[serde(with = "raw_path")]
+    #[serde(serialize_with = "put_native", deserialize_with = "take_native")]
     pub path: PathBuf,
+}
+
+fn put_native<S: serde::Serializer>(path: &Path, to: S) -> Result<S::Ok, S::Error> {
+    to.serialize_bytes(path.as_os_str().as_encoded_bytes())
+}
+
+fn take_native<'de, D: serde::Deserializer<'de>>(from: D) -> Result<PathBuf, D::Error> {
+    serde_bytes::deserialize(from).map(|bytes: Vec<u8>| nines_platform::path::native(&bytes).into())
 }
 
 fn since_1970<S: serde::Serializer>(time: &SystemTime, to: S) -> Result<S::Ok, S::Error> {

@@ -7,6 +7,7 @@ use std::path::{Path, PathBuf};
 use std::time::SystemTime;
 
 use nines_codec::BlobRef;
+use nines_platform::path::real;
 
 use crate::chunker::Chunker;
 use crate::exclude::Exclude;
@@ -71,7 +72,7 @@ impl Saving<'_> {
         watch: impl FnMut(Progress) -> ControlFlow<()>,
     ) -> Result<(Saved, Vec<Disk>)> {
         let Self { key, protect, snapshot, earlier, .. } = self;
-        let source = &path.canonicalize().map_err(Error::at(path))?;
+        let source = &real(path).map_err(Error::at(path))?;
         let kind = match source.metadata().map_err(Error::at(path))? {
             metadata if metadata.is_dir() => Kind::Folder,
             metadata if metadata.is_file() => Kind::File,

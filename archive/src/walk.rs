@@ -1,19 +1,16 @@
 //! Reads a tree in the manifest's order, and turns it into steps for the packer.
 
 use std::collections::HashMap;
-use std::ffi::OsStr;
 use std::fmt::Display;
 use std::fs::File;
 use std::io::{self, Read, Seek};
 use std::iter::Peekable;
-use std::ops::Range;
-use std::os::fd::{AsFd, BorrowedFd};
-use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, SystemTime};
 
-use rustix::fs::{self, AtFlags, FileType, Mode, OFlags, SeekFrom, Stat};
-use rustix::io::Errno;
+use nines_platform::file::next_data;
+use nines_platform::path::{inner_bytes, order};
+use nines_platform::{ANYWHERE, Folder, Kind, Open, Stat, error};
 
 use crate::attributes::Attributes;
 use crate::chunker::Chunker;
@@ -46,10 +43,10 @@ pub(crate) struct Version {
 impl From<&Stat> for Version {
     fn from(stat: &Stat) -> Self {
         Self {
-            inode: folder::inode(stat),
-            size: stat.st_size as _,
-            modified: Timestamp::modified(stat),
-            changed: Timestamp { seconds: stat.st_ctime as _, nanos: stat.st_ctime_nsec as _ },
+            inode: stat.identity(),
+            size: stat.size,
+            modified: Timestamp::of(stat.modified),
+            changed: Timestamp::of(stat.changed),
         }
     }
 }
@@ -100,12 +97,9 @@ pub struct Disk {
 }
 
 impl Disk {
-    fn of(folder: BorrowedFd, path: &Path) -> Self {
+    fn of(folder: &Folder, path: &Path) -> Self {
         let mut id = blake3::Hasher::new();
-        id.update(&[folder::is_mount(folder).into()]);
-        id.update(&fs::fstatvfs(folder).map_or(0, |disk| disk.f_fsid).to_le_bytes());
-        #[cfg(target_os = "linux")]
-        id.update(&fs::fstatfs(folder).map_or(0, |disk| disk.f_type as u32).to_le_bytes());
+        id.update(&[folder.is_mount().into()]).update(&folder.disk_id());
         let id = u32::from_le_bytes(std::array::from_fn(|i| id.finalize().as_bytes()[i]));
         Self { path: path.into(), id }
     }
@@ -114,19 +108,13 @@ impl Disk {
 /// A name in an open folder, so that swapping a folder for a symlink cannot lead the walk astray.
 #[derive(Clone, Copy)]
 struct At<'a> {
-    folder: BorrowedFd<'a>,
-    name: &'a OsStr,
+    folder: &'a Folder,
+    name: &'a Path,
     /// The path in the archive.
     path: &'a Path,
 }
 
 impl At<'_> {
-    fn open(&self, flags: OFlags) -> io::Result<File> {
-        // Without NONBLOCK, a pipe that has just taken the file's place would hang the walk.
-        let flags = flags | OFlags::RDONLY | OFlags::NOFOLLOW | OFlags::NONBLOCK | OFlags::CLOEXEC;
-        Ok(fs::openat(self.folder, self.name, flags, Mode::empty())?.into())
-    }
-
     fn blame<E: Into<io::Error>>(&self) -> impl Fn(E) -> Error {
         Error::at(self.path)
     }
@@ -134,7 +122,7 @@ impl At<'_> {
 
 impl Walk<'_> {
     pub(crate) fn run(&mut self) -> Result<()> {
-        let top = At { folder: fs::CWD, name: self.source.as_os_str(), path: Path::new("") };
+        let top = At { folder: &ANYWHERE, name: self.source, path: Path::new("") };
         self.visit(top).map_err(|error| match error {
             Error::File { cause, .. } => Error::File { path: self.source.into(), cause },
             other => other,
@@ -148,16 +136,14 @@ impl Walk<'_> {
     /// [`Error::File`] means that this one path could not be read. Other errors end the walk.
     fn visit(&mut self, at: At) -> Result<()> {
         for attempts_left in (0..ATTEMPTS).rev() {
-            let stat = fs::statat(at.folder, at.name, AtFlags::SYMLINK_NOFOLLOW);
-            let stat = stat.map_err(at.blame())?;
-            let is_folder = folder::is_folder(&stat);
-            if self.excludes(at.path, is_folder) {
+            let stat = at.folder.stat(at.name).map_err(at.blame())?;
+            if self.excludes(at.path, stat.is_folder()) {
                 return Ok(());
             }
-            let saved = match folder::file_type(&stat) {
-                FileType::Directory => self.folder(at, &stat).map(|()| true),
-                FileType::Symlink => self.symlink(at, &stat).map(|()| true),
-                FileType::RegularFile => self.file(at, &stat, attempts_left == 0),
+            let saved = match stat.kind {
+                Kind::Folder => self.folder(at, &stat).map(|()| true),
+                Kind::Symlink => self.symlink(at, &stat).map(|()| true),
+                Kind::File => self.file(at, &stat, attempts_left == 0),
                 _ => return self.remark(at.path, "left out, as a socket, pipe or device"),
             };
             match saved {
@@ -188,8 +174,7 @@ impl Walk<'_> {
     }
 
     fn enter(&mut self, at: At, stat: &Stat, body: Body) -> Result<()> {
-        let mode: u32 = stat.st_mode as _;
-        let (mut mode, path) = (mode & 0o7777, below(self.source, at.path));
+        let (mut mode, path) = (stat.mode, below(self.source, at.path));
         let (is_link, mut attributes) = (matches!(body, Body::Symlink(_)), Attributes::default());
         let has_all = is_link || self.keeps_attributes && attributes.read(&path);
         if !has_all && self.keeps_attributes {
@@ -208,8 +193,8 @@ impl Walk<'_> {
         let entry = Entry {
             path: at.path.into(),
             mode,
-            modified: Timestamp::modified(stat),
-            owner: self.history.is_some().then_some((stat.st_uid, stat.st_gid)),
+            modified: Timestamp::of(stat.modified),
+            owner: stat.owner.filter(|_| self.history.is_some()),
             body,
             attributes,
         };
@@ -217,24 +202,24 @@ impl Walk<'_> {
     }
 
     fn symlink(&mut self, at: At, stat: &Stat) -> Result<()> {
-        let target = fs::readlinkat(at.folder, at.name, Vec::new()).map_err(at.blame())?;
-        self.enter(at, stat, Body::Symlink(OsStr::from_bytes(target.as_bytes()).into()))
+        let target = at.folder.read_link(at.name).map_err(at.blame())?;
+        self.enter(at, stat, Body::Symlink(target))
     }
 
     fn folder(&mut self, at: At, stat: &Stat) -> Result<()> {
-        if self.protected.contains(&folder::inode(stat)) {
+        if self.protected.contains(&stat.identity()) {
             return self.remark(at.path, "left out, as this node's own home");
         }
-        if folder::is_staging(at.name) {
+        if folder::is_staging(at.name.as_os_str()) {
             return self.remark(at.path, "left out, as what an unfinished fetch or restore left");
         }
-        let folder = at.open(OFlags::DIRECTORY).map_err(at.blame())?;
-        if !at.path.as_os_str().is_empty() && folder::is_drive(folder.as_fd()) {
+        let folder = at.folder.folder(at.name).map_err(at.blame())?;
+        if !at.path.as_os_str().is_empty() && folder.is_drive() {
             return self.remark(at.path, "left out, as what `nines mount` shows");
         }
-        let names = sorted_names(folder.as_fd()).map_err(at.blame())?;
-        if at.path.as_os_str().is_empty() || folder::is_mount(folder.as_fd()) {
-            self.disks.push(Disk::of(folder.as_fd(), at.path));
+        let names = sorted_names(&folder).map_err(at.blame())?;
+        if at.path.as_os_str().is_empty() || folder.is_mount() {
+            self.disks.push(Disk::of(&folder, at.path));
         }
         self.enter(at, stat, Body::Folder)?;
         for name in names {
@@ -246,7 +231,7 @@ impl Walk<'_> {
                 )?;
                 continue;
             }
-            let at = At { folder: folder.as_fd(), name: name.as_os_str(), path: &path };
+            let at = At { folder: &folder, name: &name, path: &path };
             let Err(error) = self.visit(at) else { continue };
             let Error::File { cause, .. } = error else { return Err(error) };
             self.feed.push(Step::Retract, 0)?;
@@ -268,11 +253,11 @@ impl Walk<'_> {
             if !version.settle() {
                 contents.stamp = None;
             }
-            let file = at.open(OFlags::empty()).map_err(at.blame())?;
+            let file = at.folder.open(at.name, Open::Read).map_err(at.blame())?;
             // A file that was saved by rename just now is another one, with its own length.
-            let opened = fs::fstat(&file).map_err(at.blame())?;
+            let opened = Stat::of(&file).map_err(at.blame())?;
             let size = self.read(at, &file, &opened)?;
-            if Version::from(&fs::fstat(&file).map_err(at.blame())?) != version
+            if Version::from(&Stat::of(&file).map_err(at.blame())?) != version
                 || size != version.size
             {
                 if as_read {
@@ -283,7 +268,7 @@ impl Walk<'_> {
             }
         }
         contents.link =
-            (stat.st_nlink > 1).then(|| *self.links.entry(version).or_insert(link_id(at.path)));
+            (stat.links > 1).then(|| *self.links.entry(version).or_insert(link_id(at.path)));
         self.enter(at, stat, Body::File(contents)).map(|()| true)
     }
 
@@ -293,7 +278,7 @@ impl Walk<'_> {
         let Some(History { index, parent: Some(parent) }) = &mut self.history else {
             return Ok(false);
         };
-        let earlier = |record: &Result<Record>| !matches!(record, Ok(Record::Entry(entry)) if entry.path() >= path);
+        let earlier = |record: &Result<Record>| !matches!(record, Ok(Record::Entry(entry)) if order(entry.path(), path).is_ge());
         while parent.next_if(earlier).is_some() {}
         let untouched = |record: &Result<Record>| {
             matches!(record, Ok(Record::Entry(entry)) if entry.path() == path
@@ -319,18 +304,17 @@ impl Walk<'_> {
 
     /// Feeds the file's bytes, up to its length in `stat`. Returns where they ended.
     fn read(&mut self, at: At, mut file: &File, stat: &Stat) -> Result<u64> {
-        let size = stat.st_size as u64;
-        let maybe_sparse = (stat.st_blocks as u64) < size / 512;
+        let size = stat.size;
         let mut offset = 0;
         while offset < size {
             let mut run = 0..size;
-            if maybe_sparse {
+            if stat.is_sparse {
                 run = next_data(file, offset..size).map_err(at.blame())?;
                 file.seek(io::SeekFrom::Start(run.start)).map_err(at.blame())?;
             }
             let plain = (OWN_BLOB_LEN..=self.max_blob_len).contains(&size) && run == (0..size);
             // Naming the chunks of a file with hard links stores them once.
-            let named = self.history.is_some() || stat.st_nlink > 1;
+            let named = self.history.is_some() || stat.links > 1;
             let mut reader = file.take(run.end - run.start);
             self.chunker.restart();
             offset = run.start;
@@ -352,27 +336,13 @@ impl Walk<'_> {
 
 /// Whether a path became another kind of thing between the look at it and its opening.
 fn is_swapped(error: &Error) -> bool {
-    let Error::File { cause, .. } = error else { return false };
-    let causes = [Errno::NOTDIR, Errno::ISDIR, Errno::LOOP, Errno::INVAL, Errno::NOENT];
-    Errno::from_io_error(cause).is_some_and(|cause| causes.contains(&cause))
-}
-
-/// The first run of data in `range`. It is empty, and at the end, if only a hole is left.
-pub(crate) fn next_data(file: &File, range: Range<u64>) -> io::Result<Range<u64>> {
-    let run = fs::seek(file, SeekFrom::Data(range.start))
-        .and_then(|start| Ok(start..fs::seek(file, SeekFrom::Hole(start))?.max(start + 1)));
-    match run {
-        Ok(run) => Ok(run.start.min(range.end)..run.end.min(range.end)),
-        Err(Errno::NXIO) => Ok(range.end..range.end),
-        Err(Errno::INVAL | Errno::NOTSUP) => Ok(range),
-        Err(error) => Err(error.into()),
-    }
+    matches!(error, Error::File { cause, .. } if error::is_absent(cause))
 }
 
 /// From the file's first path, so that it is the same in every copy and every snapshot.
 fn link_id(path: &Path) -> LinkId {
     let mut id = LinkId::default();
     let mut hasher = blake3::Hasher::new_derive_key("nines 1 archive hard link");
-    hasher.update(path.as_os_str().as_bytes()).finalize_xof().fill(&mut id);
+    hasher.update(&inner_bytes(path)).finalize_xof().fill(&mut id);
     id
 }

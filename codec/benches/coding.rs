@@ -11,14 +11,20 @@ use std::io::Write;
 use nines_codec::{BLOCK_LEN, DATA_ROWS, Decoder, Encoder, Hasher, Point, STRIPE_LEN, kernel};
 use reed_solomon_erasure::galois_16::ReedSolomon;
 use reed_solomon_simd::{ReedSolomonDecoder, ReedSolomonEncoder};
-use rustix::time::{ClockId, clock_gettime};
 
 const ROUNDS: usize = 15;
 const ROUND_SECONDS: f64 = 0.02;
 
+#[cfg(unix)]
 fn cpu_seconds() -> f64 {
-    let time = clock_gettime(ClockId::ThreadCPUTime);
+    let time = rustix::time::clock_gettime(rustix::time::ClockId::ThreadCPUTime);
     time.tv_sec as f64 + time.tv_nsec as f64 / 1e9
+}
+
+/// Windows counts a thread's time in steps that are nearly a whole round.
+#[cfg(windows)]
+fn cpu_seconds() -> f64 {
+    std::time::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs_f64()
 }
 
 /// The speed of each job in GB/s.

@@ -2,10 +2,10 @@
 
 use std::fs::File;
 use std::io::{self, Read, Write};
-use std::os::unix::fs::FileExt;
 use std::{array, fmt};
 
 use blake3::hazmat::{self, ChainingValue, HasherExt, Mode};
+use nines_platform::file::FileExt;
 
 use crate::layout::{HASH_LEN, LEAF_LEN};
 use crate::{BlobId, BlobRef, Error, Layout, MAX_BLOB_LEN, Result, STRIPE_LEN};

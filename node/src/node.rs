@@ -17,7 +17,7 @@ use crate::folders::{Folders, Handles, Indexes};
 use crate::home::config::Config;
 use crate::home::secret::Secret;
 use crate::home::{Home, Lock, durable};
-use crate::net::{Net, Port};
+use crate::net::{Mapper, Net, Port};
 use crate::ops::Transfers;
 use crate::ops::backup::Backups;
 use crate::ops::drive::{self, Drive};
@@ -69,6 +69,7 @@ pub struct Node {
     page: watch::Sender<Served>,
     gossiper: Gossiper,
     port: Port,
+    mapper: Mapper,
     stop: CancellationToken,
     workers: Workers,
     _lock: Lock,
@@ -106,6 +107,7 @@ impl Node {
         let on_letter = move |from, body: &[u8]| reader.read_letter(from, body);
         let roster = Roster::open(&home, db.clone(), setup, Box::new(on_letter))?;
         let net = Net::new(port.clone(), roster.clone());
+        let mapper = Mapper::new(port.clone(), config.subscribe());
         let gossiper = Gossiper::new(roster.clone(), net.clone());
         let locator = Locator::new(roster.clone(), storage.clone(), net.clone());
         let fetcher = Fetcher::new(locator.clone(), roster.clone(), storage.clone(), net.clone());
@@ -171,7 +173,7 @@ impl Node {
         let commands = part!(Commands {
             locator, configurator, resolver, backups, finder, sharing, drive;
             health: part!(Health {
-                locator, roster, storage, net, backups, sharing;
+                locator, roster, storage, net, mapper, backups, sharing;
                 config: config.subscribe(), page: page.subscribe(), workers: workers.reports()
             }),
             members: part!(Members { locator, roster, net }),
@@ -208,6 +210,7 @@ impl Node {
         }
         let changes = config.subscribe();
         start!("network", [net], |worker| net.run(worker));
+        start!("port mapper", [mapper], |worker| mapper.run(worker));
         start!("gossip", [gossiper], |worker| gossiper.run(worker));
         start!("member server", [], |worker| members.run(worker));
         start!("local server", [], |worker| local.run(worker));
@@ -230,7 +233,7 @@ impl Node {
         start!("shared folders", [], |worker| folders.run(worker));
         start!("drive", [], |worker| drive.run(worker));
         start!("buffers", [], buffer::release_spares);
-        Ok(Self { home, config, page, gossiper, port, stop, workers, _lock })
+        Ok(Self { home, config, page, gossiper, port, mapper, stop, workers, _lock })
     }
 
     /// The handle for whoever serves the page.
@@ -244,7 +247,7 @@ impl Node {
         self.stop.run_until_cancelled(signal).await;
         self.workers.stop().await;
         self.gossiper.say_goodbye().await;
-        self.port.close().await;
+        tokio::join!(self.port.close(), self.mapper.give_back());
         tracing::info!("stopped");
         durable::remove(&self.home.socket())
     }

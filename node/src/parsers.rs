@@ -1,14 +1,13 @@
 //! Gives any bytes to the node's parsers, for the fuzzer and the property tests. None may panic.
 
-use std::ffi::OsStr;
 use std::fs::File;
 use std::io::Write;
-use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::FileExt;
 use std::sync::LazyLock;
 
 use nines_codec::BlobRef;
 use nines_gossip::{Identity, Signed};
+use nines_platform::file::FileExt;
+use nines_platform::path::native;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
@@ -91,7 +90,7 @@ fn read_fragment(file: &File) {
 
 /// Reads `bytes` as a pasted link, invite and phrase; and as what the checksum of one covers.
 pub fn pasted(bytes: &[u8]) {
-    if let Ok(pasted) = Pasted::parse(OsStr::from_bytes(bytes)) {
+    if let Ok(pasted) = Pasted::parse(native(bytes).as_os_str()) {
         assert!(!pasted.path.starts_with(b"/"));
     }
     let text = String::from_utf8_lossy(bytes);

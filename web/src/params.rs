@@ -1,15 +1,15 @@
 //! A request's query, read byte for byte, since names need not be UTF-8.
 
 use std::convert::Infallible;
-use std::ffi::{OsStr, OsString};
+use std::ffi::OsString;
 use std::fmt::Display;
-use std::os::unix::ffi::OsStrExt;
 use std::str::FromStr;
 use std::time::Duration;
 
 use axum::extract::FromRequestParts;
 use axum::http::{Uri, request::Parts};
 use nines_node::api::Subject;
+use nines_platform::path::native;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, percent_encode};
 
 use crate::failure::{Failure, Result};
@@ -56,7 +56,7 @@ impl Params {
     }
 
     pub(crate) fn optional(&self, key: &'static str) -> Option<OsString> {
-        self.bytes(key).map(|value| OsStr::from_bytes(value).into())
+        self.bytes(key).map(|value| native(value).as_os_str().into())
     }
 
     pub(crate) fn required(&self, key: &'static str) -> Result<OsString> {

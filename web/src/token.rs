@@ -34,7 +34,7 @@ impl Token {
         // A temporary file is readable by its user alone.
         let mut temporary = tempfile::NamedTempFile::new_in(home.path())?;
         writeln!(temporary, "{}", token.0)?;
-        temporary.persist(home.path().join(file))?;
+        nines_platform::file::persist(temporary, &home.path().join(file))?;
         Ok(token)
     }
 

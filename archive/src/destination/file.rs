@@ -1,16 +1,15 @@
 //! Stages one plain file, whose bytes the caller writes and verifies itself.
 
 use std::fs::File;
-use std::io;
 use std::path::Path;
 
 use nines_codec::BlobRef;
-use rustix::fs::{self, FileType, Mode, OFlags};
+use nines_platform::{Kind, Open, file};
 
 use super::staging::{NEW, Staging};
 use super::{Destination, Plan};
 use crate::compare::is_blob;
-use crate::folder::{self, file_type, if_supported};
+use crate::folder::{self, if_supported};
 use crate::{Error, Note, Notes, Result};
 
 /// A file on its way to a destination. If it is dropped with bytes in it, the next run finds them.
@@ -39,20 +38,17 @@ impl Destination {
             let (folder, name) = (staging.folder(), Path::new(NEW));
             staging.drop_checkpoint()?;
             match folder::look(folder, name)? {
-                Some(left) if file_type(&left) == FileType::RegularFile && left.st_nlink == 1 => {
-                    if_supported(fs::chmodat(folder, name, PRIVATE, fs::AtFlags::empty()))?;
+                Some(left) if left.kind == Kind::File && left.links == 1 => {
+                    if_supported(folder.set_mode(name, 0o600))?;
                 }
                 _ => staging.reset()?,
             }
-            let flags = OFlags::RDWR | OFlags::CREATE | OFlags::NOFOLLOW | OFlags::CLOEXEC;
-            io::Result::Ok(fs::openat(folder, name, flags, PRIVATE)?.into())
+            folder.open(name, Open::Kept)
         };
         let file = open().inspect_err(|_| staging.abandon()).map_err(Error::at(&self.path))?;
         Ok(StagedFile { destination: self, staging, file })
     }
 }
-
-const PRIVATE: Mode = Mode::RUSR.union(Mode::WUSR);
 
 impl StagedFile {
     /// The file, open for reading and writing.
@@ -68,9 +64,9 @@ impl StagedFile {
     /// Makes the file durable, and gives it its name. It is open to nobody that the umask, or the
     /// file that it replaces, shuts out.
     pub fn install(self) -> Result<Notes> {
-        let mode = Mode::from_raw_mode((0o666 & !self.destination.options.umask) as _);
-        if_supported(fs::fchmod(&self.file, mode))
-            .and_then(|()| if_supported(fs::fsync(&self.file)))
+        let mode = 0o666 & !self.destination.options.umask;
+        if_supported(file::set_mode(&self.file, mode))
+            .and_then(|()| if_supported(file::sync(&self.file)))
             .map_err(Error::at(self.path()))?;
         let mut notes = Notes::default();
         self.destination.install(&self.staging, &mut notes).map(|()| notes)
@@ -80,7 +76,7 @@ impl StagedFile {
 impl Drop for StagedFile {
     fn drop(&mut self) {
         let staged = folder::look(self.staging.folder(), Path::new(NEW));
-        if matches!(staged, Ok(Some(file)) if file.st_size == 0) {
+        if matches!(staged, Ok(Some(file)) if file.size == 0) {
             self.staging.abandon();
         }
     }

@@ -2,24 +2,22 @@
 
 use std::fs::File;
 use std::io::{self, BufRead, BufReader, Read};
-use std::os::fd::{AsFd, BorrowedFd};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
-use rustix::fs::{self, AtFlags, CWD, FileType, Gid, Mode, OFlags, RenameFlags, Stat, Uid};
-use rustix::io::Errno;
+use nines_platform::{ANYWHERE, Folder, Kind, Open, Stat, Taken, error, file};
 
 use super::staging::{NEW, OLD, Staging};
 use super::{Destination, Plan, own_names};
 use crate::attributes::Attributes;
-use crate::folder::{self, file_type, inode, inode_at, is_folder, times};
-use crate::{Error, Note, Notes, Result, Timestamp, access};
+use crate::folder::{self, OWNERS, inode_at};
+use crate::{Error, Note, Notes, Result, access};
 
 const ON_ANOTHER_DISK: &str =
     "left out, since another disk is mounted above it; ask for that part by itself, with --into";
 
 /// A name in an open folder.
 #[derive(Clone, Copy)]
-struct At<'a>(BorrowedFd<'a>, &'a Path);
+struct At<'a>(&'a Folder, &'a Path);
 
 impl Destination {
     /// Puts the durable result in place, and removes the staging folder. `notes` has what the
@@ -38,7 +36,7 @@ impl Destination {
             let why = "kept as it was, since files came or went in it during the fetch; run the command again";
             return Err(blame(io::Error::other(why)));
         }
-        let (new, place) = (At(staging.folder(), Path::new(NEW)), At(CWD, &self.path));
+        let (new, place) = (At(staging.folder(), Path::new(NEW)), At(&ANYWHERE, &self.path));
         let Some(built) = folder::look(new.0, new.1).map_err(&blame)? else {
             // The result is one file, and the destination has it or keeps its own.
             return staging.remove().map_err(blame);
@@ -60,7 +58,7 @@ impl Destination {
             Plan::Merge => self.merge(new, place, &self.path, notes),
         }
         .map_err(&blame)?;
-        if self.plan != Plan::Create && is_folder(&built) {
+        if self.plan != Plan::Create && built.is_folder() {
             // The moves must be on the disk before the old files, or the second copies, leave it.
             staging.sync().map_err(&blame)?;
         }
@@ -72,28 +70,28 @@ impl Destination {
             self.take_attributes(&built, &attributes);
         }
         // Best effort: a drop-box folder can be written but not opened, and some disks sync no folder.
-        if let Some(Ok(parent)) = self.path.parent().map(File::open) {
-            parent.sync_all().ok();
-        }
+        self.path.parent().map(file::sync_folder);
         Ok(())
     }
 
     fn fill(&self, staging: &Staging, new: At, notes: &mut Notes) -> io::Result<()> {
         if self.plan == Plan::Refill {
-            empty(staging, folder::open(CWD, &self.path)?.as_fd())?;
+            empty(staging, &ANYWHERE.folder(&self.path)?)?;
         }
         staging.mark_moving()?;
-        self.merge(new, At(CWD, &self.path), &self.path, notes)
+        self.merge(new, At(&ANYWHERE, &self.path), &self.path, notes)
     }
 
     /// Shuts out of what was fetched all who are shut out of what it replaces, at `path`.
     fn narrow(&self, new: At, path: &Path) -> io::Result<()> {
-        let (built, Some(old)) = (new.stat()?, folder::look(CWD, path)?) else { return Ok(()) };
-        if self.options.own || file_type(&built) != file_type(&old) {
+        let (built, Some(old)) = (new.stat()?, folder::look(&ANYWHERE, path)?) else {
+            return Ok(());
+        };
+        if self.options.own || built.kind != old.kind {
             return Ok(());
         }
         // A symlink does not open, and has no mode to narrow.
-        new.open().map_or(Ok(()), |opened| access::narrow((opened.as_fd(), &built), (path, &old)))
+        new.open().map_or(Ok(()), |opened| access::narrow((&opened, &built), (path, &old)))
     }
 
     /// Moves to `place`, whose path is `path`, what it lacks of `new`.
@@ -101,28 +99,28 @@ impl Destination {
         let Some(found) = folder::look(place.0, place.1)? else { return move_to_free(new, place) };
         let built = new.stat()?;
         let is_protected =
-            self.options.protect.iter().any(|it| inode_at(it) == Some(inode(&found)));
-        let obstacle = match (file_type(&built), file_type(&found)) {
+            self.options.protect.iter().any(|it| inode_at(it) == Some(found.identity()));
+        let obstacle = match (built.kind, found.kind) {
             _ if is_protected => "kept as it is, since it is this node's home",
-            (FileType::Directory, FileType::Directory) => {
+            (Kind::Folder, Kind::Folder) => {
                 folder::unlock(new.0, new.1, &built)?;
-                let (from, to) = (folder::open(new.0, new.1)?, folder::open(place.0, place.1)?);
-                for name in folder::sorted_names(from.as_fd())? {
-                    let (new, place) = (At(from.as_fd(), &name), At(to.as_fd(), &name));
+                let (from, to) = (new.0.folder(new.1)?, place.0.folder(place.1)?);
+                for name in folder::sorted_names(&from)? {
+                    let (new, place) = (At(&from, &name), At(&to, &name));
                     match self.merge(new, place, &path.join(&name), notes) {
                         Err(error) if error.kind() == io::ErrorKind::CrossesDevices => {
                             notes.push(Note::failure(path.join(&name), ON_ANOTHER_DISK.into()));
                         }
-                        Err(error) if !folder::is_general(&error) => notes
+                        Err(error) if !error::is_general(&error) => notes
                             .push(Note::failure(path.join(&name), format!("left out: {error}"))),
                         merged => merged?,
                     }
                 }
                 return Ok(());
             }
-            (FileType::Directory, _) => "kept as it is, so the folder of this name is left out",
-            (_, FileType::RegularFile | FileType::Symlink) if is_same(new, place) => return Ok(()),
-            (_, FileType::RegularFile | FileType::Symlink) => match self.overwrites() {
+            (Kind::Folder, _) => "kept as it is, so the folder of this name is left out",
+            (_, Kind::File | Kind::Symlink) if is_same(new, place) => return Ok(()),
+            (_, Kind::File | Kind::Symlink) => match self.overwrites() {
                 true => return self.narrow(new, path).and_then(|()| new.rename(place)),
                 false => Note::DIFFERS,
             },
@@ -135,33 +133,30 @@ impl Destination {
     /// Gives a folder that was filled the result's owner, mode and time, as far as that is allowed.
     /// Whoever was shut out of it stays out.
     fn take_attributes(&self, built: &Stat, attributes: &Attributes) {
-        let Ok(opened) = folder::open(CWD, &self.path) else { return };
-        let Ok(found) = fs::fstat(&opened) else { return };
-        let mut wanted: u32 = built.st_mode as _;
+        let Ok(opened) = ANYWHERE.folder(&self.path).and_then(|it| it.as_file()) else { return };
+        let Ok(found) = Stat::of(&opened) else { return };
+        let mut wanted = built.mode;
         if self.options.own {
-            let (user, group) = (Uid::from_raw(built.st_uid), Gid::from_raw(built.st_gid));
-            fs::fchown(&opened, Some(user), Some(group)).ok();
-            if !attributes.write(opened.as_fd(), true).is_empty()
+            built.owner.map(|owner| file::set_owner(&opened, owner));
+            if !attributes.write(&opened, true).is_empty()
                 && let Some(list) = attributes.access_list()
             {
                 wanted = access::narrowed(wanted, list);
             }
         }
-        let (wanted, had) = (Mode::from_raw_mode(wanted as _), Mode::from_raw_mode(found.st_mode));
-        let shut_out = (Mode::RWXG | Mode::RWXO) - had;
-        fs::fchmod(&opened, (wanted - shut_out) | (had & Mode::SGID)).ok();
-        fs::futimens(&opened, &times(Timestamp::modified(built))).ok();
+        let (shut_out, set_group) = (0o077 & !found.mode, found.mode & 0o2000);
+        file::set_mode(&opened, wanted & !shut_out | set_group).ok();
+        file::set_modified(&opened, built.modified).ok();
     }
 }
 
 impl At<'_> {
     fn stat(self) -> io::Result<Stat> {
-        Ok(fs::statat(self.0, self.1, AtFlags::SYMLINK_NOFOLLOW)?)
+        self.0.stat(self.1)
     }
 
     fn open(self) -> io::Result<File> {
-        let flags = OFlags::RDONLY | OFlags::NOFOLLOW | OFlags::NONBLOCK | OFlags::CLOEXEC;
-        Ok(fs::openat(self.0, self.1, flags, Mode::empty())?.into())
+        self.0.open(self.1, Open::Read)
     }
 
     /// Moving a folder rewrites its `..`, so it is made writable for that moment.
@@ -171,45 +166,43 @@ impl At<'_> {
         let moved = rename();
         if locked {
             let At(parent, name) = if moved.is_ok() { to } else { self };
-            fs::chmodat(parent, name, Mode::from_raw_mode(stat.st_mode), AtFlags::empty())?;
+            parent.set_mode(name, stat.mode)?;
         }
         moved
     }
 
-    /// Renames with a flag. `None` means that this file system knows only the plain rename.
-    fn rename_with(self, to: At, flags: RenameFlags) -> Option<io::Result<()>> {
-        match fs::renameat_with(self.0, self.1, to.0, to.1, flags) {
-            Err(Errno::INVAL | Errno::NOTSUP | Errno::NOSYS) => None,
-            renamed => Some(renamed.map_err(Into::into)),
-        }
+    /// `None` means that this file system knows only the plain rename.
+    fn rename_with(self, to: At, taken: Taken) -> Option<io::Result<()>> {
+        Some(self.0.rename(self.1, (to.0, to.1), taken))
+            .filter(|it| !it.as_ref().is_err_and(error::is_unsupported))
     }
 
     fn rename(self, to: At) -> io::Result<()> {
-        Ok(fs::renameat(self.0, self.1, to.0, to.1)?)
+        self.0.rename(self.1, (to.0, to.1), Taken::Replace)
     }
 }
 
 /// Fails if something has the name.
 fn move_to_free(new: At, place: At) -> io::Result<()> {
     new.moving(place, || {
-        new.rename_with(place, RenameFlags::NOREPLACE).unwrap_or_else(|| match place.stat() {
-            Ok(_) => Err(Errno::EXIST.into()),
+        new.rename_with(place, Taken::Fail).unwrap_or_else(|| match place.stat() {
+            Ok(_) => Err(io::ErrorKind::AlreadyExists.into()),
             Err(_) => new.rename(place),
         })
     })
 }
 
 /// Moves all that the user has in `folder` to the staging folder, or else none of it.
-fn empty(staging: &Staging, folder: BorrowedFd) -> io::Result<()> {
+fn empty(staging: &Staging, folder: &Folder) -> io::Result<()> {
     staging.clear(OLD)?;
-    fs::mkdirat(staging.folder(), OLD, Mode::RWXU)?;
-    let (old, names) = (folder::open(staging.folder(), Path::new(OLD))?, own_names(folder)?);
+    staging.folder().make_folder(OLD.as_ref(), OWNERS)?;
+    let (old, names) = (staging.folder().folder(OLD.as_ref())?, own_names(folder)?);
     for (nth, name) in names.iter().enumerate() {
-        let Err(error) = move_to_free(At(folder, name), At(old.as_fd(), name)) else { continue };
+        let Err(error) = move_to_free(At(folder, name), At(&old, name)) else { continue };
         for moved in &names[..nth] {
-            move_to_free(At(old.as_fd(), moved), At(folder, moved))?;
+            move_to_free(At(&old, moved), At(folder, moved))?;
         }
-        fs::unlinkat(staging.folder(), OLD, AtFlags::REMOVEDIR)?;
+        staging.folder().remove_folder(OLD.as_ref())?;
         staging.abandon();
         let why = format!("kept as it was, since {name:?} in it cannot be deleted: {error}");
         return Err(io::Error::other(why));
@@ -219,7 +212,7 @@ fn empty(staging: &Staging, folder: BorrowedFd) -> io::Result<()> {
 
 /// What it replaces ends up in the staging folder.
 fn replace(staging: &Staging, new: At, place: At) -> io::Result<()> {
-    if !is_folder(&new.stat()?) {
+    if !new.stat()?.is_folder() {
         return new.rename(place);
     }
     // After an exchange the user's old tree has the new one's name, and must not pass for it.
@@ -227,7 +220,7 @@ fn replace(staging: &Staging, new: At, place: At) -> io::Result<()> {
     staging.clear(OLD)?;
     let old = At(staging.folder(), Path::new(OLD));
     let swap = || {
-        new.rename_with(place, RenameFlags::EXCHANGE).unwrap_or_else(|| {
+        new.rename_with(place, Taken::Exchange).unwrap_or_else(|| {
             place.rename(old)?;
             new.rename(place).inspect_err(|_| drop(old.rename(place)))
         })
@@ -238,7 +231,7 @@ fn replace(staging: &Staging, new: At, place: At) -> io::Result<()> {
 
 /// Whether two files have the same bytes, or two symlinks the same target.
 fn is_same(a: At, b: At) -> bool {
-    let target = |at: At| fs::readlinkat(at.0, at.1, Vec::new()).ok();
+    let target = |at: At| at.0.read_link(at.1).ok().map(PathBuf::into_os_string);
     match target(a) {
         Some(own) => target(b) == Some(own),
         None => a.open().and_then(|a| has_same_bytes(a, b.open()?)).unwrap_or(false),

@@ -1,14 +1,12 @@
 //! Lists what `force` would take from a destination, so that the user can be asked first.
 
 use std::io::{self, ErrorKind};
-use std::os::fd::{AsFd, BorrowedFd};
-use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
-use rustix::fs::CWD;
+use nines_platform::{ANYWHERE, Folder};
 
 use super::{Destination, Plan, own_names};
-use crate::folder::{self, is_folder};
+use crate::folder::{self};
 use crate::{Archive, Error, Kind, Result, below};
 
 /// Paths of each kind that are listed. Further ones are only counted.
@@ -87,7 +85,7 @@ impl Destination {
         }
         let mut paths = blake3::Hasher::new();
         self.walk(&mut |path, is_entered| {
-            paths.update(path.as_os_str().as_bytes()).update(&[0, is_entered.into()]);
+            paths.update(path.as_os_str().as_encoded_bytes()).update(&[0, is_entered.into()]);
             Ok(())
         })?;
         Ok(Some(paths.finalize()))
@@ -95,12 +93,12 @@ impl Destination {
 
     /// Visits all that the user has there, by its path from the top. It fails at another disk.
     fn walk(&self, visit: &mut Visit) -> Result<()> {
-        self.walk_from(CWD, &self.path, Path::new(""), visit)
+        self.walk_from(&ANYWHERE, &self.path, Path::new(""), visit)
     }
 
     fn walk_from(
         &self,
-        parent: BorrowedFd,
+        parent: &Folder,
         name: &Path,
         path: &Path,
         visit: &mut Visit,
@@ -108,7 +106,7 @@ impl Destination {
         let (full, depth) = (below(&self.path, path), path.components().count());
         let blame = Error::at::<io::Error>(&full);
         let Some(stat) = folder::look(parent, name).map_err(&blame)? else { return Ok(()) };
-        let opened = match is_folder(&stat).then(|| folder::open(parent, name)) {
+        let opened = match stat.is_folder().then(|| parent.folder(name)) {
             None => return visit(path, false),
             Some(Err(error)) if error.kind() == ErrorKind::PermissionDenied => {
                 return visit(path, false);
@@ -117,14 +115,14 @@ impl Destination {
         };
         visit(path, true)?;
         let names = match depth {
-            0 => own_names(opened.as_fd()),
+            0 => own_names(&opened),
             MAX_DEPTH.. => Err(io::Error::other("it is nested too deeply for --force to delete")),
-            _ if folder::is_mount(opened.as_fd()) => Err(io::Error::other(
+            _ if opened.is_mount() => Err(io::Error::other(
                 "another disk is mounted there, which --force never deletes; unmount it, or use --into",
             )),
-            _ => folder::sorted_names(opened.as_fd()),
+            _ => folder::sorted_names(&opened),
         };
         (names.map_err(&blame)?.iter())
-            .try_for_each(|name| self.walk_from(opened.as_fd(), name, &path.join(name), visit))
+            .try_for_each(|name| self.walk_from(&opened, name, &path.join(name), visit))
     }
 }

@@ -9,13 +9,12 @@ mod losses;
 mod staging;
 
 use std::io::{self, ErrorKind};
-use std::os::fd::{AsFd, BorrowedFd};
-use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
 pub use file::StagedFile;
 pub use losses::Losses;
-use rustix::fs::{self, Access, CWD};
+use nines_platform::path::{inner_bytes, real};
+use nines_platform::{ANYWHERE, Folder};
 pub(crate) use staging::{Staging, staged};
 
 use crate::folder::{self, inode_at, lies_in};
@@ -86,7 +85,7 @@ impl Destination {
             let why = "that is a folder, and this is one file; use --into to put the file in it";
             return Err(Error::at(given)(io::Error::new(ErrorKind::IsADirectory, why)));
         }
-        if folder::look(CWD, &destination.path).map_err(Error::at(given))?.is_some() {
+        if folder::look(&ANYWHERE, &destination.path).map_err(Error::at(given))?.is_some() {
             destination.plan = destination.plan_for_existing(given)?;
             destination.check_protected(given)?;
             destination.agreed = destination.fingerprint()?;
@@ -139,10 +138,10 @@ impl Destination {
         if merge {
             return Ok(Plan::Merge);
         }
-        if let Ok(real) = self.path.canonicalize()
-            && let Ok(opened) = folder::open(CWD, &real)
+        if let Ok(real) = real(&self.path)
+            && let Ok(opened) = ANYWHERE.folder(&real)
         {
-            let is_empty = own_names(opened.as_fd()).map_err(Error::at(given))?.is_empty();
+            let is_empty = own_names(&opened).map_err(Error::at(given))?.is_empty();
             let can_fill = is_empty && (is_writable(&real) || !force);
             if can_fill || (!force && Staging::is_half_moved(&real)) {
                 self.path = real;
@@ -150,9 +149,8 @@ impl Destination {
             }
             let is_working_folder = (self.options.working_folder.as_deref())
                 .is_some_and(|working| inode_at(working) == inode_at(&real));
-            let must_stay = folder::is_mount(opened.as_fd())
-                || is_working_folder
-                || !real.parent().is_some_and(is_writable);
+            let must_stay =
+                opened.is_mount() || is_working_folder || !real.parent().is_some_and(is_writable);
             if force && must_stay && !self.path.is_symlink() {
                 return Ok(Plan::Refill);
             }
@@ -164,7 +162,7 @@ impl Destination {
         let goes = self.is_replaced() && !self.path.is_symlink();
         let overlaps = |protected: &&PathBuf| {
             lies_in(&self.path, protected)
-                || goes && protected.canonicalize().is_ok_and(|it| lies_in(&it, &self.path))
+                || goes && real(protected).is_ok_and(|it| lies_in(&it, &self.path))
         };
         match self.options.protect.iter().find(overlaps) {
             Some(folder) => Err(Error::Protected { path: given.into(), protected: folder.clone() }),
@@ -186,22 +184,22 @@ fn resolve(given: &Path) -> Result<PathBuf> {
     let absolute = std::path::absolute(given).map_err(Error::at(given))?;
     let follows = ends_in_slash(given) && absolute.is_dir();
     match absolute.parent().zip(absolute.file_name()).filter(|_| !follows) {
-        Some((parent, name)) => Ok(parent.canonicalize().map_err(Error::at(parent))?.join(name)),
-        None => absolute.canonicalize().map_err(Error::at(given)),
+        Some((parent, name)) => Ok(real(parent).map_err(Error::at(parent))?.join(name)),
+        None => real(&absolute).map_err(Error::at(given)),
     }
 }
 
 fn is_writable(path: &Path) -> bool {
-    fs::access(path, Access::WRITE_OK).is_ok()
+    nines_platform::file::check_writable(path).is_ok()
 }
 
 fn ends_in_slash(path: &Path) -> bool {
-    matches!(path.as_os_str().as_bytes(), [.., b'/'] | [.., b'/', b'.'] | [b'.'])
+    matches!(inner_bytes(path)[..], [.., b'/'] | [.., b'/', b'.'] | [b'.'])
 }
 
 /// What the user has in the destination `folder`.
-fn own_names(folder: BorrowedFd) -> io::Result<Vec<PathBuf>> {
-    let (is_disk, mut names) = (folder::is_mount(folder), folder::sorted_names(folder)?);
+fn own_names(folder: &Folder) -> io::Result<Vec<PathBuf>> {
+    let (is_disk, mut names) = (folder.is_mount(), folder::sorted_names(folder)?);
     names.retain(|name| {
         let is_the_systems = is_disk && SYSTEM_FOLDERS.iter().any(|it| name.as_os_str() == *it);
         !is_the_systems && !folder::is_staging(name.as_os_str())

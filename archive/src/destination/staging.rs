@@ -5,15 +5,12 @@
 
 use std::fs::File;
 use std::io::{self, Read, Write};
-use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
-use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
-use rustix::fs::{self, AtFlags, FlockOperation, Mode, OFlags};
-use rustix::io::Errno;
+use nines_platform::{ANYWHERE, Folder, Open, Stat, Taken, process};
 
-use crate::folder::{self, if_supported, is_folder, staging_name};
+use crate::folder::{self, OWNERS, if_supported, staging_name};
 use crate::{Error, Result, below};
 
 /// The file or folder being built.
@@ -33,7 +30,7 @@ pub(crate) type Job = [u8; 32];
 pub(crate) struct Staging {
     pub(super) path: PathBuf,
     /// Locked for as long as it is open.
-    folder: OwnedFd,
+    folder: Folder,
     /// The pieces that the checkpoint on disk vouches for.
     vouched: Mutex<u64>,
 }
@@ -48,20 +45,19 @@ impl Staging {
     pub(super) fn open(destination: &Path, inside: bool) -> Result<Self> {
         let parent = destination.parent().filter(|_| !inside).unwrap_or(destination);
         let path = parent.join(staging_name(destination));
-        let made = match fs::mkdir(&path, Mode::RWXU) {
-            Err(Errno::EXIST) => false,
+        let made = match ANYWHERE.make_folder(&path, OWNERS) {
+            Err(error) if error.kind() == io::ErrorKind::AlreadyExists => false,
             made => made.map(|()| true).map_err(Error::at(destination))?,
         };
-        let folder = folder::open(fs::CWD, &path).map_err(Error::at(&path))?;
-        let owner = fs::fstat(&folder).map_err(Error::at(&path))?.st_uid;
+        let mut folder = ANYWHERE.folder(&path).map_err(Error::at(&path))?;
+        let owner = folder.about().map_err(Error::at(&path))?.user();
         // On a disk without owners, all belongs to whoever the disk's top does.
-        let is_trusted = owner == rustix::process::geteuid().as_raw()
-            || !keeps_modes(folder.as_fd()) && parent.metadata().is_ok_and(|it| it.uid() == owner);
+        let is_trusted = owner == process::user()
+            || !keeps_modes(&folder) && Stat::at(parent).is_ok_and(|it| it.user() == owner);
         if !made && !is_trusted {
             return Err(Error::at(&path)(io::Error::other("another user owns this folder")));
         }
-        // A file system without locks still gets its files.
-        if fs::flock(&folder, FlockOperation::NonBlockingLockExclusive) == Err(Errno::WOULDBLOCK) {
+        if !folder.try_lock() {
             return Err(Error::Busy(destination.into()));
         }
         Ok(Self { path, folder, vouched: Mutex::new(0) })
@@ -74,16 +70,15 @@ impl Staging {
 
     pub(super) fn mark_moving(&self) -> io::Result<()> {
         self.create(MOVING)?;
-        if_supported(fs::fsync(&self.folder))
+        if_supported(self.folder.sync())
     }
 
     fn create(&self, name: &str) -> io::Result<File> {
-        let flags = OFlags::WRONLY | OFlags::CREATE | OFlags::NOFOLLOW | OFlags::CLOEXEC;
-        Ok(fs::openat(&self.folder, name, flags, Mode::RUSR | Mode::WUSR)?.into())
+        self.folder.open(name.as_ref(), Open::Kept)
     }
 
-    pub(crate) fn folder(&self) -> BorrowedFd<'_> {
-        self.folder.as_fd()
+    pub(crate) fn folder(&self) -> &Folder {
+        &self.folder
     }
 
     pub(crate) fn keeps_modes(&self) -> bool {
@@ -110,9 +105,9 @@ impl Staging {
     }
 
     fn read_checkpoint(&self, job: &Job) -> Option<u64> {
-        let file = fs::openat(&self.folder, CHECKPOINT, OFlags::CLOEXEC, Mode::empty()).ok()?;
+        let mut file = self.folder.open(CHECKPOINT.as_ref(), Open::Read).ok()?;
         let mut bytes = [0; CHECKPOINT_LEN];
-        File::from(file).read_exact(&mut bytes).ok()?;
+        file.read_exact(&mut bytes).ok()?;
         let pieces = u64::from_le_bytes(*bytes[1 + job.len()..].first_chunk()?);
         (bytes[..] == encode_checkpoint(job, pieces)).then_some(pieces)
     }
@@ -129,20 +124,16 @@ impl Staging {
         Ok(())
     }
 
-    /// One call for the whole tree, where a call for each file would take a hundred times as long.
     pub(crate) fn sync(&self) -> io::Result<()> {
-        #[cfg(any(target_os = "linux", target_os = "android"))]
-        return if_supported(fs::syncfs(&self.folder));
-        #[cfg(not(any(target_os = "linux", target_os = "android")))]
-        return Ok(fs::sync());
+        if_supported(self.folder.sync_disk())
     }
 
     pub(crate) fn drop_checkpoint(&self) -> io::Result<()> {
         let mut vouched = self.vouched();
         *vouched = 0;
-        match fs::unlinkat(&self.folder, CHECKPOINT, AtFlags::empty()) {
-            Err(Errno::NOENT) => Ok(()),
-            removed => if_supported(Ok(removed?).and_then(|()| fs::fsync(&self.folder))),
+        match self.folder.remove_file(CHECKPOINT.as_ref()) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
+            removed => removed.and_then(|()| if_supported(self.folder.sync())),
         }
     }
 
@@ -156,8 +147,10 @@ impl Staging {
     /// gets a name of its own, so that it is in no later run's way.
     pub(super) fn clear(&self, name: &str) -> io::Result<()> {
         remove_tree(self.folder(), Path::new(name)).or_else(|error| {
-            let number = fs::statat(&self.folder, name, AtFlags::SYMLINK_NOFOLLOW)?.st_ino;
-            fs::renameat(&self.folder, name, &self.folder, format!("left-{number}")).or(Err(error))
+            let left = format!("left-{}", self.folder.stat(name.as_ref())?.inode);
+            self.folder
+                .rename(name.as_ref(), (&self.folder, left.as_ref()), Taken::Replace)
+                .or(Err(error))
         })
     }
 
@@ -173,29 +166,29 @@ impl Staging {
     pub(super) fn remove(&self) -> io::Result<()> {
         self.drop_checkpoint()?;
         remove_tree(self.folder(), Path::new(MOVING))?;
-        remove_tree(fs::CWD, &self.path)
+        remove_tree(&ANYWHERE, &self.path)
     }
 }
 
-fn keeps_modes(staging: BorrowedFd) -> bool {
-    fs::fstat(staging).is_ok_and(|it| !Mode::from_raw_mode(it.st_mode).intersects(Mode::RWXO))
+fn keeps_modes(staging: &Folder) -> bool {
+    staging.about().is_ok_and(|it| it.mode & 0o007 == 0)
 }
 
 /// Removes whatever is at `name`. It follows no symlink, and stops at another disk.
-fn remove_tree(parent: BorrowedFd, name: &Path) -> io::Result<()> {
+fn remove_tree(parent: &Folder, name: &Path) -> io::Result<()> {
     let Some(stat) = folder::look(parent, name)? else { return Ok(()) };
-    if !is_folder(&stat) {
-        return Ok(fs::unlinkat(parent, name, AtFlags::empty())?);
+    if !stat.is_folder() {
+        return parent.remove_file(name);
     }
     folder::unlock(parent, name, &stat)?;
-    let opened = folder::open(parent, name)?;
-    if folder::is_mount(opened.as_fd()) {
+    let opened = parent.folder(name)?;
+    if opened.is_mount() {
         return Err(io::Error::other("another disk is mounted in it"));
     }
-    for name in folder::sorted_names(opened.as_fd())? {
-        remove_tree(opened.as_fd(), &name)?;
+    for name in folder::sorted_names(&opened)? {
+        remove_tree(&opened, &name)?;
     }
-    Ok(fs::unlinkat(parent, name, AtFlags::REMOVEDIR)?)
+    parent.remove_folder(name)
 }
 
 fn encode_checkpoint(job: &Job, pieces: u64) -> Vec<u8> {

@@ -8,6 +8,7 @@ use std::path::{Component, Path, PathBuf};
 use std::sync::{Arc, Mutex};
 
 use nines_codec::BlobRef;
+use nines_platform::path::order;
 use records::Page;
 pub(crate) use records::Records;
 
@@ -274,7 +275,7 @@ impl<'a> Archive<'a> {
     }
 
     fn pages_under(&self, path: &Path) -> Range<usize> {
-        let not_past = |start: &Path| start < path || start.starts_with(path);
+        let not_past = |start: &Path| order(start, path).is_lt() || start.starts_with(path);
         self.page_of(path, 0)..self.root.pages.partition_point(|page| not_past(&page.start.path))
     }
 

@@ -1,4 +1,5 @@
 //! Archives make the round trip through blobs in memory and a real file system.
+#![cfg(unix)]
 
 mod extracting;
 mod fixture;

@@ -3,9 +3,10 @@
 //! The node does the work in a process of its own, where the same path may mean something else.
 
 use std::ffi::OsString;
-use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
+use nines_platform::Stat;
+use nines_platform::process::umask;
 use serde::{Deserialize, Serialize};
 
 use crate::error::{Context, Error, Result};
@@ -48,16 +49,5 @@ impl Caller {
 }
 
 fn folder_inode(path: &Path) -> Option<(u64, u64)> {
-    path.metadata().ok().filter(|it| it.is_dir()).map(|it| (it.dev(), it.ino()))
-}
-
-fn umask() -> u32 {
-    let status = std::fs::read_to_string("/proc/self/status").unwrap_or_default();
-    let listed = status.lines().find_map(|line| line.strip_prefix("Umask:"));
-    listed.and_then(|octal| u32::from_str_radix(octal.trim(), 8).ok()).unwrap_or_else(|| {
-        // The call that tells it also sets it, so for that moment it is the strictest usual one.
-        let own = rustix::process::umask(rustix::fs::Mode::from_raw_mode(0o077));
-        rustix::process::umask(own);
-        own.bits() as _
-    })
+    Stat::at(path).ok().filter(Stat::is_folder).map(|it| it.identity())
 }

@@ -44,6 +44,11 @@ impl Item {
         Some(Link { form, root: self.root.id })
     }
 
+    /// What a snapshot was taken of.
+    pub(crate) fn source(&self) -> std::path::PathBuf {
+        nines_platform::path::native(&self.about.name).into()
+    }
+
     pub(crate) fn is_snapshot(&self) -> bool {
         self.about.kind == Kind::Snapshot
     }

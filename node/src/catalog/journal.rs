@@ -5,9 +5,9 @@
 
 use std::fs::File;
 use std::io;
-use std::os::unix::fs::FileExt;
 use std::path::PathBuf;
 
+use nines_platform::file::FileExt;
 use nines_sync::{Change, Map};
 
 use crate::error::{Context, Error, Result};

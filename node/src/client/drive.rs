@@ -149,7 +149,7 @@ impl Change {
 
 impl Connection {
     async fn open(home: &Home) -> Result<Self, Error> {
-        let (from_node, mut to_node) = connect(home)?;
+        let (from_node, mut to_node) = connect(home).await?;
         let mut from_node = BufReader::new(from_node);
         let greet = async {
             to_node.write_u8(DRIVE_VERSION).await?;

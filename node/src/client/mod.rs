@@ -8,12 +8,13 @@ pub(crate) mod transport;
 
 use std::collections::BTreeMap;
 use std::ffi::OsString;
-use std::os::unix::fs::FileTypeExt;
 use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
 use nines_archive::Destination;
+use nines_platform::path::real;
+use nines_platform::{Kind, Stat};
 use nines_policy::Settings;
 use nines_policy::sizing::Advice;
 use serde::de::DeserializeOwned;
@@ -129,8 +130,8 @@ impl Client {
     /// Publishes a file, a folder, or what a pipe gives.
     pub async fn publish(&self, path: impl AsRef<Path>, mut how: Publish) -> Result<File> {
         let path = path.as_ref();
-        let is_pipe = path.metadata().is_ok_and(|found| found.file_type().is_fifo());
-        if is_pipe || is_descriptor(path) && path.canonicalize().is_err() {
+        let is_pipe = Stat::at(path).is_ok_and(|found| found.kind == Kind::Pipe);
+        if is_pipe || is_descriptor(path) && real(path).is_err() {
             how.name = how.name.or(path.file_name().map(Into::into));
             let input = tokio::fs::File::open(path).await.on("read", path)?;
             return self.publish_stream(input, how).await;
@@ -313,5 +314,5 @@ fn stream_of(fetch: &Fetch) -> Option<&Path> {
 
 /// Writing into a disk overwrites what it holds, which no other device's does.
 fn is_disk(path: &Path) -> bool {
-    path.metadata().is_ok_and(|found| found.file_type().is_block_device())
+    Stat::at(path).is_ok_and(|found| found.kind == Kind::Disk)
 }

@@ -1,8 +1,8 @@
 //! Turns the caller's paths into ones that mean the same in the node's process.
 
-use std::ffi::OsStr;
-use std::os::unix::ffi::OsStrExt;
 use std::path::{Component, Path, PathBuf};
+
+use nines_platform::path::{native, real};
 
 use crate::error::{Context, Error, Result};
 
@@ -18,20 +18,20 @@ pub(super) fn portable(given: &Path) -> Result<PathBuf> {
         start.components().next_back() == Some(Component::ParentDir) || is_descriptor(start)
     };
     let Some(start) = absolute.ancestors().find(must_resolve) else { return Ok(absolute) };
-    let mut path = start.canonicalize().on("find", start)?.into_os_string();
+    let mut path = real(start).on("find", start)?.into_os_string();
     // As text, since a slash at the end says that a folder is meant.
     let rest = &absolute.as_os_str().as_encoded_bytes()[start.as_os_str().len()..];
-    path.push(OsStr::from_bytes(rest));
+    path.push(native(rest).as_os_str());
     Ok(path.into())
 }
 
 /// Whether `path` is, or links to, something of this very process, like `/dev/fd/3`.
 pub(super) fn is_descriptor(path: &Path) -> bool {
-    let real = |path: &Path| {
+    let placed = |path: &Path| {
         let path = std::path::absolute(path).ok()?;
-        Some(path.parent()?.canonicalize().ok()?.join(path.file_name()?))
+        Some(real(path.parent()?).ok()?.join(path.file_name()?))
     };
-    let next = |link: &PathBuf| real(&link.parent()?.join(link.read_link().ok()?));
-    let mut hops = std::iter::successors(real(path), next).take(MAX_LINKS);
+    let next = |link: &PathBuf| placed(&link.parent()?.join(link.read_link().ok()?));
+    let mut hops = std::iter::successors(placed(path), next).take(MAX_LINKS);
     hops.any(|hop| hop.starts_with("/proc") && hop.is_symlink() || hop.starts_with("/dev/fd"))
 }

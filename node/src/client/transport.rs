@@ -46,7 +46,7 @@ pub(super) async fn call<T: DeserializeOwned>(
     if request.len() > MAX_REQUEST_LEN {
         return Err(Error::Usage("the arguments are over the limit of 2 MiB".into()));
     }
-    let (from_node, mut to_node) = connect(home)?;
+    let (from_node, mut to_node) = connect(home).await?;
     let mut from_node = BufReader::new(from_node);
     let greet = async {
         to_node.write_u8(version).await?;
@@ -110,9 +110,9 @@ pub(super) async fn in_time<T>(
     Err(Error::NotAnswering(home.path().to_owned()))
 }
 
-pub(super) fn connect(home: &Home) -> Result<(local::Reader, local::Writer)> {
+pub(super) async fn connect(home: &Home) -> Result<(local::Reader, local::Writer)> {
     home.check()?;
-    local::connect(&home.socket()).or_else(|error| match error.kind() {
+    local::connect(&home.socket()).await.or_else(|error| match error.kind() {
         io::ErrorKind::NotFound | io::ErrorKind::ConnectionRefused => {
             Err(Error::NotRunning(home.path().to_owned()))
         }

@@ -1,10 +1,10 @@
 //! Writes a plain blob to a staged file, going on from what an earlier try left in it.
 
 use std::fs::File;
-use std::os::unix::fs::FileExt;
 
 use nines_archive::{Destination, Notes, StagedFile};
 use nines_codec::{STRIPE_LEN, Tree};
+use nines_platform::file::FileExt;
 
 use crate::error::{Context, Result};
 use crate::proto::segment::Segment;

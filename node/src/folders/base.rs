@@ -68,6 +68,7 @@ impl Base {
         let connect = || {
             let db = Connection::open(&path)?;
             db.pragma_update(None, "locking_mode", "EXCLUSIVE")?;
+            db.pragma_update(None, "fullfsync", true)?;
             db.pragma_update(None, "journal_mode", "TRUNCATE")?;
             let version =
                 db.pragma_query_value(None, "user_version", |row| row.get::<_, u32>(0))?;

@@ -3,14 +3,14 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs::File;
 use std::io;
-use std::os::fd::{AsFd, OwnedFd};
 use std::path::PathBuf;
 
+use nines_platform::path::{inner, inner_bytes};
+use nines_platform::{self as platform, Folder, Open, Stat, file};
 use nines_sync::folder::Path;
 use parking_lot::Mutex;
-use rustix::fs::{self, AtFlags, Dir, FileType, Mode, OFlags, Stat};
-use rustix::io::Errno;
 use serde::{Deserialize, Serialize};
+use unicode_normalization::UnicodeNormalization;
 
 use crate::catalog::entry::Seat;
 use crate::error::{Context, Error, Result};
@@ -24,7 +24,7 @@ const INCOMING: &str = "incoming";
 pub(super) struct Disk {
     pub(super) path: PathBuf,
     pub(super) marker: PathBuf,
-    top: OwnedFd,
+    top: Folder,
     /// Its device and inode.
     pub(super) identity: (u64, u64),
     pub(super) traits: Traits,
@@ -37,6 +37,8 @@ pub(super) struct Disk {
 pub(super) struct Traits {
     /// It takes names that differ in case or in Unicode form for one.
     pub(super) is_blind: bool,
+    /// It lists every name decomposed, as macOS's HFS+ does. Those are read as the composed ones.
+    decomposes: bool,
     pub(super) keeps_modes: bool,
 }
 
@@ -63,30 +65,17 @@ pub(super) fn marker(seat: &Seat) -> String {
     format!(".nines-{:.16}-{:08x}", seat.folder, seat.token)
 }
 
-fn open_folder(parent: impl AsFd, name: impl rustix::path::Arg) -> rustix::io::Result<OwnedFd> {
-    let flags = OFlags::RDONLY | OFlags::DIRECTORY | OFlags::NOFOLLOW | OFlags::CLOEXEC;
-    fs::openat(parent, name, flags, Mode::empty())
-}
-
 /// A name that the disk cannot have is not there.
-fn unless_absent<T>(result: rustix::io::Result<T>) -> io::Result<Option<T>> {
+fn unless_absent<T>(result: io::Result<T>) -> io::Result<Option<T>> {
     match result {
-        Err(
-            Errno::NOENT
-            | Errno::NOTDIR
-            | Errno::LOOP
-            | Errno::NAMETOOLONG
-            | Errno::INVAL
-            | Errno::ILSEQ,
-        ) => Ok(None),
-        result => Ok(Some(result?)),
+        Err(error) if platform::error::is_absent(&error) => Ok(None),
+        result => result.map(Some),
     }
 }
 
 impl Traits {
     /// Tries the disk out, and clears away what an interrupted run left.
     pub(super) fn probe(marker: &std::path::Path) -> Result<Self> {
-        use std::os::unix::fs::PermissionsExt;
         let incoming = marker.join(INCOMING);
         std::fs::remove_dir_all(&incoming).ok();
         let probe = || {
@@ -96,13 +85,22 @@ impl Traits {
             let is_blind =
                 ["PROBE-\u{e9}", "probe-e\u{301}"].iter().any(|it| incoming.join(it).exists());
             let keeps = |mode| {
-                file.set_permissions(PermissionsExt::from_mode(mode)).is_ok()
-                    && file.metadata().is_ok_and(|it| it.permissions().mode() & 0o777 == mode)
+                file::set_mode(&file, mode).is_ok()
+                    && Stat::of(&file).is_ok_and(|it| it.mode & 0o777 == mode)
             };
             let keeps_modes = keeps(0o700) && keeps(0o600);
-            std::fs::remove_file(path).map(|()| Self { is_blind, keeps_modes })
+            let decomposes = Folder::at(&incoming)?.names()?.contains(&"probe-e\u{301}".into());
+            std::fs::remove_file(path).map(|()| Self { is_blind, decomposes, keeps_modes })
         };
         probe().on("write in", marker)
+    }
+
+    /// A name or a path that the disk gave, as the members know it.
+    pub(super) fn spell(self, given: &[u8]) -> Vec<u8> {
+        match str::from_utf8(given) {
+            Ok(text) if self.decomposes => String::from_iter(text.nfc()).into(),
+            _ => given.into(),
+        }
     }
 }
 
@@ -113,44 +111,43 @@ impl Disk {
         path: &std::path::Path,
         traits: Option<Traits>,
     ) -> Result<Self> {
-        let (marker, flags) = (path.join(marker(seat)), OFlags::DIRECTORY | OFlags::CLOEXEC);
-        let top = unless_absent(fs::open(path, flags, Mode::empty())).on("open", path)?;
-        let is_marked = |top: &OwnedFd| open_folder(top, self::marker(seat)).is_ok();
+        let marker = path.join(marker(seat));
+        let top = unless_absent(Folder::at(path)).on("open", path)?;
+        let is_marked = |top: &Folder| top.folder(self::marker(seat).as_ref()).is_ok();
         let Some(top) = top.filter(is_marked) else {
             return Err(Error::Folder(format!(
                 "{path:?} is not there, or lacks its marker {:?}; mount its disk, or bring its files back with `nines folder join`, which deletes nothing",
                 self::marker(seat)
             )));
         };
-        let stat = fs::fstat(&top).map_err(io::Error::from).on("open", path)?;
-        let traits = traits.unwrap_or(Traits { is_blind: false, keeps_modes: true });
-        let identity = (stat.st_dev as _, stat.st_ino as _);
+        let identity = top.about().on("open", path)?.identity();
+        let traits =
+            traits.unwrap_or(Traits { is_blind: false, decomposes: false, keeps_modes: true });
         Ok(Self { path: path.into(), marker, top, identity, traits, spellings: Mutex::default() })
     }
 
     /// `None` if there is no folder at `path`.
-    pub(super) fn folder(&self, path: &Path) -> io::Result<Option<OwnedFd>> {
-        let mut folder = open_folder(&self.top, ".")?;
+    pub(super) fn folder(&self, path: &Path) -> io::Result<Option<Folder>> {
+        let mut folder = self.top.try_clone()?;
         for name in path.names() {
-            let Some(next) = unless_absent(open_folder(&folder, name))? else { return Ok(None) };
+            let Some(next) = unless_absent(folder.folder(&inner(name)))? else { return Ok(None) };
             folder = next;
         }
         Ok(Some(folder))
     }
 
-    pub(super) fn parent(&self, path: &Path) -> io::Result<OwnedFd> {
+    pub(super) fn parent(&self, path: &Path) -> io::Result<Folder> {
         self.folder(&path.parent())?.ok_or(io::ErrorKind::NotFound.into())
     }
 
     /// The folder for files on their way, which only this node uses.
-    pub(super) fn incoming(&self) -> io::Result<OwnedFd> {
-        let marker = open_folder(&self.top, self.marker.file_name().unwrap_or_default())?;
-        Ok(open_folder(marker, INCOMING)?)
+    pub(super) fn incoming(&self) -> io::Result<Folder> {
+        let marker = self.top.folder(self.marker.file_name().unwrap_or_default().as_ref())?;
+        marker.folder(INCOMING.as_ref())
     }
 
-    pub(super) fn names(folder: &OwnedFd) -> io::Result<BTreeSet<Vec<u8>>> {
-        let names = Dir::read_from(folder)?.map(|entry| Ok(entry?.file_name().to_bytes().to_vec()));
-        names.filter(|name| !matches!(name.as_deref(), Ok(b"." | b".."))).collect()
+    pub(super) fn names(&self, folder: &Folder) -> io::Result<BTreeSet<Vec<u8>>> {
+        Ok(folder.names()?.iter().map(|name| self.traits.spell(&inner_bytes(name))).collect())
     }
 
     /// What is at `path`, as it is spelled.
@@ -159,7 +156,7 @@ impl Disk {
         for step in path.ancestors().filter(|_| self.traits.is_blind) {
             let (mut spellings, above) = (self.spellings.lock(), step.parent());
             if !spellings.contains_key(&above) {
-                let names = self.folder(&above)?.as_ref().map(Self::names).transpose()?;
+                let names = self.folder(&above)?.map(|it| self.names(&it)).transpose()?;
                 spellings.insert(above.clone(), names.unwrap_or_default());
             }
             if !spellings[&above].contains(step.name()) {
@@ -170,20 +167,19 @@ impl Disk {
     }
 
     /// What is at a name in a folder, however that is spelled.
-    pub(super) fn look_in(&self, folder: &OwnedFd, name: &[u8]) -> io::Result<Option<Look>> {
-        let stat = unless_absent(fs::statat(folder, name, AtFlags::SYMLINK_NOFOLLOW))?;
+    pub(super) fn look_in(&self, folder: &Folder, name: &[u8]) -> io::Result<Option<Look>> {
+        let stat = unless_absent(folder.stat(&inner(name)))?;
         stat.map(|stat| self.describe(&stat)).transpose()
     }
 
     pub(super) fn describe(&self, stat: &Stat) -> io::Result<Look> {
         let left_out = |what| Err(io::Error::other(format!("it is left out, as {what}")));
-        let device: u64 = stat.st_dev as _;
-        let kind = match FileType::from_raw_mode(stat.st_mode) {
+        let kind = match stat.kind {
             // Unmounted, it would look like a folder whose files were deleted.
-            FileType::Directory if device != self.identity.0 => {
+            platform::Kind::Folder if stat.device != self.identity.0 => {
                 return left_out("another disk that is mounted here");
             }
-            FileType::Directory => {
+            platform::Kind::Folder => {
                 let (modified, changed) = Default::default();
                 return Ok(Look {
                     kind: Kind::Folder,
@@ -194,18 +190,12 @@ impl Disk {
                     changed,
                 });
             }
-            FileType::RegularFile => Kind::File,
-            FileType::Symlink => Kind::Symlink,
+            platform::Kind::File => Kind::File,
+            platform::Kind::Symlink => Kind::Symlink,
             _ => return left_out("a socket, pipe or device"),
         };
-        Ok(Look {
-            kind,
-            inode: stat.st_ino as _,
-            size: stat.st_size as _,
-            mode: (stat.st_mode & 0o777) as _,
-            modified: (stat.st_mtime as _, stat.st_mtime_nsec as _),
-            changed: (stat.st_ctime as _, stat.st_ctime_nsec as _),
-        })
+        let Stat { inode, size, modified, changed, .. } = *stat;
+        Ok(Look { kind, inode, size, mode: stat.mode & 0o777, modified, changed })
     }
 
     /// Has [`Disk::look`] list folders again.
@@ -214,20 +204,24 @@ impl Disk {
     }
 
     pub(super) fn open_file(&self, path: &Path) -> io::Result<File> {
-        // Without NONBLOCK, a pipe that has just taken the file's place would hang the read.
-        let flags = OFlags::RDONLY | OFlags::NOFOLLOW | OFlags::NONBLOCK | OFlags::CLOEXEC;
-        Ok(fs::openat(self.parent(path)?, path.name(), flags, Mode::empty())?.into())
+        self.parent(path)?.open(&inner(path.name()), Open::Read)
     }
 
     pub(super) fn read_link(&self, path: &Path) -> io::Result<Vec<u8>> {
-        Ok(fs::readlinkat(self.parent(path)?, path.name(), Vec::new())?.into_bytes())
+        Ok(inner_bytes(&self.parent(path)?.read_link(&inner(path.name()))?).into())
     }
 
-    /// Makes durable all that has been written to this disk, where one call can.
-    pub(super) fn sync_all(&self) -> io::Result<bool> {
-        #[cfg(target_os = "linux")]
-        return fs::syncfs(&self.top).map(|()| true).map_err(Into::into);
-        #[cfg(not(target_os = "linux"))]
-        Ok(false)
+    /// Makes durable every name on this disk, and the files that were handed over.
+    pub(super) fn sync_all(&self) -> io::Result<()> {
+        self.top.sync_disk()
     }
+}
+
+#[test]
+fn names_from_a_disk_that_decomposes_them_are_read_as_composed() {
+    let [hfs, apfs] =
+        [true, false].map(|decomposes| Traits { is_blind: true, decomposes, keeps_modes: true });
+    assert_eq!(hfs.spell("e\u{301}/u\u{308}".as_bytes()), "\u{e9}/\u{fc}".as_bytes());
+    assert_eq!(hfs.spell(b"\xe9"), b"\xe9");
+    assert_eq!(apfs.spell("e\u{301}".as_bytes()), "e\u{301}".as_bytes());
 }

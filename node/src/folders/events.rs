@@ -1,10 +1,10 @@
 //! Gathers the system's events for a folder, and says when the paths have held still.
 
 use std::collections::BTreeMap;
-use std::os::unix::ffi::OsStrExt;
 use std::sync::Arc;
 use std::time::Duration;
 
+use nines_platform::path::inner_bytes;
 use nines_sync::folder::Path;
 use parking_lot::Mutex;
 
@@ -39,7 +39,7 @@ impl Events {
     pub(super) fn watch(&self, top: &std::path::Path, wake: &Signal) -> Option<Watcher> {
         let (events, wake, folder) = (self.clone(), wake.clone(), top.to_owned());
         let inside = move |path: std::path::PathBuf| {
-            let path = Path::parse(path.strip_prefix(&folder).ok()?.as_os_str().as_bytes())?;
+            let path = Path::parse(&inner_bytes(path.strip_prefix(&folder).ok()?))?;
             let is_own = path.names().next().is_some_and(|name| name.starts_with(OWN));
             (!is_own || path == ignore_file()).then_some(path)
         };

@@ -3,6 +3,7 @@
 use std::io;
 
 use nines_archive::Exclude;
+use nines_platform::path::inner;
 use nines_sync::folder::Path;
 
 use super::disk::{Disk, OWN};
@@ -70,14 +71,13 @@ impl Filter {
 
     /// For a path whose folder is not left out.
     pub(super) fn leaves_out(&self, path: &Path, is_folder: bool) -> bool {
-        use std::os::unix::ffi::OsStrExt;
         let is_near = |part: &Path| path.starts_with(part) || part.starts_with(path);
         let bytes = path.to_bytes();
         bytes != IGNORE_FILE
             && (path.name().get(..OWN.len()).is_some_and(|it| it.eq_ignore_ascii_case(OWN))
                 && path.name() != IGNORE_FILE
                 || !self.only.is_empty() && !self.only.iter().any(is_near)
-                || self.exclude.excludes(std::ffi::OsStr::from_bytes(&bytes).as_ref(), is_folder))
+                || self.exclude.excludes(&inner(&bytes), is_folder))
     }
 
     /// For any path.

@@ -1,11 +1,10 @@
 //! A folder's past states: which are kept, what they say of one path, and how to read one.
 
 use std::collections::BTreeSet;
-use std::ffi::OsStr;
-use std::os::unix::ffi::OsStrExt;
 use std::time::{Duration, UNIX_EPOCH};
 
 use nines_archive::{Listing, Retention, Timestamp};
+use nines_platform::path::inner;
 use nines_sync::folder::{Body, Entry, Path};
 use nines_sync::{Stamp, Version};
 
@@ -101,7 +100,7 @@ impl Replica {
             };
             let (bytes, modified) =
                 (path.to_bytes(), Timestamp { seconds, nanos: nanos % 1_000_000_000 });
-            let path = OsStr::from_bytes(&bytes).as_ref();
+            let path = &inner(&bytes);
             match body {
                 Body::Folder => listing.add_folder(path, newest),
                 Body::Symlink(target) => listing.add_symlink(path, modified, &target),

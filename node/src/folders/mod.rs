@@ -28,14 +28,13 @@ mod work;
 mod writer;
 
 use std::collections::BTreeMap;
-use std::ffi::OsStr;
-use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 use std::sync::Arc;
 
 use board::Board;
 pub(crate) use browse::Browser;
 pub(crate) use edit::Draft;
+use nines_platform::path::native;
 use offers::Offering;
 use parking_lot::Mutex;
 pub(crate) use task::{Shown, Task};
@@ -97,7 +96,7 @@ pub(crate) struct Folders {
 type Running = (DropGuard, Share, Seat);
 
 pub(crate) fn path_of(seat: &Seat) -> Option<PathBuf> {
-    seat.path.as_deref().map(|path| OsStr::from_bytes(path).into())
+    seat.path.as_deref().map(|path| native(path).into())
 }
 
 impl Indexes {

@@ -1,9 +1,8 @@
 //! Reads a folder's newest state, or a past one, without a copy on this disk; and serves that copy.
 
-use std::os::unix::fs::FileExt;
-
 use nines_archive::Archive;
 use nines_gossip::MemberId;
+use nines_platform::file::FileExt;
 use nines_sync::folder::Path;
 use tokio_util::sync::CancellationToken;
 

@@ -2,7 +2,6 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::io;
-use std::os::fd::AsFd;
 
 use nines_sync::folder::Path;
 
@@ -48,6 +47,7 @@ fn identity(look: &Look) -> Option<(u64, u64)> {
 impl Scan<'_> {
     /// Looks at `path` and all below it.
     pub(super) fn run(&mut self, path: &Path) -> Result<()> {
+        let path = &Path::parse(&self.disk.traits.spell(&path.to_bytes())).unwrap_or(path.clone());
         if path.is_top() {
             return self.descend(path);
         } else if path.ancestors().skip(1).any(|above| self.filter.leaves_out(&above, true)) {
@@ -103,12 +103,12 @@ impl Scan<'_> {
 
     fn descend(&mut self, path: &Path) -> Result<()> {
         let listed = self.disk.folder(path).and_then(|folder| {
-            if folder.as_ref().is_some_and(|it| nines_archive::is_drive(it.as_fd())) {
+            if folder.as_ref().is_some_and(|it| it.is_drive()) {
                 return Err(std::io::Error::other(
                     "`nines mount` shows its tree here, which is left out",
                 ));
             }
-            folder.map(|folder| Ok((Disk::names(&folder)?, folder))).transpose()
+            folder.map(|folder| Ok((self.disk.names(&folder)?, folder))).transpose()
         });
         let (names, folder) = match listed {
             Ok(Some(listed)) => listed,

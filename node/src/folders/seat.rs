@@ -1,8 +1,9 @@
 //! Ties a folder to a path on this machine, and unties it.
 
-use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
+
+use nines_platform::path::{inner, real};
+use nines_platform::{Stat, Taken};
 
 use super::disk::{self, Disk};
 use super::{Folders, path_of};
@@ -14,7 +15,7 @@ use crate::runtime::{self, blocking};
 
 /// Whether `inner` is `outer` or lies in it, by inode, which sees through links and mounts.
 fn lies_in(inner: &Path, outer: &Path) -> bool {
-    let inode = |path: &Path| path.metadata().ok().map(|it| (it.dev(), it.ino()));
+    let inode = |path: &Path| Stat::at(path).ok().map(|it| it.identity());
     inner.starts_with(outer)
         || inode(outer).is_some_and(|it| inner.ancestors().any(|above| inode(above) == Some(it)))
 }
@@ -34,7 +35,7 @@ impl Folders {
         own: Option<FolderId>,
     ) -> Result<()> {
         let overlaps = |other: &Path| lies_in(path, other) || lies_in(other, path);
-        let home = home.path().canonicalize().on("read", home.path())?;
+        let home = real(home.path()).on("read", home.path())?;
         if overlaps(&home) {
             return Err(
                 nines_archive::Error::Protected { path: path.into(), protected: home }.into()
@@ -64,7 +65,7 @@ impl Folders {
                 path_of(old).as_ref() == Some(&path) && Disk::open(old, &path, None).is_ok()
             };
             let token = old.as_ref().filter(is_there).map_or_else(runtime::random, |old| old.token);
-            let bytes = Some(path.as_os_str().as_bytes().into());
+            let bytes = Some(path.as_os_str().as_encoded_bytes().into());
             let seat = Seat { folder: id, path: bytes, token, only, is_paused: false };
             let marker = path.join(disk::marker(&seat));
             std::fs::create_dir_all(&marker).on("write in", &path)?;
@@ -119,11 +120,12 @@ impl Folders {
         let settle = move |_: &mut _| {
             let shown = top.join(copy.to_string());
             let folder = Disk::open(&seat, &top, None)?.parent(&copy).on("use", &shown)?;
+            let name = inner(copy.name());
             let done = match keeps_copy {
-                true => rustix::fs::renameat(&folder, copy.name(), &folder, original.name()),
-                false => rustix::fs::unlinkat(&folder, copy.name(), rustix::fs::AtFlags::empty()),
+                true => folder.rename(&name, (&folder, &inner(original.name())), Taken::Replace),
+                false => folder.remove_file(&name),
             };
-            done.map_err(Into::into).on("use", &shown)
+            done.on("use", &shown)
         };
         task.with_work(settle).await
     }

@@ -3,15 +3,16 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs::File;
-use std::io;
-use std::os::fd::OwnedFd;
-use std::os::unix::fs::FileExt;
+use std::io::{self, ErrorKind};
+use std::path::PathBuf;
 
 use nines_archive::{Chunk, ChunkIndex, ChunkName, Keyring};
 use nines_codec::BlobRef;
+use nines_platform::error::is_unsupported;
+use nines_platform::file::{self, FileExt};
+use nines_platform::path::inner;
+use nines_platform::{Folder, Open, Taken};
 use nines_sync::folder::{Body, Entry, Path};
-use rustix::fs::{self, AtFlags, Mode, OFlags, RenameFlags, Timespec, Timestamps, UTIME_OMIT};
-use rustix::io::Errno;
 
 use super::base::Known;
 use super::disk::{Disk, Kind, Look};
@@ -50,13 +51,9 @@ impl<E: Into<Error>> From<E> for Snag {
     }
 }
 
-fn os<T>(result: rustix::io::Result<T>) -> io::Result<T> {
-    result.map_err(Into::into)
-}
-
 pub(super) struct Writer<'a> {
     disk: &'a Disk,
-    incoming: OwnedFd,
+    incoming: Folder,
     keyring: &'a Keyring,
     chunks: &'a Chunks,
     source: &'a Source,
@@ -65,7 +62,7 @@ pub(super) struct Writer<'a> {
 }
 
 /// A finished file or symlink in `incoming`.
-pub(super) struct Draft(String);
+pub(super) struct Draft(PathBuf);
 
 /// A file to fetch, and the one that it replaces.
 pub(super) struct Wanted<'a> {
@@ -85,11 +82,12 @@ impl<'a> Writer<'a> {
 
     fn name(&mut self) -> Draft {
         self.named += 1;
-        Draft(self.named.to_string())
+        Draft(self.named.to_string().into())
     }
 
     /// The folder of `path`, if what is at that name is still `old`.
-    fn check(&self, path: &Path, old: Option<&Known>) -> Result<OwnedFd, Snag> {
+    fn check(&self, path: &Path, old: Option<&Known>) -> Result<Folder, Snag> {
+        nines_platform::path::check(&inner(&path.to_bytes()))?;
         let folder = self.disk.folder(&path.parent())?.ok_or(Snag::Changed)?;
         self.disk.look_in(&folder, path.name()).map_err(Snag::from).and_then(|look| match look {
             _ if look == old.map(|known| known.look) => Ok(folder),
@@ -107,22 +105,25 @@ impl<'a> Writer<'a> {
 
     /// Says false for a folder that still has something in it.
     pub(super) fn remove(&self, path: &Path, old: &Known) -> Result<bool, Snag> {
-        let flags =
-            if old.look.kind == Kind::Folder { AtFlags::REMOVEDIR } else { AtFlags::empty() };
-        match fs::unlinkat(self.check(path, Some(old))?, path.name(), flags) {
-            Err(Errno::NOTEMPTY | Errno::EXIST) => Ok(false),
-            removed => Ok(os(removed).map(|()| true)?),
+        let remove =
+            if old.look.kind == Kind::Folder { Folder::remove_folder } else { Folder::remove_file };
+        let removed = remove(&self.check(path, Some(old))?, &inner(path.name()));
+        match removed.as_ref().map_err(io::Error::kind) {
+            Err(ErrorKind::DirectoryNotEmpty | ErrorKind::AlreadyExists) => Ok(false),
+            _ => Ok(removed.map(|()| true)?),
         }
     }
 
     pub(super) fn lift(&mut self, path: &Path, old: &Known) -> Result<Draft, Snag> {
         let (folder, draft) = (self.check(path, Some(old))?, self.name());
-        Ok(os(fs::renameat(folder, path.name(), &self.incoming, &draft.0)).map(|()| draft)?)
+        Ok(folder
+            .rename(&inner(path.name()), (&self.incoming, &draft.0), Taken::Replace)
+            .map(|()| draft)?)
     }
 
     pub(super) fn make_folder(&self, path: &Path) -> Result<Look, Snag> {
         let folder = self.check(path, None)?;
-        os(fs::mkdirat(&folder, path.name(), Mode::from_raw_mode(0o777)))?;
+        folder.make_folder(&inner(path.name()), 0o777)?;
         self.disk.look_in(&folder, path.name())?.ok_or(Snag::Changed)
     }
 
@@ -147,13 +148,12 @@ impl<'a> Writer<'a> {
             plain.flat_map(|(all, old)| all.iter().filter(|it| !old.contains_key(&it.name)));
         let remote = Vec::from_iter(remote.copied());
         let mut fetched = Fetched { chunks: &remote, read: None, away: BTreeSet::new() };
-        let (mut drafts, syncs_each) =
-            (Vec::new(), wanted.len() <= SYNCED_SINGLY || !cfg!(target_os = "linux"));
+        let (mut drafts, syncs_each) = (Vec::new(), wanted.len() <= SYNCED_SINGLY);
         for (wanted, plan) in wanted.iter().zip(plans) {
             let draft = self.name();
             let made = match (&wanted.entry.body, plan) {
                 (Body::Symlink(target), _) => {
-                    os(fs::symlinkat(&target[..], &self.incoming, &draft.0)).map_err(Snag::from)
+                    self.incoming.make_symlink(&draft.0, &inner(target)).map_err(Snag::from)
                 }
                 (_, Err(error)) => Err(error.into()),
                 (_, Ok((chunks, old))) => {
@@ -161,7 +161,8 @@ impl<'a> Writer<'a> {
                         - chunks.iter().filter(|it| !old.contains_key(&it.name)).count();
                     let written = self.write(wanted, &draft, (&chunks, &old), &mut fetched);
                     fetched.skip_to(end);
-                    written.and_then(|file| if syncs_each { Ok(file.sync_all()?) } else { Ok(()) })
+                    let sync = if syncs_each { file::sync } else { file::hand_over };
+                    written.and_then(|file| Ok(sync(&file)?))
                 }
             };
             match made {
@@ -176,7 +177,7 @@ impl<'a> Writer<'a> {
                 }
             }
         }
-        Ok(if syncs_each { drafts } else { self.disk.sync_all().map(|_| drafts)? })
+        Ok(if syncs_each { drafts } else { self.disk.sync_all().map(|()| drafts)? })
     }
 
     fn write<'b>(
@@ -190,9 +191,8 @@ impl<'a> Writer<'a> {
         'a: 'b,
     {
         let is_executable = matches!(entry.body, Body::File { is_executable: true, .. });
-        let mode = Mode::from_raw_mode(if is_executable { 0o777 } else { 0o666 });
-        let flags = OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL | OFlags::CLOEXEC;
-        let file = File::from(os(fs::openat(&self.incoming, &draft.0, flags, mode))?);
+        let file =
+            self.incoming.open(&draft.0, Open::New(if is_executable { 0o777 } else { 0o666 }))?;
         let before = (!old_offsets.is_empty()).then(|| self.disk.open_file(path).ok()).flatten();
         let (mut missing, mut is_lost) = (Vec::new(), true);
         let put = |at, bytes: &[u8]| match bytes.iter().all(|&byte| byte == 0) {
@@ -234,18 +234,9 @@ impl<'a> Writer<'a> {
         if let Some(old) = old.filter(|old| old.look.kind == Kind::File) {
             let mode = old.look.mode & 0o666;
             let mode = if is_executable { mode | 0o100 | (mode & 0o444) >> 2 } else { mode };
-            fs::fchmod(&file, Mode::from_raw_mode(mode as _)).ok();
+            file::set_mode(&file, mode).ok();
         }
-        let (tv_sec, nanos) = entry.modified;
-        let last_access = Timespec { tv_sec: 0, tv_nsec: UTIME_OMIT };
-        fs::futimens(
-            &file,
-            &Timestamps {
-                last_access,
-                last_modification: Timespec { tv_sec, tv_nsec: nanos as _ },
-            },
-        )
-        .ok();
+        file::set_modified(&file, entry.modified).ok();
         Ok(file)
     }
 
@@ -257,16 +248,18 @@ impl<'a> Writer<'a> {
         old: Option<&Known>,
     ) -> Result<(Look, bool), Snag> {
         let place = || {
-            let before =
-                self.disk.look_in(&self.incoming, draft.0.as_bytes())?.ok_or(Snag::Changed)?;
+            let before = self
+                .disk
+                .look_in(&self.incoming, draft.0.as_os_str().as_encoded_bytes())?
+                .ok_or(Snag::Changed)?;
             let (folder, name) = (self.check(path, old)?, path.name());
-            let flags = if old.is_some() { RenameFlags::empty() } else { RenameFlags::NOREPLACE };
-            match fs::renameat_with(&self.incoming, &draft.0, &folder, name, flags) {
-                Err(Errno::EXIST) => return Err(Snag::Changed),
-                Err(Errno::INVAL | Errno::NOSYS | Errno::NOTSUP) => {
-                    os(fs::renameat(&self.incoming, &draft.0, &folder, name))?
+            let rename = |taken| self.incoming.rename(&draft.0, (&folder, &inner(name)), taken);
+            match rename(if old.is_some() { Taken::Replace } else { Taken::Fail }) {
+                Err(error) if error.kind() == ErrorKind::AlreadyExists => {
+                    return Err(Snag::Changed);
                 }
-                renamed => os(renamed)?,
+                Err(error) if is_unsupported(&error) => rename(Taken::Replace)?,
+                renamed => renamed?,
             }
             // The rename may change the time of change, and on some disks the inode.
             let is_same = |it: &Look| {
@@ -279,19 +272,19 @@ impl<'a> Writer<'a> {
     }
 
     pub(super) fn discard(&self, draft: Draft) {
-        fs::unlinkat(&self.incoming, &draft.0, AtFlags::empty()).ok();
+        self.incoming.remove_file(&draft.0).ok();
     }
 
     /// Makes durable what has been done at `paths`.
     pub(super) fn sync<'b>(&self, paths: impl Iterator<Item = &'b Path>) -> io::Result<()> {
         let folders = BTreeSet::from_iter(paths.map(Path::parent));
-        if folders.len() > SYNCED_SINGLY && self.disk.sync_all()? {
-            return Ok(());
+        if folders.len() > SYNCED_SINGLY {
+            return self.disk.sync_all();
         }
         for folder in folders {
-            match self.disk.folder(&folder)?.map(fs::fsync) {
-                Some(Err(Errno::INVAL | Errno::NOSYS | Errno::NOTSUP)) | None => {}
-                Some(synced) => synced?,
+            match self.disk.folder(&folder)?.map_or(Ok(()), |it| it.sync()) {
+                Err(error) if is_unsupported(&error) => {}
+                synced => synced?,
             }
         }
         Ok(())

@@ -14,7 +14,7 @@ use crate::home::{Home, durable};
 use crate::proto::text::as_saved;
 
 /// This member's own settings.
-const OWN_KEYS: [&str; 13] = [
+const OWN_KEYS: [&str; 14] = [
     "name",
     "listen",
     "quota",
@@ -28,6 +28,7 @@ const OWN_KEYS: [&str; 13] = [
     "estimate-interval",
     "scrub-interval",
     "keep-history",
+    "map-port",
 ];
 
 /// The settings that an admin signs for everyone.
@@ -68,13 +69,14 @@ pub struct Config {
     pub(crate) estimate_interval: Duration,
     pub(crate) scrub_interval: Duration,
     pub(crate) keep_history: Duration,
+    pub(crate) map_port: bool,
     /// Community settings written in the file. An admin's node signs a line when it changes.
     pub(crate) proposed: BTreeMap<String, String>,
 }
 
 impl Default for Config {
     fn default() -> Self {
-        let host = rustix::system::uname().nodename().to_string_lossy().into_owned();
+        let host = nines_platform::process::host_name();
         Self {
             name: name(&host).unwrap_or_else(|_| "member".to_owned()),
             listen: (std::net::Ipv6Addr::UNSPECIFIED, DEFAULT_PORT).into(),
@@ -89,6 +91,7 @@ impl Default for Config {
             estimate_interval: Duration::from_secs(600),
             scrub_interval: Duration::from_secs(30 * 86_400),
             keep_history: Duration::from_secs(90 * 86_400),
+            map_port: true,
             proposed: BTreeMap::new(),
         }
     }
@@ -176,6 +179,7 @@ impl Config {
             "estimate-interval" => interval(value).map(|time| self.estimate_interval = time),
             "scrub-interval" => interval(value).map(|time| self.scrub_interval = time),
             "keep-history" => span(value).map(|time| self.keep_history = time),
+            "map-port" => switch(value).map(|is_on| self.map_port = is_on),
             _ => {
                 set_community(&mut Default::default(), key, value)?;
                 self.proposed.insert(key.to_owned(), value.to_owned());
@@ -206,6 +210,7 @@ impl Config {
             time(self.estimate_interval),
             time(self.scrub_interval),
             time(self.keep_history),
+            json!(if self.map_port { "on" } else { "off" }),
             json!(community.target.get()),
             json!(community.tolerate),
             json!(community.policy.to_string()),
@@ -323,6 +328,7 @@ fn plain(item: &Item) -> Option<String> {
     Some(match item.as_value()? {
         Value::String(text) => text.value().clone(),
         Value::Integer(number) => number.value().to_string(),
+        Value::Boolean(flag) => flag.value().to_string(),
         Value::Float(number) => number.value().to_string(),
         Value::Array(list) => list.iter().map(Value::as_str).collect::<Option<Vec<_>>>()?.join(","),
         _ => return None,
@@ -401,6 +407,14 @@ fn fraction(value: &str) -> Result<f64, String> {
         .ok()
         .filter(|number| (0.0..=1.0).contains(number))
         .ok_or("write a share from 0 to 1, like 0.9 or 90%".into())
+}
+
+fn switch(text: &str) -> Result<bool, String> {
+    match text.to_ascii_lowercase().as_str() {
+        "on" | "true" | "yes" => Ok(true),
+        "off" | "false" | "no" => Ok(false),
+        _ => Err("it is on or off".into()),
+    }
 }
 
 fn interval(value: &str) -> Result<Duration, String> {

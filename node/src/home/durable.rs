@@ -4,6 +4,7 @@ use std::fs::{self, File};
 use std::io::{self, Read, Write};
 use std::path::{Path, PathBuf};
 
+use nines_platform::file;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use tempfile::NamedTempFile;
@@ -26,13 +27,13 @@ pub(crate) fn temporary(folder: &Path) -> Result<NamedTempFile> {
 /// Gives a finished file its name.
 pub(crate) fn commit(file: NamedTempFile, path: &Path) -> Result<()> {
     file.as_file().sync_data().on("write", path)?;
-    file.persist(path).map_err(|error| error.error).on("create", path)?;
+    file::persist(file, path).on("create", path)?;
     sync_folder_of(path)
 }
 
 pub(crate) fn sync_folder_of(path: &Path) -> Result<()> {
     let folder = path.parent().unwrap_or(path);
-    File::open(folder).and_then(|folder| folder.sync_all()).on("write in", folder)
+    file::sync_folder(folder).on("write in", folder)
 }
 
 /// Replaces `path` with `bytes`, or leaves it as it was.
@@ -98,7 +99,5 @@ pub(crate) fn clear_temporaries(folder: &Path) -> Result<()> {
 
 /// The bytes that this user may still write on the disk of `path`.
 pub(crate) fn free_space(path: &Path) -> Result<u64> {
-    let disk =
-        rustix::fs::statvfs(path).map_err(io::Error::from).on("measure the disk of", path)?;
-    Ok(disk.f_bavail.saturating_mul(disk.f_frsize))
+    file::free_space(path).on("measure the disk of", path)
 }

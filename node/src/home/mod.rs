@@ -6,8 +6,9 @@ pub(crate) mod secret;
 
 use std::fs::{self, File, TryLockError};
 use std::io;
-use std::os::unix::fs::{DirBuilderExt, MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
+
+use nines_platform::{Stat, file};
 
 use crate::error::{Context, Error, Result};
 
@@ -76,9 +77,8 @@ impl Home {
             Ok(()) => return Err(Error::HomeInUse(self.0.clone())),
             Err(error) => return Err(error),
         }
-        fs::DirBuilder::new().recursive(true).mode(0o700).create(&self.0).on("create", &self.0)?;
-        // A volume may belong to someone else. The key and the socket have modes of their own.
-        let _ = fs::set_permissions(&self.0, fs::Permissions::from_mode(0o700));
+        // A volume may stay open to others. The key and the socket have modes of their own.
+        file::make_private(&self.0).on("create", &self.0)?;
         self.take_lock()
     }
 
@@ -94,9 +94,9 @@ impl Home {
 
     /// A copy either makes the database a new file, or writes over the lock, which nothing else does.
     pub(crate) fn fingerprint(&self) -> Result<Fingerprint> {
-        let look = |name| self.join(name).metadata().on("read", &self.join(name));
+        let look = |name| Stat::at(&self.join(name)).on("read", &self.join(name));
         let (db, lock) = (look("nines.db")?, look("lock")?);
-        Ok(Fingerprint(db.ino(), lock.ctime(), lock.ctime_nsec()))
+        Ok(Fingerprint(db.inode, lock.changed.0, lock.changed.1.into()))
     }
 
     /// Whether a node has it.
@@ -106,7 +106,8 @@ impl Home {
 
     fn take_lock(&self) -> Result<Lock> {
         let path = self.join("lock");
-        let file = File::options().create(true).append(true).open(&path).on("open", &path)?;
+        let file =
+            File::options().create(true).read(true).append(true).open(&path).on("open", &path)?;
         match file.try_lock() {
             Ok(()) => Ok(Lock { _file: file }),
             Err(TryLockError::WouldBlock) => Err(Error::AlreadyRunning(self.0.clone())),

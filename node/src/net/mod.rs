@@ -8,6 +8,7 @@ mod congestion;
 mod dial;
 pub(crate) mod greeting;
 pub(crate) mod limits;
+mod mapping;
 pub(crate) mod nearby;
 mod reachability;
 mod relay;
@@ -33,6 +34,7 @@ use serde::de::DeserializeOwned;
 use tokio::sync::{Notify, Semaphore, mpsc};
 
 pub(crate) use dial::Port;
+pub(crate) use mapping::Mapper;
 pub(crate) use reachability::Reach;
 use reachability::is_far;
 use stream::Stream;

@@ -52,14 +52,24 @@ pub(crate) struct Reachability {
     /// For IPv4 and IPv6: who sees this node at an address that is not its own, and at which.
     outside: [Option<(MemberId, SocketAddr)>; 2],
     pub(super) relays: Vec<MemberId>,
+    /// What the router says that it forwards to this node.
+    pub(super) mapped: Option<SocketAddr>,
 }
 
 impl Reachability {
+    /// The mapped address, unless the members see this node at another.
+    pub(super) fn forwarded(&self) -> Option<SocketAddr> {
+        self.mapped
+            .filter(|mapped| self.outside[0].is_none_or(|(_, seen)| seen.ip() == mapped.ip()))
+    }
+
     /// The addresses for this member's record, the likeliest first, and the record's `extra`.
     pub(crate) fn describe(&self, named: &[String], own: &[SocketAddr]) -> (Vec<String>, Vec<u8>) {
-        let outside: Vec<_> = self.outside.iter().flatten().map(|(_, address)| address).collect();
+        let seen = self.outside.iter().flatten().map(|&(_, address)| address);
+        let mut outside = Vec::from_iter(self.forwarded().into_iter().chain(seen));
+        outside.dedup();
         let exposed = outside.is_empty() || !named.is_empty();
-        let found = own.iter().take(1).chain(outside).chain(own.iter().skip(1));
+        let found = own.iter().take(1).chain(&outside).chain(own.iter().skip(1));
         let found = found.map(ToString::to_string).filter(|address| !named.contains(address));
         let reach = Reach { exposed, relays: self.relays.clone() };
         (named.iter().cloned().chain(found).collect(), wire::encode(&(REACH_VERSION, reach)))

@@ -174,15 +174,25 @@ impl Net {
         Ok(())
     }
 
-    /// While a relayed connection is the one in use, tries now and then for a direct one.
+    /// While a relayed connection is the one in use, its dialler tries now and then for a direct one.
+    /// Either end does when the other has a new address, such as a forwarded port.
     pub(super) async fn outgrow_relay(&self, member: MemberId, connection: &Connection) {
-        let mut waits = 0;
-        while is_tunnel(connection.remote_address()) && connection.side().is_client() {
-            sleep(RETRIES.backoff(waits)).await;
+        let (roster, mut waits) = (&self.0.roster, 0);
+        let (mut changed, mut tried) = (roster.changed.subscribe(), roster.addresses(member));
+        while is_tunnel(connection.remote_address()) {
+            let moved = async {
+                while roster.addresses(member) == tried {
+                    changed.notified().await;
+                }
+            };
+            tokio::select! {
+                () = sleep(RETRIES.backoff(waits)), if connection.side().is_client() => waits += 1,
+                () = moved => {}
+            }
+            tried = roster.addresses(member);
             if self.dial(member, Relaying::Refused).await.is_ok() {
                 return;
             }
-            waits += 1;
         }
     }
 }

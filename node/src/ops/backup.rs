@@ -2,12 +2,12 @@
 
 use std::collections::BTreeSet;
 use std::ffi::OsStr;
-use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
 use nines_archive::{Archive, Exclude, Origin, Retention, Saved, Saving};
+use nines_platform::path::real;
 
 use super::Offload;
 use super::job::Job;
@@ -67,7 +67,7 @@ impl Backups {
                 request.exclude.splice(..0, ended.into_iter().flat_map(|ended| ended.exclude));
             }
             taking.caller.check_landmark()?;
-            let source = path.canonicalize().on("back up", path)?;
+            let source = real(path).on("back up", path)?;
             let working_folder = taking.caller.working_folder().unwrap_or(&source);
             for pattern in &mut request.exclude {
                 *pattern = Exclude::anchor(pattern, &source, working_folder);
@@ -101,7 +101,8 @@ impl Backups {
         path: &Path,
         job: &Job,
     ) -> Result<(Item, Saved, Vec<Contract>)> {
-        let (name, exclude) = (path.as_os_str().as_bytes(), Exclude::new(&request.exclude, path)?);
+        let (name, exclude) =
+            (path.as_os_str().as_encoded_bytes(), Exclude::new(&request.exclude, path)?);
         let (key, cache) = (self.catalog.backup_key(), self.keeper.cache_until(&job.cancelled));
         let (earlier, _hold) = (self.catalog.snapshots(), self.catalog.hold());
         let chunks = Arc::new(self.keeper.chunks_to_build_on(&cache)?);
@@ -159,7 +160,7 @@ impl Backups {
     /// How the newest snapshot of the canonical `source` looks wrong beside an earlier one, if it does.
     pub(super) fn source_warning(&self, source: &Path) -> Option<String> {
         let mut snapshots = self.catalog.snapshots();
-        snapshots.retain(|item| item.about.name == source.as_os_str().as_bytes());
+        snapshots.retain(|item| item.about.name == source.as_os_str().as_encoded_bytes());
         let is_empty = snapshots.last().is_some_and(|newest| newest.about.files == 0);
         retention::warning(&snapshots)
             .or(is_empty.then(|| format!("the backup of {source:?} has no files in it")))

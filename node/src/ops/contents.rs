@@ -1,8 +1,7 @@
 //! Lists what a folder or a snapshot holds.
 
-use std::os::unix::ffi::OsStrExt;
-
 use nines_archive::Kind as EntryKind;
+use nines_platform::path::inner_bytes;
 
 use super::job::Job;
 use super::subject::Resolver;
@@ -40,7 +39,7 @@ impl Resolver {
                     EntryKind::Folder => response::EntryKind::Folder,
                     EntryKind::Symlink => response::EntryKind::Symlink,
                 };
-                response::Entry::new(path.as_os_str().as_bytes(), entry.size(), kind)
+                response::Entry::new(&inner_bytes(path), entry.size(), kind)
             };
             let top = archive.entry(&path)?;
             Ok(match top.kind() {

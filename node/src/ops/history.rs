@@ -1,10 +1,10 @@
 //! `history` and `diff`: how a path on this disk has changed.
 
 use std::ffi::{OsStr, OsString};
-use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
 use nines_archive::{Archive, Exclude};
+use nines_platform::path::{self, inner_bytes, real};
 
 use super::Offload;
 use super::backup::Backups;
@@ -16,10 +16,6 @@ use crate::catalog::Item;
 use crate::error::{Context, Error, Result};
 use crate::proto::contract::timestamp;
 use crate::proto::link::{join_path, split_path};
-
-fn source(snapshot: &Item) -> &Path {
-    Path::new(OsStr::from_bytes(&snapshot.about.name))
-}
 
 impl Backups {
     /// Opens snapshots for `read`. Nothing that they need is dropped meanwhile.
@@ -50,7 +46,7 @@ impl Backups {
     /// `None` if no snapshot is of `path` or of a folder above it.
     fn saved_versions(&self, path: &Path, job: &Job) -> Result<Option<Vec<Version>>> {
         let (snapshots, places) = (self.catalog.snapshots(), places(path));
-        let inner = |item| places.iter().find_map(|it| it.strip_prefix(source(item)).ok());
+        let inner = |item: &Item| places.iter().find_map(|it| it.strip_prefix(item.source()).ok());
         let covering = Vec::from_iter(snapshots.iter().filter_map(|it| Some((it, inner(it)?))));
         let (roster, mut versions, mut last) = (&self.resolver.roster, Vec::new(), None);
         if covering.is_empty() {
@@ -69,7 +65,7 @@ impl Backups {
                 if std::mem::replace(&mut last, state) != state {
                     let id = item.root.id.to_string();
                     versions.push(Version {
-                        version: join_path(&id[..16], inner.as_os_str().as_bytes()),
+                        version: join_path(&id[..16], &inner_bytes(inner)),
                         time: timestamp(item.about.time),
                         member: roster.me().to_string(),
                         name: roster.name(roster.me()),
@@ -97,7 +93,7 @@ impl Backups {
             if let Some(later) = later {
                 return Ok(open(&earlier)?.changes_in(&open(&later)?)?);
             }
-            let top = source(&earlier).canonicalize().on("compare with", source(&earlier))?;
+            let top = real(&earlier.source()).on("compare with", &earlier.source())?;
             let repeat = self.schedules.all()?.into_iter().find(|repeat| repeat.source() == top);
             let exclude = Exclude::new(&repeat.map_or(Vec::new(), |it| it.schedule.exclude), &top)?;
             let (protect, watch) = (
@@ -106,10 +102,10 @@ impl Backups {
             );
             Ok(open(&earlier)?.changes_at(&top, (&exclude, &protect), watch)?)
         })?;
-        let within = changes.into_iter().filter(|it| it.0.starts_with(OsStr::from_bytes(&part)));
+        let within = changes.into_iter().filter(|it| it.0.starts_with(path::inner(&part)));
         let describe = |(path, change): (PathBuf, _)| {
-            let path =
-                if path.as_os_str().is_empty() { ".".into() } else { path.to_string_lossy() };
+            let path = inner_bytes(&path);
+            let path = if path.is_empty() { ".".into() } else { String::from_utf8_lossy(&path) };
             Difference { path: path.into(), change }
         };
         Ok(within.map(describe).collect())

@@ -1,7 +1,6 @@
 //! Lets a name, or the start of an id, stand where a link does.
 
 use std::ffi::{OsStr, OsString};
-use std::os::unix::ffi::OsStrExt;
 
 use nines_gossip::MemberId;
 
@@ -79,7 +78,7 @@ impl Resolver {
             .to_string_lossy()
             .split_once('/')
             .is_some_and(|(scheme, rest)| scheme.ends_with(':') && rest.starts_with('/'));
-        if link::is_meant(&text) || is_url || text.as_bytes().starts_with(b"/") {
+        if link::is_meant(&text) || is_url || text.as_encoded_bytes().starts_with(b"/") {
             return Ok(text);
         }
         let (name, path) = link::split_path(&text);

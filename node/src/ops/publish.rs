@@ -1,16 +1,16 @@
 //! `publish` and `unpublish`.
 
 use std::ffi::{OsStr, OsString};
-use std::fs::{File, Metadata};
+use std::fs::File;
 use std::io::{self, BufWriter};
-use std::os::unix::ffi::{OsStrExt, OsStringExt};
-use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
 use nines_archive::{Archive, Earlier, Key, Note, Saving};
 use nines_codec::{BlobRef, MAX_BLOB_LEN};
+use nines_platform::Stat;
+use nines_platform::path::real;
 use nines_policy::Settings;
 
 use super::job::Job;
@@ -122,7 +122,7 @@ impl Publisher {
             |Stored { form, blobs, size, files, notes }| {
                 let about = About {
                     kind: Kind::Published(form),
-                    name: name.into_vec(),
+                    name: name.into_encoded_bytes(),
                     size,
                     files,
                     tags: request.tags,
@@ -147,7 +147,8 @@ impl Publisher {
     /// The newest public folder of this member's that has this name.
     fn last_version(&self, name: &OsStr) -> Option<Item> {
         self.catalog.items().into_iter().rfind(|Item { own, about, .. }| {
-            *own && about.kind == Kind::Published(Form::Folder) && about.name == name.as_bytes()
+            *own && about.kind == Kind::Published(Form::Folder)
+                && about.name == name.as_encoded_bytes()
         })
     }
 
@@ -197,9 +198,9 @@ impl Publisher {
                     return self.store_file(path, request.in_place, &mut sink.pins, job).map(plain);
                 }
                 let earlier = last.and_then(|last| self.pieces_of(last, &mut sink.pins, job));
-                let uploads = self.home.uploads().canonicalize();
-                let is_upload = uploads
-                    .is_ok_and(|top| path.canonicalize().is_ok_and(|it| it.starts_with(top)));
+                let uploads = real(&self.home.uploads());
+                let is_upload =
+                    uploads.is_ok_and(|top| real(path).is_ok_and(|it| it.starts_with(top)));
                 let protect = Vec::from_iter((!is_upload).then(|| self.home.path().to_owned()));
                 let mut saving = Saving::default();
                 (saving.key, saving.protect, saving.earlier) =
@@ -241,32 +242,30 @@ impl Publisher {
         job: &Job,
     ) -> Result<(BlobRef, Notes)> {
         let (hoard, home) = (&self.storage.hoard, self.home.path());
-        let real = path.canonicalize().on("read", path)?;
-        if real.starts_with(home.canonicalize().on("read", home)?) {
+        let original = real(path).on("read", path)?;
+        if original.starts_with(real(home).on("read", home)?) {
             return Err(nines_archive::Error::Protected {
                 path: path.to_owned(),
                 protected: home.to_owned(),
             }
             .into());
         }
-        let stamp = |file: Metadata| {
-            (file.len(), file.mtime(), file.mtime_nsec(), file.ctime(), file.ctime_nsec())
-        };
+        let stamp = |file: Stat| (file.size, file.modified, file.changed);
         for attempt in 1..=READ_ATTEMPTS {
             let file = File::open(path).on("read", path)?;
-            let before = stamp(file.metadata().on("read", path)?);
+            let before = stamp(Stat::of(&file).on("read", path)?);
             if before.0 > MAX_BLOB_LEN {
                 return Err(Error::Usage(format!(
                     "{path:?} is over the limit of 16 TiB for one file"
                 )));
             }
             let progress = |done| Ok(job.report(Phase::Reading, done, Some(before.0))?);
-            let unchanged = || file.metadata().is_ok_and(|after| stamp(after) == before);
+            let unchanged = || Stat::of(&file).is_ok_and(|after| stamp(after) == before);
             if in_place {
                 let tree = hoard::hash(&file, progress).on("read", path)?;
                 if unchanged() {
                     pins.add(tree.blob().id);
-                    return Ok((hoard.link(&real, &tree)?, Notes::default()));
+                    return Ok((hoard.link(&original, &tree)?, Notes::default()));
                 }
             } else {
                 let draft = hoard.draft_of(&file, progress).on("copy", path)?;
@@ -309,7 +308,7 @@ fn name(request: &Publish) -> Result<OsString> {
         let path = Path::new(path);
         path.file_name()
             .map(OsStr::to_owned)
-            .or_else(|| Some(path.canonicalize().ok()?.file_name()?.to_owned()))
+            .or_else(|| Some(real(path).ok()?.file_name()?.to_owned()))
     };
     let name = request
         .name

@@ -1,6 +1,5 @@
 //! Repeats the backups that have a schedule, and catches up after downtime.
 
-use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
@@ -60,7 +59,8 @@ impl Backups {
     /// name must not become the `latest` of the old one.
     fn is_unrestored(&self, source: &Path, job: &Job) -> bool {
         let mut snapshots = self.catalog.snapshots().into_iter();
-        let Some(last) = snapshots.rfind(|it| it.about.name == source.as_os_str().as_bytes())
+        let Some(last) =
+            snapshots.rfind(|it| it.about.name == source.as_os_str().as_encoded_bytes())
         else {
             return false;
         };

@@ -1,11 +1,10 @@
 //! The backups that were given `--every`. The catalog has what they are, and the database when they ran.
 
 use std::collections::BTreeMap;
-use std::ffi::OsStr;
-use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+use nines_platform::path::{native, real};
 use serde::{Deserialize, Serialize};
 
 use crate::api::request::Backup;
@@ -46,13 +45,13 @@ pub(super) struct Run {
 }
 
 impl Repeat {
-    pub(super) fn path(&self) -> &Path {
-        Path::new(OsStr::from_bytes(&self.schedule.path))
+    pub(super) fn path(&self) -> PathBuf {
+        native(&self.schedule.path).into()
     }
 
     /// Where its path leads now, or else the path itself.
     pub(super) fn source(&self) -> PathBuf {
-        self.path().canonicalize().unwrap_or(self.path().into())
+        real(&self.path()).unwrap_or(self.path())
     }
 
     /// Whether it has never taken a snapshot of what is on this machine.
@@ -124,7 +123,8 @@ impl Schedules {
         let snapshots = self.catalog.snapshots();
         let describe = |repeat: Repeat| {
             let source = repeat.source();
-            let last = snapshots.iter().rfind(|it| it.about.name == source.as_os_str().as_bytes());
+            let last =
+                snapshots.iter().rfind(|it| it.about.name == source.as_os_str().as_encoded_bytes());
             let wait = u64::try_from(repeat.wait().as_millis()).unwrap_or(u64::MAX);
             response::Schedule {
                 path: repeat.path().to_string_lossy().into(),
@@ -165,7 +165,7 @@ impl Schedules {
     /// schedule that it had.
     pub(super) fn set(&self, request: &Backup) -> Result<Option<Schedule>> {
         let Some(every) = request.every else { return Ok(None) };
-        let (path, exclude) = (request.path.as_bytes().to_vec(), request.exclude.clone());
+        let (path, exclude) = (request.path.as_encoded_bytes().to_vec(), request.exclude.clone());
         let run = Run { time: runtime::unix_millis(), failure: None };
         let new = Repeat { schedule: Schedule { path, exclude, every }, run, keep: request.keep };
         let old = self.all()?.into_iter().filter(|old| old.source() == new.source());

@@ -12,7 +12,7 @@ use crate::api::response::{self, Status, Store, Traffic};
 use crate::directory::Locator;
 use crate::error::Error;
 use crate::home::config::Config;
-use crate::net::Net;
+use crate::net::{Mapper, Net};
 use crate::proto::wire::PROTOCOL;
 use crate::roster::Roster;
 use crate::runtime::Reports;
@@ -26,6 +26,7 @@ pub(crate) struct Health {
     pub(crate) roster: Roster,
     pub(crate) storage: Storage,
     pub(crate) net: Net,
+    pub(crate) mapper: Mapper,
     pub(crate) config: watch::Receiver<Config>,
     pub(crate) page: watch::Receiver<Served>,
     pub(crate) backups: Backups,
@@ -110,6 +111,7 @@ impl Health {
             pid: std::process::id(),
             workers: workers.collect(),
             record: self.record(),
+            mapping: self.mapper.describe(),
         }
     }
 }

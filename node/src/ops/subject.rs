@@ -1,12 +1,12 @@
 //! Works out what a link, an id or a snapshot's name stands for.
 
 use std::ffi::{OsStr, OsString};
-use std::os::unix::ffi::{OsStrExt, OsStringExt};
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::sync::Arc;
 
 use nines_archive::Archive;
 use nines_codec::{BlobId, BlobRef};
+use nines_platform::path::{inner, inner_bytes};
 use tokio_util::sync::CancellationToken;
 
 use super::Offload;
@@ -90,7 +90,7 @@ impl Resolver {
                 }
             },
         };
-        let (path, cancelled) = (OsString::from_vec(path).into(), job.cancelled.clone());
+        let (path, cancelled) = (inner(&path).into(), job.cancelled.clone());
         Ok(self.without_full_stop(Opened { item, path, root, blobs, cancelled }).await)
     }
 
@@ -108,15 +108,14 @@ impl Resolver {
 
     /// Drops the punctuation that a path was pasted with, unless it belongs to the name.
     async fn without_full_stop(&self, opened: Opened) -> Opened {
-        let bare =
-            Path::new(OsStr::from_bytes(link::unpunctuated(opened.path.as_os_str().as_bytes())));
+        let bare = inner(link::unpunctuated(&inner_bytes(&opened.path))).into_owned();
         if bare.as_os_str() == opened.path {
             return opened;
         }
         let path = opened.path.clone();
         match self.with_archive(&opened, move |archive| Ok(archive.entry(&path).map(drop)?)).await {
             Err(Error::Archive(nines_archive::Error::NotFound(_))) => {
-                Opened { path: bare.into(), ..opened }
+                Opened { path: bare, ..opened }
             }
             _ => opened,
         }
@@ -179,7 +178,7 @@ impl Resolver {
     ) -> Result<T> {
         let Opened { item, blobs, cancelled, root, path } = opened.clone();
         if let Root::Heads(share, heads) = root {
-            let part = nines_sync::folder::Path::parse(path.as_os_str().as_bytes());
+            let part = nines_sync::folder::Path::parse(&inner_bytes(&path));
             let part = part.ok_or(nines_archive::Error::NotFound(path))?;
             return self
                 .sharing
@@ -216,7 +215,7 @@ impl Resolver {
             let summary = archive.summary();
             (item.about.size, item.about.files) = (summary.size, summary.files);
             if !item.own && matches!(item.about.kind, Kind::Published(Form::Private(_))) {
-                item.about.name = summary.name.clone().into_os_string().into_vec();
+                item.about.name = inner_bytes(&summary.name).into();
             }
             Ok((item, archive.blobs().map(|(blob, _)| blob).collect()))
         })

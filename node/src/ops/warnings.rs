@@ -1,7 +1,6 @@
 //! What `status` says of backups that have stopped, have not left the machine, or are damaged.
 
 use std::collections::BTreeMap;
-use std::os::unix::ffi::OsStrExt;
 use std::time::Duration;
 
 use super::backup::Backups;
@@ -35,7 +34,8 @@ impl Backups {
         let (snapshots, mut by_source) = (self.catalog.snapshots(), BTreeMap::<_, Vec<_>>::new());
         snapshots.iter().for_each(|item| by_source.entry(&item.about.name).or_default().push(item));
         for (source, all) in by_source {
-            let repeat = repeats.iter().find(|it| it.source().as_os_str().as_bytes() == *source);
+            let repeat =
+                repeats.iter().find(|it| it.source().as_os_str().as_encoded_bytes() == *source);
             let patience = repeat.map_or(SPREADING_TIME, |it| {
                 it.schedule.every.saturating_mul(3).min(SPREADING_TIME)
             });

@@ -2,9 +2,9 @@
 
 use std::ffi::OsStr;
 use std::fmt;
-use std::os::unix::ffi::OsStrExt;
 
 use nines_codec::BlobId;
+use nines_platform::path::inner_bytes;
 use percent_encoding::{AsciiSet, CONTROLS, percent_decode, percent_encode};
 use serde::{Deserialize, Serialize};
 
@@ -135,7 +135,8 @@ pub(crate) fn unpunctuated(path: &[u8]) -> &[u8] {
 /// Splits `HEAD/sub/path`. The path is taken byte for byte, less a quote that closes the whole,
 /// unless it is escaped as `HEAD%/sub/path`.
 pub(crate) fn split_path(text: &OsStr) -> (String, Vec<u8>) {
-    let mut parts = text.as_bytes().splitn(2, |&byte| byte == b'/');
+    let text = inner_bytes(text.as_ref());
+    let mut parts = text.splitn(2, |&byte| byte == b'/');
     let head = String::from_utf8_lossy(parts.next().unwrap_or_default()).into_owned();
     let path = enclosed(&head, parts.next().unwrap_or_default());
     let (head, path) = match head.strip_suffix(ESCAPED) {

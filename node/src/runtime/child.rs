@@ -1,11 +1,10 @@
 //! Runs a parser that may loop for ever or exhaust the memory in a child process, with limits.
 
 use std::io::{self, Read, Write};
-use std::os::unix::process::CommandExt;
-use std::process::{Command, Stdio};
+use std::process::Stdio;
 use std::time::Duration;
 
-use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use nines_platform::process;
 
 /// The CPU time for one file: enough for a long book.
 const MAX_CPU_SECONDS: u64 = 30;
@@ -20,11 +19,7 @@ pub(crate) fn run(
     feed: impl FnOnce(&mut dyn Write) -> io::Result<()>,
     most: usize,
 ) -> io::Result<Vec<u8>> {
-    // On Linux this is the running program even after an upgrade has replaced its file.
-    let program =
-        if cfg!(target_os = "linux") { "/proc/self/exe".into() } else { std::env::current_exe()? };
-    let mut child = Command::new(program)
-        .arg0("nines")
+    let mut child = process::this_program()?
         .args(arguments)
         .stdin(Stdio::piped())
         .stdout(Stdio::piped())
@@ -46,13 +41,7 @@ fn is_hung_up(error: &io::Error) -> bool {
 
 /// Limits this process to `memory` bytes and some time, and reads `len` bytes of standard input.
 pub(crate) fn confine_and_read(memory: u64, len: usize) -> io::Result<Vec<u8>> {
-    for (resource, most) in
-        [(Resource::Core, 0), (Resource::Cpu, MAX_CPU_SECONDS), (Resource::Data, memory)]
-    {
-        let most = Some(getrlimit(resource).current.map_or(most, |now| now.min(most)));
-        // Not every system can limit memory. The limits on time hold even there.
-        let _ = setrlimit(resource, Rlimit { current: most, maximum: most });
-    }
+    process::confine(memory, MAX_CPU_SECONDS);
     std::thread::spawn(|| {
         std::thread::sleep(MAX_TIME);
         std::process::exit(1);

@@ -9,6 +9,8 @@ pub(crate) mod buffer;
 pub(crate) mod child;
 mod clock;
 pub(crate) mod local;
+mod plain_udp;
+pub(crate) mod router;
 mod rule;
 mod signal;
 #[cfg(test)]

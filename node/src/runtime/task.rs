@@ -72,9 +72,7 @@ pub(crate) async fn background<T: Send + 'static>(
     }
     let ((done, outcome), runtime) = (oneshot::channel(), Handle::current());
     std::thread::Builder::new().name(name.into()).spawn(move || {
-        // Elsewhere this would slow the whole process.
-        #[cfg(target_os = "linux")]
-        let _ = rustix::process::nice(10);
+        nines_platform::process::lower_thread_priority();
         let _context = runtime.enter();
         let _ = done.send(work());
     })?;

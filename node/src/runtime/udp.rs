@@ -8,6 +8,7 @@ use if_addrs::Interface;
 use quinn::{AsyncUdpSocket, Runtime};
 use socket2::{Domain, Type};
 
+use super::plain_udp::Plain;
 #[cfg(test)]
 use super::simulation;
 
@@ -32,7 +33,10 @@ impl Udp {
             Some(old) => bind_beside(old, address)?,
             None => bind(address, false)?,
         };
-        let socket = quinn::TokioRuntime.wrap_udp_socket(bound.try_clone()?.into())?;
+        let socket = match quinn::TokioRuntime.wrap_udp_socket(bound.try_clone()?.into()) {
+            Ok(socket) => socket,
+            Err(_) => Arc::new(Plain::new(bound.try_clone()?.into())?),
+        };
         Ok(Self { socket, options: Some(bound) })
     }
 }

@@ -54,9 +54,7 @@ fn cause(error: notify::Error) -> io::Error {
         |limit| io::Error::other(format!("raise the limit `fs.inotify.{limit}` with sysctl"));
     match error.kind {
         ErrorKind::MaxFilesWatch => raise("max_user_watches"),
-        ErrorKind::Io(error)
-            if error.raw_os_error() == Some(rustix::io::Errno::MFILE.raw_os_error()) =>
-        {
+        ErrorKind::Io(error) if nines_platform::error::is_out_of_descriptors(&error) => {
             raise("max_user_instances")
         }
         ErrorKind::Io(error) => error,

@@ -2,12 +2,12 @@
 //! priority than all other work.
 
 use std::io::{self, Write};
-use std::os::unix::ffi::OsStrExt;
 use std::time::Duration;
 
 use nines_archive::Archive;
 use nines_codec::BlobId;
 use nines_index::{Card, SNIFF_BYTES};
+use nines_platform::path::inner_bytes;
 
 use super::pages::PageBuilder;
 use super::{Finder, document};
@@ -149,7 +149,7 @@ impl Finder {
         archive.skim(cards.saturating_sub(1), |file, start| {
             let name = file.path().file_name().unwrap_or_default().to_string_lossy();
             let bytes = |range, to: &mut dyn Write| Ok(archive.read(file, range, to)?);
-            let path = file.path().as_os_str().as_bytes();
+            let path = &*inner_bytes(file.path());
             done += file.size();
             Ok(writer.add(card(path, &name, file.size(), &about.tags, start, &bytes)?, done)?)
         })?;

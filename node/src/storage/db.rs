@@ -137,6 +137,8 @@ fn connect(path: &Path) -> Result<Db> {
     let db = Connection::open(path)?;
     // The home has one user at a time. Knowing that, SQLite needs no index file, so it opens on a full disk.
     db.pragma_update(None, "locking_mode", "EXCLUSIVE")?;
+    // Without it, a sync on macOS stops at the disk's cache.
+    db.pragma_update(None, "fullfsync", true)?;
     let version = db.pragma_query_value(None, "user_version", |row| row.get::<_, u32>(0))?;
     if version > VERSION {
         return Err(Error::NewerHome(path.to_owned()));

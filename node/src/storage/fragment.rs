@@ -4,9 +4,9 @@
 
 use std::fs::File;
 use std::io::{self, BufReader, BufWriter, Read, Seek, SeekFrom, Write};
-use std::os::unix::fs::FileExt;
 
 use nines_codec::{BlobRef, DATA_ROWS, Layout, Point, Tree};
+use nines_platform::file::FileExt;
 use serde::{Deserialize, Serialize};
 
 use crate::proto::contract::Contract;

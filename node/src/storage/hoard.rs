@@ -4,11 +4,12 @@ use std::collections::{BTreeMap, VecDeque};
 use std::fs::{self, File};
 use std::io::{self, BufReader, BufWriter, Write};
 use std::ops::Range;
-use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use nines_codec::{BlobId, BlobRef, Hasher, Layout, STRIPE_LEN, Tree};
+use nines_platform::file::{self, FileExt};
+use nines_platform::{ANYWHERE, Stat};
 use parking_lot::Mutex;
 use tempfile::NamedTempFile;
 
@@ -152,8 +153,7 @@ impl Hoard {
         progress: impl FnMut(u64) -> io::Result<()>,
     ) -> io::Result<Draft> {
         let mut draft = self.draft()?;
-        #[cfg(target_os = "linux")]
-        if rustix::fs::ioctl_ficlone(draft.file.as_file(), source).is_ok() {
+        if file::share_blocks(draft.file.as_file(), source) {
             return copy_to(draft.file.as_file(), &mut draft.hasher, progress).map(|()| draft);
         }
         copy_to(source, &mut draft, progress).map(|()| draft)
@@ -171,9 +171,7 @@ impl Hoard {
         named(tree.blob().id);
         let can_wait = keep != Keep::Hoarded && self.copy(tree.blob().id).is_none();
         self.insert(&tree, keep, false, |path| match can_wait {
-            true => {
-                draft.file.persist(path).map(drop).map_err(|error| error.error).on("create", path)
-            }
+            true => file::persist(draft.file, path).on("create", path),
             false => durable::commit(draft.file, path),
         })
     }
@@ -203,7 +201,7 @@ impl Hoard {
             .filter(|blob| self.copy(blob.id).is_some_and(|copy| copy.keep != Keep::Hoarded))
         {
             let path = self.path(blob.id, Keep::Staged);
-            match File::open(&path).and_then(|file| file.sync_data()) {
+            match File::options().write(true).open(&path).and_then(|file| file.sync_data()) {
                 // Holders have it by now.
                 Err(error) if error.kind() == io::ErrorKind::NotFound => {}
                 synced => last = Some(synced.on("write", &path).map(|()| path)?),
@@ -222,7 +220,7 @@ impl Hoard {
         }
         self.insert(tree, Keep::Hoarded, true, |path| {
             durable::remove(path)?;
-            std::os::unix::fs::symlink(original, path).on("create", path)?;
+            file::symlink(original, path).on("create", path)?;
             durable::sync_folder_of(path)
         })
     }
@@ -268,7 +266,7 @@ impl Hoard {
     pub(crate) fn move_to(&self, blob: BlobId, keep: Keep) -> Result<()> {
         let Some(copy) = self.copy(blob) else { return Ok(()) };
         let path = self.path(blob, keep);
-        fs::rename(self.path(blob, copy.keep), &path).on("create", &path)?;
+        file::rename(&self.path(blob, copy.keep), &path).on("create", &path)?;
         self.note(blob, Some(Copy { keep, ..copy }));
         Ok(())
     }
@@ -346,11 +344,10 @@ impl Hoard {
     /// Stops claiming a file hoarded in place if its owner has since edited, moved or deleted it.
     pub(crate) fn check_in_place(&self, blob: BlobId) -> Result<()> {
         let path = self.path(blob, Keep::Hoarded);
-        let changed = |file: fs::Metadata| (file.ctime(), file.ctime_nsec());
-        let (Ok(link), Ok(original)) = (path.symlink_metadata(), fs::read_link(&path)) else {
+        let (Ok(link), Ok(original)) = (ANYWHERE.stat(&path), fs::read_link(&path)) else {
             return Ok(());
         };
-        if path.metadata().is_ok_and(|file| changed(file) < changed(link)) {
+        if Stat::at(&path).is_ok_and(|file| file.changed < link.changed) {
             return Ok(());
         }
         match File::open(&path).and_then(|file| hash(&file, |_| Ok(()))) {

@@ -2,7 +2,8 @@
 
 use std::fs::File;
 use std::io;
-use std::os::unix::fs::FileExt;
+
+use nines_platform::file::FileExt;
 
 /// Bytes in the smallest hole that file systems make.
 const BLOCK_LEN: usize = 4096;

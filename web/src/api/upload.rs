@@ -1,8 +1,6 @@
 //! Publishes what a browser hands over. If the upload breaks off, nothing is published.
 
-use std::ffi::OsStr;
 use std::io;
-use std::os::unix::ffi::OsStrExt;
 use std::path::{Component, Path};
 use std::time::{Duration, UNIX_EPOCH};
 
@@ -13,6 +11,7 @@ use axum::extract::{Multipart, State};
 use futures_util::TryStreamExt;
 use nines_node::api::response::File;
 use nines_node::{Client, Error};
+use nines_platform::path::{self, inner};
 use percent_encoding::percent_decode_str;
 use tokio::fs;
 use tokio_util::io::StreamReader;
@@ -49,7 +48,7 @@ pub(super) async fn folder(
         parts.next_field().await.map_err(|why| Failure::usage(why.body_text()))?
     {
         let path = Vec::from_iter(percent_decode_str(part.file_name().unwrap_or_default()));
-        let path = Path::new(OsStr::from_bytes(&path));
+        let path = &*inner(&path);
         let failed = |cause| Error::File { doing: "take", path: path.into(), cause };
         save(part, &top.join(inside(path)?)).await.map_err(failed)?;
     }
@@ -58,7 +57,8 @@ pub(super) async fn folder(
 
 fn inside(path: &Path) -> Result<&Path> {
     let is_name = |part| matches!(part, Component::Normal(_));
-    let is_inside = path.file_name().is_some() && path.components().all(is_name);
+    let is_inside =
+        path.file_name().is_some() && path.components().all(is_name) && path::check(path).is_ok();
     is_inside
         .then_some(path)
         .ok_or_else(|| Failure::usage(format!("{path:?} is not a path inside a folder")))

@@ -1,12 +1,12 @@
 //! The view inside a snapshot or a published folder.
 
-use std::ffi::{OsStr, OsString};
-use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::ffi::OsStr;
 use std::path::{Path, PathBuf};
 
 use askama::Template;
 use nines_node::api::response::{Entry, EntryKind};
 use nines_node::api::{Depth, Subject, shown};
+use nines_platform::path::{inner, native};
 
 use super::{Pager, View, Visit};
 use crate::download::{describe, has_thumbnail};
@@ -57,7 +57,7 @@ impl Top {
     }
 
     fn subject(&self, path: &[u8]) -> Subject {
-        let name = OsString::from_vec(self.with(path));
+        let name = inner(&self.with(path)).into_owned().into_os_string();
         if self.key == "link" { Subject::Link(name) } else { Subject::Snapshot(name) }
     }
 
@@ -82,7 +82,7 @@ impl Top {
 
 pub(super) async fn show(Visit { client, params, zone, .. }: Visit) -> Result<View> {
     let key = if params.bytes("snapshot").is_some() { "snapshot" } else { "link" };
-    let top = Top { key, name: params.required(key)?.into_vec() };
+    let top = Top { key, name: params.required(key)?.into_encoded_bytes() };
     let path = params.bytes("path").unwrap_or_default();
     let whole = describe(&client, top.subject(b"")).await?;
     let mut entries = client.contents(top.subject(path), Depth::Children).await?;
@@ -124,7 +124,7 @@ pub(super) async fn show(Visit { client, params, zone, .. }: Visit) -> Result<Vi
 
 /// Where it was, if that place is free. Otherwise beside it, or in the user's home.
 fn restored(source: &str, path: &[u8]) -> String {
-    let place = PathBuf::from_iter(Path::new(source).join(OsStr::from_bytes(path)).components());
+    let place = PathBuf::from_iter(Path::new(source).join(native(path)).components());
     let mut name = place.file_stem().unwrap_or_default().to_owned();
     name.push(" (restored)");
     place.extension().into_iter().for_each(|extension| name.extend([OsStr::new("."), extension]));

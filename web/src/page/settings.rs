@@ -9,7 +9,7 @@ use super::{View, Visit};
 use crate::failure::Result;
 
 /// Each with its label and what to know of it. The last two are the community's.
-const COMMON: [(&str, &str, &str); 8] = [
+const COMMON: [(&str, &str, &str); 9] = [
     ("name", "Name", "What the other members see this machine as."),
     ("quota", "Space to lend", "Like 50 GB. With 0 it lends nothing."),
     (
@@ -19,6 +19,7 @@ const COMMON: [(&str, &str, &str); 8] = [
     ),
     ("upload-limit", "Upload limit", "Like 2 MB a second, or none."),
     ("download-limit", "Download limit", "Like 10 MB a second, or none."),
+    ("map-port", "Ask the router to forward the port", "on or off."),
     ("keep-history", "History of shared folders", "How far back they can be rewound, like 90d."),
     (
         "tolerate",

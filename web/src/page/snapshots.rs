@@ -75,7 +75,8 @@ pub(super) async fn show(Visit { client, params, zone, .. }: Visit) -> Result<Vi
         };
         let words = format!("Repeats every {every}, next at {next}. Keeps {keep}.");
         // A snapshot is of the path that a schedule's symlinks lead to.
-        let real = std::fs::canonicalize(&path).map_or(path, |it| it.to_string_lossy().into());
+        let real = nines_platform::path::real(path.as_ref())
+            .map_or(path, |it| it.to_string_lossy().into());
         sources.entry(real).or_default().schedule = Some(Repeat { words, failure });
     }
     let pager = Pager::new("backups", &[], &params, all.len())?;

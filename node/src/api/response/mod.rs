@@ -42,6 +42,20 @@ pub struct Status {
     pub workers: Vec<Worker>,
     #[serde(default)]
     pub record: Record,
+    /// `None` if no router was asked to forward the port.
+    #[serde(default)]
+    pub mapping: Option<Mapping>,
+}
+
+/// What came of asking the home router to forward this node's port.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Mapping {
+    pub router: String,
+    /// For people.
+    pub answer: String,
+    /// Where other members can now try this node.
+    pub address: Option<String>,
 }
 
 /// The nines of this member's files that were called safe, over the last 30 days. Both are `None`

@@ -1,29 +1,16 @@
 //! Reads boots and sleep from systemd's journal, as far as this user may.
 
-use std::process::Stdio;
-use std::time::Duration;
-
 use serde_json::Value;
-use tokio::process::Command;
 
 use super::{Event, Sign};
-use crate::runtime;
 
 /// The ids of the messages that systemd logs around a sleep.
 const SLEEPING: &str = "6bbd95ee977941e497c48be27c254128";
 const WAKING: &str = "8811e6df2a8e40f58a94cea26f8ebf14";
-const READING_TIME: Duration = Duration::from_secs(20);
 
-/// What `journalctl` prints, or nothing.
 async fn read(arguments: &[&str]) -> Vec<u8> {
-    let mut command = Command::new("journalctl");
-    command.args(["--output=json", "--no-pager", "--quiet"]).args(arguments);
-    let output = command.stdin(Stdio::null()).kill_on_drop(true).output();
-    runtime::timeout(READING_TIME, output)
+    super::output("journalctl", &[&["--output=json", "--no-pager", "--quiet"], arguments].concat())
         .await
-        .ok()
-        .and_then(Result::ok)
-        .map_or(Vec::new(), |it| it.stdout)
 }
 
 pub(super) async fn boots() -> Vec<Event> {

@@ -3,10 +3,14 @@
 //! A record that is missing, broken or stale gives nothing. So does one that is silent about sleep
 //! on a machine that sleeps, since it would claim too much.
 
+mod event_log;
 mod journal;
+mod power_log;
 mod wtmp;
 
 use std::path::Path;
+use std::process::Stdio;
+use std::time::Duration;
 
 use crate::runtime::{self, blocking};
 
@@ -16,6 +20,7 @@ const BOOT_SLACK: u64 = 600;
 const STALE: u64 = 7 * 86_400;
 /// Seconds asleep in this boot from which the machine is one that sleeps.
 const NAP: u64 = 60;
+const READING_TIME: Duration = Duration::from_secs(20);
 
 /// Something that happened at so many seconds since 1970.
 type Event = (u64, Sign);
@@ -33,18 +38,36 @@ enum Sign {
 /// This machine's sessions, each with its start and its end in seconds since 1970.
 pub(super) async fn sessions() -> Vec<(u64, u64)> {
     let Some(runtime::Boot { age, asleep }) = runtime::boot() else { return Vec::new() };
-    let (now, sleeps) = (runtime::unix_millis() / 1000, journal::sleeps().await);
-    let (has_battery, mut records) = blocking(|| (has_battery(), wtmp::records())).await;
-    if sleeps.is_empty() && (asleep > NAP || has_battery) {
+    let (now, (records, sleeps)) = (runtime::unix_millis() / 1000, read().await);
+    if sleeps.is_empty() && (asleep > NAP || blocking(has_battery).await) {
         return Vec::new();
     }
-    records.push(journal::boots().await);
     let all = records.iter().map(|boots| join(boots, &sleeps, now.saturating_sub(age), now));
     let longest = all.filter(|it| !it.is_empty()).min_by_key(|sessions| sessions[0].0);
     // Before the first sleep that is on record, there may have been others.
     let known_from = sleeps.iter().map(|(time, _)| *time).min().unwrap_or(0);
     let known = longest.into_iter().flatten().filter(|(_, end)| *end > known_from);
     known.map(|(start, end)| (start.max(known_from), end)).collect()
+}
+
+/// Each record of boots that the system keeps, and its sleeps.
+async fn read() -> (Vec<Vec<Event>>, Vec<Event>) {
+    let (boots, sleeps) = match std::env::consts::OS {
+        "windows" => event_log::parse(&output("wevtutil", &event_log::arguments()).await),
+        "macos" => power_log::parse(&output("pmset", &["-g", "log"]).await),
+        _ => (journal::boots().await, journal::sleeps().await),
+    };
+    let mut records = blocking(wtmp::records).await;
+    records.push(boots);
+    (records, sleeps)
+}
+
+/// What one of the system's programs prints, or nothing.
+async fn output(program: &str, arguments: &[impl AsRef<std::ffi::OsStr>]) -> Vec<u8> {
+    let mut command = tokio::process::Command::from(nines_platform::process::helper(program));
+    let output = command.args(arguments).stdin(Stdio::null()).kill_on_drop(true).output();
+    let output = runtime::timeout(READING_TIME, output).await.ok().and_then(Result::ok);
+    output.map_or(Vec::new(), |it| it.stdout)
 }
 
 fn has_battery() -> bool {

@@ -1,12 +1,11 @@
 //! Published folders, private files and snapshots, as parts of the drive.
 
-use std::ffi::OsStr;
-use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
 use nines_archive::{Archive, Entry, MemoryBlobs, Timestamp};
+use nines_platform::path::{inner, inner_bytes};
 use tokio_util::sync::CancellationToken;
 
 use super::cache::CachedBlobs;
@@ -46,11 +45,11 @@ impl OpenArchive {
 
     fn stat(&self, entry: &Entry) -> Stat {
         let kind = match (entry.kind(), entry.target()) {
-            (_, Some(target)) => Kind::Symlink(target.as_os_str().as_bytes().into()),
+            (_, Some(target)) => Kind::Symlink(inner_bytes(target).into()),
             (nines_archive::Kind::Folder, _) => Kind::Folder,
             _ => Kind::File,
         };
-        let tag = tag(&(self.root, entry.path().as_os_str().as_bytes()));
+        let tag = tag(&(self.root, &*inner_bytes(entry.path())));
         let Timestamp { seconds, nanos } = entry.modified();
         Stat {
             kind,
@@ -82,7 +81,7 @@ impl Drive {
         };
         *known = Some(archive.clone());
         drop(known);
-        Ok(self.job(move || read(archive, OsStr::from_bytes(&path).as_ref())).await?)
+        Ok(self.job(move || read(archive, &inner(&path))).await?)
     }
 
     fn open_archive(&self, item: &Item) -> Result<OpenArchive, Error> {
@@ -101,7 +100,10 @@ impl Drive {
     pub(super) async fn archive_list(&self, item: &Arc<Item>, path: Vec<u8>) -> Result<Listing> {
         let list = |open: Arc<OpenArchive>, path: &Path| {
             let row = |entry: Entry| {
-                (entry.path().file_name().unwrap_or_default().as_bytes().into(), open.stat(&entry))
+                (
+                    entry.path().file_name().unwrap_or_default().as_encoded_bytes().into(),
+                    open.stat(&entry),
+                )
             };
             open.reader().children(path)?.map(|entry| entry.map(row)).collect()
         };

@@ -1,8 +1,6 @@
 //! The drive's own folders, which list members, published things, shared folders and snapshots.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::os::unix::ffi::OsStrExt;
-use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -78,7 +76,8 @@ fn section_row(name: &[u8], id: &[u8], time: u64, section: Section) -> Row {
 }
 
 fn last_name(path: &[u8]) -> &[u8] {
-    Path::new(std::ffi::OsStr::from_bytes(path)).file_name().map_or(b"root", OsStrExt::as_bytes)
+    let is_slash = |&byte: &u8| std::path::is_separator(byte.into());
+    path.rsplit(is_slash).find(|name| !name.is_empty()).unwrap_or(b"root")
 }
 
 impl Drive {

@@ -1,9 +1,9 @@
 //! Works out which shared folder the user means.
 
-use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
 use nines_codec::BlobId;
+use nines_platform::path::{self, inner_bytes};
 use nines_sync::folder::Path as Inner;
 
 use super::Sharing;
@@ -19,7 +19,7 @@ use crate::proto::text::unwrapped;
 /// The canonical form of an absolute path that need not exist.
 pub(super) fn real(path: &Path) -> PathBuf {
     let beside = || Some(real(path.parent()?).join(path.file_name()?));
-    path.canonicalize().ok().or_else(beside).unwrap_or(path.into())
+    path::real(path).ok().or_else(beside).unwrap_or(path.into())
 }
 
 /// The canonical paths that `path` may mean. A symlink is first itself.
@@ -43,8 +43,7 @@ impl Sharing {
     pub(super) fn containing(&self, path: &Path) -> Option<(Share, Inner)> {
         let find = |path: PathBuf| {
             self.catalog.seats().into_values().find_map(|seat| {
-                let inner =
-                    Inner::parse(path.strip_prefix(path_of(&seat)?).ok()?.as_os_str().as_bytes());
+                let inner = Inner::parse(&inner_bytes(path.strip_prefix(path_of(&seat)?).ok()?));
                 self.catalog.shares().remove(&seat.folder).zip(inner)
             })
         };

@@ -4,13 +4,13 @@ mod describe;
 mod find;
 
 use std::ffi::OsString;
-use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
 pub(super) use describe::item;
 pub(super) use find::places;
+use nines_platform::path::{self, inner_bytes};
 use nines_sync::folder::Path as Inner;
 
 use super::job::Job;
@@ -58,7 +58,7 @@ fn refuse<T>(why: impl Into<String>) -> Result<T> {
 
 fn inner(path: &OsString) -> Result<Inner> {
     let plain = PathBuf::from_iter(Path::new(path).components().filter(|it| it.as_os_str() != "."));
-    Inner::parse(plain.as_os_str().as_bytes())
+    Inner::parse(&inner_bytes(&plain))
         .ok_or_else(|| Error::Usage(format!("{path:?} is not a path inside the folder")))
 }
 
@@ -97,8 +97,7 @@ impl Sharing {
     fn grant(&self, request: request::Share) -> Result<(Share, Option<PathBuf>)> {
         let (me, given, mut shares) =
             (self.roster.me(), Path::new(&request.path), self.catalog.shares());
-        let path =
-            given.canonicalize().and_then(|it| it.read_dir().map(|_| it)).on("share", given)?;
+        let path = path::real(given).and_then(|it| it.read_dir().map(|_| it)).on("share", given)?;
         let with = request.with.iter().map(|named| Ok(members::find(&self.roster, named)?.0));
         let with = with.collect::<Result<Vec<_>>>()?;
         let seat =

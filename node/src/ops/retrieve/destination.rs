@@ -1,12 +1,12 @@
 //! Works out which snapshot and which path a fetch means. What may happen at that path is for
 //! [`Destination`] to decide.
 
-use std::ffi::{OsStr, OsString};
+use std::ffi::OsStr;
 use std::io::ErrorKind;
-use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::{Path, PathBuf};
 
 use nines_archive::{Archive, Destination, DestinationOptions, Kind};
+use nines_platform::path::{self, inner};
 
 use super::Retriever;
 use super::retry::retrying;
@@ -38,10 +38,11 @@ impl Retriever {
             if let Subject::Snapshot(text) = &mut request.subject
                 && let (name, part) = link::split_path(text)
                 && unwrapped(&name) == "latest"
-                && let Some(own) = this.latest_of(&request.to, OsStr::from_bytes(&part).as_ref())
+                && let Some(own) = this.latest_of(&request.to, &inner(&part))
             {
-                *text =
-                    OsString::from_vec([own.root.id.to_string().into_bytes(), part].join(&b'/'));
+                *text = inner(&[own.root.id.to_string().into_bytes(), part].join(&b'/'))
+                    .as_os_str()
+                    .into();
             }
             Ok(request)
         })
@@ -53,8 +54,8 @@ impl Retriever {
         let (Target::Path(path) | Target::Into(path)) = to else { return None };
         let place = real(path.as_ref())?;
         let is_own = |item: &Item| {
-            let original = source(item).join(part);
-            source(item) == place
+            let original = item.source().join(part);
+            item.source() == place
                 || original == place
                 || matches!(to, Target::Into(_))
                     && part.file_name().is_some()
@@ -71,7 +72,7 @@ impl Retriever {
     ) -> Result<Destination> {
         let (request, opened, job) = (request.clone(), opened.clone(), job.clone());
         self.blocking(move |this| {
-            let name = OsStr::from_bytes(&opened.item.about.name);
+            let name = inner(&opened.item.about.name);
             this.destination(&request, &opened, (Kind::File, name.as_ref()), &job)
         })
         .await
@@ -110,10 +111,16 @@ impl Retriever {
         let own = origin(&opened.item).is_some();
         // Of a name that someone else chose, only the last part is used.
         let name = name.file_name().unwrap_or("download".as_ref());
+        if !matches!(request.to, Target::Path(_)) {
+            let advice =
+                |why| format!("cannot write {name:?}: {why}; give it another with --output");
+            path::check(name.as_ref())
+                .map_err(|why| Error::Reported { exit: Exit::Failed, message: advice(why) })?;
+        }
         let path = match &request.to {
             Target::Path(path) => path.into(),
             Target::Into(folder) if kind == Kind::Folder => {
-                let original = own.then(|| source(&opened.item).join(&opened.path));
+                let original = own.then(|| opened.item.source().join(&opened.path));
                 merged_at(folder.as_ref(), name, original)?
             }
             Target::OwnName(folder) | Target::Into(folder) => Path::new(folder).join(name),
@@ -173,18 +180,14 @@ impl Retriever {
 /// Where a folder called `name` goes in `folder`. That is `folder` itself if it is a copy already:
 /// the `original` that was backed up, or one of the same name.
 fn merged_at(folder: &Path, name: &OsStr, original: Option<PathBuf>) -> Result<PathBuf> {
-    let real = folder.canonicalize().on("add to", folder)?;
+    let real = path::real(folder).on("add to", folder)?;
     let has_the_name = [folder, &real].iter().any(|it| it.file_name() == Some(name));
     let is_a_copy = original.as_ref() == Some(&real) || has_the_name;
     Ok(if is_a_copy { real } else { real.join(name) })
 }
 
-fn source(snapshot: &Item) -> &Path {
-    OsStr::from_bytes(&snapshot.about.name).as_ref()
-}
-
 /// The canonical form of a path that need not exist.
 fn real(path: &Path) -> Option<PathBuf> {
-    let beside = || Some(path.parent()?.canonicalize().ok()?.join(path.file_name()?));
-    path.canonicalize().ok().or_else(beside)
+    let beside = || Some(path::real(path.parent()?).ok()?.join(path.file_name()?));
+    path::real(path).ok().or_else(beside)
 }

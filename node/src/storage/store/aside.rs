@@ -6,6 +6,7 @@ use std::path::PathBuf;
 use std::time::{Duration, UNIX_EPOCH};
 
 use nines_codec::BlobId;
+use nines_platform::file;
 
 use super::{DISK_RESERVE, State, Store};
 use crate::error::{Context, Result};
@@ -105,7 +106,7 @@ impl Store {
         let moved = (self.edit(blob))
             .and_then(|file| file.set_modified(UNIX_EPOCH + Duration::from_millis(since)))
             .and_then(|()| fs::create_dir_all(&folder))
-            .and_then(|()| fs::rename(self.path(blob), folder.join(blob.to_string())));
+            .and_then(|()| file::rename(&self.path(blob), &folder.join(blob.to_string())));
         if moved.is_err() {
             drop(editing);
             return self.narrow(blob, 0);
@@ -124,7 +125,7 @@ impl Store {
         let Some(Aside { why, .. }) = state.aside.get(&blob) else { return Ok(()) };
         if !state.arriving.contains(&blob) {
             let (from, to) = (self.aside_folder(*why).join(blob.to_string()), self.path(blob));
-            fs::rename(from, &to).on("create", &to)?;
+            file::rename(&from, &to).on("create", &to)?;
             let shape = state.put_aside(blob, None).map(|aside| aside.shape);
             state.put(blob, shape);
             self.changed.notify();

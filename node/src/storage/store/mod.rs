@@ -184,7 +184,7 @@ impl Store {
 
     /// Fails while the disk is read-only, or the folder is closed to this user. It writes nothing.
     pub(crate) fn check_writable(&self) -> io::Result<()> {
-        rustix::fs::access(&*self.folder, rustix::fs::Access::WRITE_OK)?;
+        nines_platform::file::check_writable(&self.folder)?;
         // After an error, ext4 may refuse writes while it still shows as mounted for them.
         let any = self.state.lock().fragments.keys().next().copied();
         match any.map(|blob| self.edit(blob)) {

@@ -3,10 +3,10 @@
 use std::collections::BTreeMap;
 use std::fs;
 use std::net::IpAddr;
-use std::os::unix::fs::FileExt;
 use std::path::Path;
 use std::time::Duration;
 
+use nines_platform::file::FileExt;
 use tempfile::TempDir;
 
 use super::editors::Editors;

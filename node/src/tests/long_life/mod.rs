@@ -104,17 +104,19 @@ fn story_against(rule: Rule, seed: u64) -> Option<Story> {
             (0, 0, Rest),
             (0, 1, Publish),
             (0, 1, Rest),
-            (0, 1, Travel),
-            (0, 2, Travel),
-            (0, 3, Travel),
-            (0, 4, Travel),
-            (192, 0, Withdraw),
+            (0, 1, GoAway),
+            (0, 2, Die),
+            (0, 0, Rest),
+            (0, 3, Die),
+            (0, 4, Die),
+            (0, 0, Rest),
+            (0, 0, Withdraw),
         ],
         Rule::SilenceIsAFault => &[(0, 0, Travel), (0, 0, BackUp), (48, 0, Undo)],
         _ => return None,
     };
-    // These dice give the longest journey, and keep one snapshot.
-    let steps = steps.iter().map(|&(hours, member, act)| Step { hours, member, act, dice: 8 });
+    // These dice give the longest journey and an absence of 46 days, and keep one snapshot.
+    let steps = steps.iter().map(|&(hours, member, act)| Step { hours, member, act, dice: 116 });
     Some(Story { seed, members: 8, has_grace: false, has_editors: false, steps: steps.collect() })
 }
 
