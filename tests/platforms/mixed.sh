@@ -180,7 +180,7 @@ step_windows_starts_at_login_and_serves_its_page() {
     script=$(on windows service install --json | jq -r .path)
     on windows stop
     wine cmd /c "$script" </dev/null
-    curl --noproxy '*' --silent --fail --location --cookie-jar jar "$(on windows web --json | jq -r .url)" | grep -F windows
+    curl --noproxy '*' --silent --fail --location --cookie-jar jar "$(on windows web --json | jq -r .web)" | grep -F windows
     on windows service uninstall
     is_not on windows status
     is_not test -e "$(winepath -u "$script")"

@@ -58,6 +58,11 @@ impl Assessor {
             is_listed = has_it;
         }
         let mut standing = self.standing_of(view, item, &blobs);
+        if item.own && standing.survives && !self.is_heard(view, item)? {
+            let why = "it is kept for another member, and too few of its holders have heard from this one";
+            standing.set(State::Limited, Some(why.into()));
+            standing.survives = false;
+        }
         let why = match reading {
             Some(Reading::Lacking) => Some("a part of it is lost, or is with members that are off"),
             Some(Reading::Failed) => {
@@ -73,6 +78,21 @@ impl Assessor {
             standing.set(State::Spreading, None);
         }
         Ok((Standing { survives: false, ..standing }, blobs))
+    }
+
+    /// Whether enough of the root's holders have this member's contract for a recovery to find it.
+    /// Those that had the same bytes already get it by a message, and not with rows.
+    fn is_heard(&self, view: &View, item: &Item) -> Result<bool> {
+        let others =
+            Vec::from_iter(view.members_of(&view.placement(item.root.id).without(view.me)));
+        let (tolerate, mut heard) = (usize::from(view.community.settings().tolerate), 0);
+        let needed = tolerate.max(1).min(others.len());
+        for other in others {
+            heard += usize::from(
+                heard < needed && !self.storage.ledger.is_owed(item.root.id, other.id)?,
+            );
+        }
+        Ok(heard == needed)
     }
 
     pub(crate) fn standing_of(&self, view: &View, item: &Item, blobs: &[BlobRef]) -> Standing {

@@ -335,6 +335,11 @@ impl Ledger {
         self.db.read(|db| db.prepare_cached("SELECT * FROM owed")?.query_map([], row)?.collect())
     }
 
+    pub(crate) fn is_owed(&self, blob: BlobId, holder: MemberId) -> Result<bool> {
+        let select = "SELECT 1 FROM owed WHERE blob = ? AND holder = ?";
+        self.db.read(|db| db.prepare_cached(select)?.exists((blob.as_bytes(), holder.as_bytes())))
+    }
+
     pub(crate) fn owe_no_more(&self, holder: MemberId, blobs: &[BlobId]) -> Result<()> {
         self.db.write(Flush::Later, |db| {
             let mut delete = db.prepare_cached("DELETE FROM owed WHERE blob = ? AND holder = ?")?;

@@ -92,6 +92,17 @@ fn what_was_forgotten_stays_so_after_an_image_that_was_taken_while_cut_off() {
     );
 }
 
+#[test]
+fn a_file_that_another_has_published_is_not_called_safe_while_cut_off() {
+    use Act::*;
+    let steps = [(1, TakeImage), (0, Publish), (1, Travel), (1, Publish), (1, ReturnToImage)];
+    let steps = steps.map(|(member, act)| Step { hours: 1, member, act, dice: 0 }).into();
+    assert_eq!(
+        play(&Story { seed: 48, members: 6, has_grace: true, has_editors: false, steps }, None),
+        None
+    );
+}
+
 /// A short story for a rule that matters only when several rare things meet.
 fn story_against(rule: Rule, seed: u64) -> Option<Story> {
     use Act::*;
