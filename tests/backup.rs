@@ -120,6 +120,7 @@ fn a_mistyped_phrase_and_a_stranger_are_both_refused() {
     assert!(said.contains("your own community"), "{said}");
 }
 
+#[cfg(target_os = "linux")]
 #[test]
 fn a_backup_adds_only_what_changed_and_misses_no_change() {
     let cluster = Cluster::new(2, &[]);
@@ -150,6 +151,7 @@ fn a_backup_adds_only_what_changed_and_misses_no_change() {
     cluster[0].restores(&first);
 }
 
+#[cfg(target_os = "linux")]
 #[test]
 fn a_large_backup_takes_little_memory_and_leaves_no_second_copy() {
     let cluster = Cluster::new(2, &[]);

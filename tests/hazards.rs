@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use rustix::process::{Pid, Resource, Rlimit, prlimit};
+use rustix::process::{Pid, Resource, Rlimit};
 
 use crate::cluster::{Cluster, Node, hash, text};
 
@@ -166,9 +166,15 @@ impl Node {
         }
     }
 
+    #[cfg(target_os = "linux")]
     pub(crate) fn limit_file_size(&self, bytes: Option<u64>) {
         let limit = Rlimit { current: bytes, ..rustix::process::getrlimit(Resource::Fsize) };
-        prlimit(Some(self.pid()), Resource::Fsize, limit).unwrap();
+        rustix::process::prlimit(Some(self.pid()), Resource::Fsize, limit).unwrap();
+    }
+
+    #[cfg(not(target_os = "linux"))]
+    pub(crate) fn limit_file_size(&self, _: Option<u64>) {
+        unreachable!("only Linux can limit another process");
     }
 
     /// The files in one folder of the home.

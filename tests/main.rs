@@ -1,6 +1,7 @@
 //! Runs the real binary: real nodes, real QUIC, real disks. The tests use Unix's signals, modes
 //! and links, and `.ci/platforms` tries Windows.
 #![cfg(unix)]
+#![cfg_attr(not(target_os = "linux"), allow(unused, reason = "some tests need Linux"))]
 
 mod backup;
 mod bad_holders;
@@ -9,6 +10,7 @@ mod cluster;
 mod commands;
 mod desktop;
 mod destinations;
+#[cfg(target_os = "linux")]
 mod disk_faults;
 mod first_day;
 mod folders;
@@ -28,6 +30,7 @@ mod search;
 mod shared;
 mod sick_nodes;
 mod slow_lines;
+#[cfg(target_os = "linux")]
 mod soak;
 mod sources;
 mod web;

@@ -10,6 +10,7 @@ use crate::cluster::{Cluster, text};
 use crate::search::write;
 use crate::web_client::{PAGE_ON, Site, encoded};
 
+#[cfg(target_os = "linux")]
 #[test]
 fn a_broken_or_enormous_picture_costs_only_its_thumbnail() {
     let (cluster, mut png) = (Cluster::new(1, &[PAGE_ON]), Vec::new());
