@@ -12,10 +12,13 @@ mod unix;
 mod windows;
 
 pub use stat::{Kind, Stat, Time};
+pub use system::{ANYWHERE, Folder, attributes, error, file, network, path, process};
+#[cfg(feature = "tokio")]
+pub use system::{local, signal};
 #[cfg(unix)]
-pub use unix::*;
+use unix as system;
 #[cfg(windows)]
-pub use windows::*;
+use windows as system;
 
 /// What a rename does if something has the new name.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
