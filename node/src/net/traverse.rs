@@ -178,7 +178,8 @@ impl Net {
     /// Either end does when the other has a new address, such as a forwarded port.
     pub(super) async fn outgrow_relay(&self, member: MemberId, connection: &Connection) {
         let (roster, mut waits) = (&self.0.roster, 0);
-        let (mut changed, mut tried) = (roster.changed.subscribe(), roster.addresses(member));
+        // One may have come while this connection was being made, so the first try is at once.
+        let (mut changed, mut tried) = (roster.changed.subscribe(), Vec::new());
         while is_tunnel(connection.remote_address()) {
             let moved = async {
                 while roster.addresses(member) == tried {
