@@ -13,7 +13,7 @@ mount -t tmpfs world /run
 mkdir /run/world
 cp "$1" /run/world/linux && cp "$2" /run/world/static && cp "$3" /run/world/arm && cp "$4" /run/world/nines.exe || exit
 cd /run/world || exit
-export LC_ALL=C.UTF-8 WINEPREFIX=/run/world/wine WINEDEBUG=-all WINEDLLOVERRIDES='mscoree,mshtml=' QEMU_LD_PREFIX=/usr/aarch64-linux-gnu
+export LC_ALL=C.UTF-8 WINEPREFIX=/run/world/wine WINEDEBUG=-all,err+virtual,err+module WINEDLLOVERRIDES='mscoree,mshtml=' QEMU_LD_PREFIX=/usr/aarch64-linux-gnu
 MEMBERS=(linux static arm windows)
 
 on() {
@@ -187,7 +187,7 @@ step_windows_starts_at_login_and_serves_its_page() {
 }
 
 run() {
-    (set -eEx && "$1") >log 2>&1
+    (set -eEx && trap 'echo "status: ${PIPESTATUS[*]}" >&2' ERR && "$1") >log 2>&1
     local status=$?
     { tail -n 60 log; ((status == 0)) || tail -n 8 ./*.home/nines.log; } >end
     tally "${1#step_}" $status end
