@@ -160,7 +160,8 @@ impl Node {
             home, locator, roster, catalog, folders, gossiper, keeper;
             assessor: assessor.clone().into(), lock: Default::default()
         }));
-        let resolver = part!(Resolver { fetcher, locator, roster, catalog, keeper, sharing });
+        let resolver =
+            part!(Resolver { fetcher, locator, roster, gossiper, catalog, keeper, sharing });
         let schedules = part!(Schedules { home, db, catalog });
         schedules.migrate().unwrap_or_else(|error| tracing::warn!("{error}"));
         let backups = part!(Backups {

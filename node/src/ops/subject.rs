@@ -14,7 +14,7 @@ use super::folder::{self, Sharing};
 use super::job::Job;
 use crate::api::Subject;
 use crate::catalog::{Catalog, Item};
-use crate::directory::Locator;
+use crate::directory::{Gossiper, Locator};
 use crate::error::{Error, Exit, Result};
 use crate::fetch::reader::Blobs;
 use crate::fetch::{Download, Fetcher};
@@ -49,6 +49,7 @@ pub(crate) struct Resolver {
     pub(crate) fetcher: Fetcher,
     pub(crate) locator: Locator,
     pub(crate) roster: Roster,
+    pub(crate) gossiper: Gossiper,
     pub(crate) catalog: Catalog,
     pub(crate) keeper: Arc<Keeper>,
     pub(crate) sharing: Arc<Sharing>,
@@ -56,7 +57,7 @@ pub(crate) struct Resolver {
 
 impl Resolver {
     pub(crate) async fn open(&self, subject: &Subject, job: &Job) -> Result<Opened> {
-        let blobs = Blobs::until(&self.fetcher, &job.cancelled);
+        let mut blobs = Blobs::until(&self.fetcher, &job.cancelled);
         let (item, path, root) = match subject {
             Subject::Snapshot(text) => {
                 let (name, path) = link::split_path(text);
@@ -80,7 +81,15 @@ impl Resolver {
                 pasted => {
                     let root = match blobs.download(pasted.root).await {
                         Ok(root) => root,
-                        Err(error) => return Err(self.explain(pasted.root, error).await),
+                        Err(error) => match self.explain(pasted.root, error).await {
+                            // Its publisher may be back, although gossip has yet to say so.
+                            Error::UnknownBlob(root) => {
+                                self.gossiper.ping_members().await;
+                                blobs = Blobs::until(&self.fetcher, &job.cancelled);
+                                blobs.download(root).await?
+                            }
+                            error => return Err(error),
+                        },
                     };
                     (
                         self.identify(&pasted, root.blob(), &root.contracts())?,

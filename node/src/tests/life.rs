@@ -6,6 +6,8 @@ use std::time::Duration;
 use nines_codec::BlobRef;
 
 use super::community::{Real, content, eventually, gather, within};
+use crate::api::Subject;
+use crate::api::request::Fetch;
 use crate::api::response::{Standing, State};
 use crate::runtime::{simulation, sleep};
 
@@ -159,6 +161,25 @@ fn each_side_of_a_split_goes_on_and_has_the_others_file_once_it_heals() {
         assert_eq!(nodes[1].client.status().await.unwrap().online, 4);
         assert!(nodes[3].fetch(blobs[0]).await == bytes[0]);
         assert!(nodes[1].fetch(blobs[1]).await == bytes[1]);
+    });
+}
+
+#[test]
+fn a_file_is_fetched_from_a_publisher_that_is_back_before_gossip_says_so() {
+    simulation::run(async |world| {
+        let reader = Real::found(&USUAL).await;
+        let seat = reader.admit(&[USUAL[0], USUAL[1], ("listen", "127.0.0.2:0")]).await;
+        let publisher = Real::start(seat).await;
+        reader.member(publisher.seat.id).await;
+        world.split(["127.0.0.2".parse::<IpAddr>().unwrap()]);
+        let blob = publisher.publish(&content(50_000)).await;
+        sleep(HOUR).await;
+        assert_eq!(reader.client.status().await.unwrap().online, 1);
+
+        world.split([]);
+        let (link, mut read) = (Subject::Link(blob.id.to_string().into()), Vec::new());
+        reader.client.read(Fetch::range(link, 0..u64::MAX), &mut read).await.unwrap();
+        assert!(read == content(50_000));
     });
 }
 
