@@ -86,7 +86,7 @@ impl Node {
     fn assemble(home: Home) -> Result<Self> {
         let _lock = home.lock()?;
         let (secret, settings, db) = (Secret::load(&home)?, Config::load(&home)?, Db::open(&home)?);
-        let port = Port::bind_or_await(settings.listen, &secret)?;
+        let port = Port::bind_or_await(settings.listen, &secret, settings.gossip_interval)?;
         let (config, stored) = (watch::Sender::new(settings.clone()), Signal::default());
         let (quota, page) = (Quota::new(config.clone()), watch::Sender::default());
         let storage = Storage::open(&home, secret.identity(), &db, &stored)?;

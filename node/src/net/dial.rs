@@ -51,9 +51,10 @@ struct Binding {
 }
 
 impl Port {
-    pub(crate) fn bind(address: SocketAddr, secret: &Secret) -> Result<Self> {
+    /// `round` is the time between two rounds of gossip, which connections outlast.
+    pub(crate) fn bind(address: SocketAddr, secret: &Secret, round: Duration) -> Result<Self> {
         let (traffic, tunnels) = (Arc::<Traffic>::default(), Arc::<Tunnels>::default());
-        let (mut endpoint, server, client) = tls::configure(secret);
+        let (mut endpoint, server, client) = tls::configure(secret, round);
         endpoint.rng_seed(Some(runtime::random()));
         let failed = |cause| Error::Listen { address, cause };
         let socket = Udp::bind(address, None).map_err(failed)?;
@@ -77,10 +78,14 @@ impl Port {
     }
 
     /// As [`Port::bind`], but waits on loopback for an address that is not up yet.
-    pub(crate) fn bind_or_await(address: SocketAddr, secret: &Secret) -> Result<Self> {
-        match Self::bind(address, secret) {
+    pub(crate) fn bind_or_await(
+        address: SocketAddr,
+        secret: &Secret,
+        round: Duration,
+    ) -> Result<Self> {
+        match Self::bind(address, secret, round) {
             Err(Error::Listen { cause, .. }) if cause.kind() == io::ErrorKind::AddrNotAvailable => {
-                let port = Self::bind((Ipv4Addr::LOCALHOST, 0).into(), secret)?;
+                let port = Self::bind((Ipv4Addr::LOCALHOST, 0).into(), secret, round)?;
                 port.rebind(address).map(|()| port)
             }
             result => result,

@@ -28,7 +28,7 @@ use std::time::Duration;
 use futures_util::future::{BoxFuture, FutureExt, Shared};
 use nines_gossip::MemberId;
 use parking_lot::Mutex;
-use quinn::ConnectionError::{ApplicationClosed, LocallyClosed};
+use quinn::ConnectionError::{ApplicationClosed, LocallyClosed, Reset};
 use quinn::{Connection, Endpoint, VarInt};
 use serde::de::DeserializeOwned;
 use tokio::sync::{Notify, Semaphore, mpsc};
@@ -213,10 +213,14 @@ impl Net {
         member: MemberId,
         exchange: impl Fn(Connection) -> F,
     ) -> Result<T, Fault> {
-        let mut result = Err(Fault::Lost);
-        let old = self.connection(member);
-        if let Some(old) = &old {
-            result = exchange(old.clone()).await;
+        let (mut result, mut old) = (Err(Fault::Lost), None);
+        // A member that has restarted resets each of its old connections in turn.
+        for _ in 0..MAX_CONNECTIONS_PER_MEMBER {
+            let Some(connection) = self.connection(member) else { break };
+            result = exchange(connection.clone()).await;
+            if old.insert(connection).close_reason() != Some(Reset) || result.is_ok() {
+                break;
+            }
         }
         // Silence from afar may be a router's or a relay's, and not the member's.
         let other_way = || self.connection(member).is_some() || old.as_ref().is_some_and(is_far);

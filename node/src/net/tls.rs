@@ -41,11 +41,15 @@ const GUEST_WINDOW: u32 = 128 << 10;
 pub(super) const SEND_WINDOW: u64 = 3 << 20;
 /// Bytes of relayed packets that wait on one connection, each way.
 const DATAGRAM_BUFFER: usize = 1 << 20;
-/// Over three gossip rounds of the usual length, so that neighbours seldom pay for a handshake.
-const IDLE_TIMEOUT: Duration = Duration::from_secs(100);
+/// An idle connection lasts over three rounds of gossip, so that neighbours seldom pay for a handshake.
+const IDLE_ROUNDS: f64 = 10.0 / 3.0;
+const MIN_IDLE_TIME: Duration = Duration::from_secs(100);
 
-/// How connections are taken and made.
-pub(super) fn configure(secret: &Secret) -> (EndpointConfig, ServerConfig, ClientConfig) {
+/// How connections are taken and made, by a node that gossips once in each `round`.
+pub(super) fn configure(
+    secret: &Secret,
+    round: Duration,
+) -> (EndpointConfig, ServerConfig, ClientConfig) {
     #[allow(
         deprecated,
         reason = "it lacks only post-quantum key exchange, which would double a handshake"
@@ -92,8 +96,9 @@ pub(super) fn configure(secret: &Secret) -> (EndpointConfig, ServerConfig, Clien
     let mut client = ClientConfig::new(Arc::new(
         QuicClientConfig::try_from(client).expect("AES-128 is offered"),
     ));
-    server.transport_config(transport(GUEST_WINDOW).into());
-    client.transport_config(transport(CONNECTION_WINDOW).into());
+    let idle_time = round.mul_f64(IDLE_ROUNDS).max(MIN_IDLE_TIME);
+    server.transport_config(transport(GUEST_WINDOW, idle_time).into());
+    client.transport_config(transport(CONNECTION_WINDOW, idle_time).into());
 
     // With the same key and unkeyed connection ids, a restarted node can reset its old connections.
     let reset = ring::hmac::Key::new(ring::hmac::HMAC_SHA256, &*secret.reset_key());
@@ -102,7 +107,7 @@ pub(super) fn configure(secret: &Secret) -> (EndpointConfig, ServerConfig, Clien
     (endpoint, server, client)
 }
 
-fn transport(window: u32) -> TransportConfig {
+fn transport(window: u32, idle_time: Duration) -> TransportConfig {
     let mut discovery = quinn::MtuDiscoveryConfig::default();
     // Each probe is a full packet, and most connections carry only gossip.
     discovery.minimum_change(50);
@@ -119,7 +124,7 @@ fn transport(window: u32) -> TransportConfig {
         .datagram_send_buffer_size(DATAGRAM_BUFFER)
         .initial_rtt(Duration::from_millis(100))
         .mtu_discovery_config(Some(discovery))
-        .max_idle_timeout(IDLE_TIMEOUT.try_into().ok());
+        .max_idle_timeout(idle_time.try_into().ok());
     transport
 }
 

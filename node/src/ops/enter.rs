@@ -146,11 +146,11 @@ pub fn recovery_phrase(home: &Home) -> Result<String> {
 /// Binds the address to listen on, and keeps the port that it gets. If the user named none and the
 /// usual one is taken, any will do. A founder calls nobody, so its address need not be up yet.
 fn bind(home: &Home, secret: &Secret, entrance: &Entrance) -> Result<Port> {
-    let listen = Config::load(home)?.listen;
+    let Config { listen, gossip_interval, .. } = Config::load(home)?;
     let bind = if matches!(entrance, Entrance::Found) { Port::bind_or_await } else { Port::bind };
-    let port = match bind(listen, secret) {
+    let port = match bind(listen, secret, gossip_interval) {
         Err(_) if !Config::is_set(home, "listen")? => {
-            Port::bind(SocketAddr::new(listen.ip(), 0), secret)?
+            Port::bind(SocketAddr::new(listen.ip(), 0), secret, gossip_interval)?
         }
         port => port?,
     };
@@ -225,7 +225,8 @@ async fn redeem(port: &Port, secret: &Secret, invite: Invite) -> Result<Welcome>
 
 /// Asks one of the invite's members about a phrase before the invite is spent on it, if one answers.
 async fn check_removed(home: &Home, old: &Secret, invite: &Invite) -> Result<()> {
-    let port = Port::bind(SocketAddr::new(Config::load(home)?.listen.ip(), 0), old)?;
+    let Config { listen, gossip_interval, .. } = Config::load(home)?;
+    let port = Port::bind(SocketAddr::new(listen.ip(), 0), old, gossip_interval)?;
     let mut answer = None;
     for contact in &invite.contacts {
         let addresses = Vec::from_iter(contact.addresses.iter().map(ToString::to_string));

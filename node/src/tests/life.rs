@@ -184,6 +184,41 @@ fn a_file_is_fetched_from_a_publisher_that_is_back_before_gossip_says_so() {
 }
 
 #[test]
+fn a_member_that_has_restarted_answers_the_first_request_however_many_connections_it_had() {
+    simulation::run(async |world| {
+        let near = Real::found(&USUAL).await;
+        let far = near.admit(&[USUAL[0], USUAL[1], ("listen", "127.0.0.2:0")]).await;
+        let far = Real::start(far).await;
+        near.member(far.seat.id).await;
+        // They dial each other at the same moment, and so have two connections.
+        let (near, far) = tokio::join!(near.kill(), far.kill());
+        let (near, far) = tokio::join!(Real::start(near), Real::start(far));
+        sleep(Duration::from_secs(5)).await;
+        world.split(["127.0.0.2".parse::<IpAddr>().unwrap()]);
+        let _far = Real::start(far.kill().await).await;
+        // Its own first dials fail.
+        sleep(Duration::from_secs(10)).await;
+
+        world.split([]);
+        assert_eq!(near.client.probe().await.unwrap()[0].fault, None);
+    });
+}
+
+#[test]
+fn neighbours_that_gossip_seldom_keep_their_connection() {
+    simulation::run(async |_| {
+        const ROUNDS: u32 = 20;
+        let nodes = gather(2, &[("gossip-interval", "10m"), ("estimate-interval", "24h")]).await;
+        sleep(HOUR).await;
+        let before = sent(&nodes).await;
+        sleep(HOUR / 6 * ROUNDS).await;
+        // The first packet of a handshake alone has 1,200 bytes.
+        let each = (sent(&nodes).await - before) / u64::from(ROUNDS);
+        assert!((1..1200).contains(&each), "{each} bytes a round");
+    });
+}
+
+#[test]
 fn a_brief_absence_moves_nothing_and_a_long_one_is_repaired() {
     simulation::run(async |_| {
         let settings = [("gossip-interval", "10m"), ("estimate-interval", "30m")];

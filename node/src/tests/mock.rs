@@ -51,7 +51,7 @@ pub(super) fn offer(contract: Contract) -> Request {
 impl Caller {
     /// Shakes hands, and says nothing yet.
     pub(super) async fn dial(node: &Real, secret: &Secret) -> Self {
-        let port = Port::bind(([127, 0, 0, 1], 0).into(), secret).unwrap();
+        let port = Port::bind(([127, 0, 0, 1], 0).into(), secret, Duration::ZERO).unwrap();
         let dial = async || port.dial(Some(node.seat.id), &[node.seat.address()]).await.ok();
         let (_, connection) = eventually("the node answers", dial).await;
         Self { me: secret.identity(), connection, port }
@@ -180,7 +180,7 @@ impl Mock {
         let seat = node.admit(&[]).await;
         let (home, secret) = (&seat.home, Secret::load(&seat.home).unwrap());
         let (config, me) = (Config::load(home).unwrap(), secret.identity());
-        let port = Port::bind(([127, 0, 0, 1], 0).into(), &secret).unwrap();
+        let port = Port::bind(([127, 0, 0, 1], 0).into(), &secret, Duration::ZERO).unwrap();
         let record = Record {
             name: "mock".into(),
             addresses: vec![port.local().to_string()],
