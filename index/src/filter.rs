@@ -248,11 +248,12 @@ impl<const K: usize> Hashed<K> {
     pub(crate) fn new(key: &[u8]) -> Self {
         let (halves, _) = SEED.as_chunks::<16>();
         let [a, b] = [0, 1].map(|half| SipHasher13::new_with_key(&halves[half]).hash(key));
-        Self(std::array::from_fn(|i| match i {
-            0 => a as u32,
-            1 => b as u32,
-            _ => (a.wrapping_add(b.wrapping_mul(i as u64)) % (u64::MAX - 58)) as u32,
-        }))
+        let mut bits = [0; K];
+        for (i, bit) in (0..).zip(&mut bits) {
+            *bit = (a.wrapping_add(b.wrapping_mul(i)) % (u64::MAX - 58)) as u32;
+        }
+        bits[..2].copy_from_slice(&[a as u32, b as u32]);
+        Self(bits)
     }
 }
 

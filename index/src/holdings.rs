@@ -1,6 +1,8 @@
 //! The holdings filter: which blobs a member hoards, and which it holds a fragment of and at what
 //! width.
 
+use std::sync::OnceLock;
+
 use crate::filter::{Filter, Hashed};
 
 /// A term is two keys of ten bits each. `bloomfilter` derives all of a key's bits from two hashes,
@@ -59,8 +61,8 @@ impl Holdings {
         if has(&probe.file) {
             return Some(Claim::Hoards);
         }
-        has(&probe.frag)
-            .then(|| Claim::Holds(probe.wide.iter().position(has).map_or(1, |at| at as u8 + 2)))
+        let width = || (2..=MAX_WIDTH).find(|&width| has(probe.wide(width))).unwrap_or(1);
+        has(&probe.frag).then(|| Claim::Holds(width()))
     }
 
     pub fn filter(&self) -> &Filter {
@@ -77,17 +79,21 @@ impl From<Filter> for Holdings {
 /// A blob's terms, hashed once to be tested against many members' [`Holdings`].
 #[derive(Clone, Debug)]
 pub struct BlobProbe {
+    blob: [u8; 32],
     file: Term,
     frag: Term,
-    /// For the widths from 2 up.
-    wide: [Term; MAX_WIDTH as usize - 1],
+    /// For the widths from 2 up. Most lookups need few of them, or none.
+    wide: [OnceLock<Term>; MAX_WIDTH as usize - 1],
 }
 
 impl BlobProbe {
     pub fn new(blob: &[u8; 32]) -> Self {
-        let term = |kind: Kind| kind.keys(blob).map(|key| Hashed::new(&key));
-        let wide = std::array::from_fn(|at| term(Kind::Wide(at as u8 + 2)));
-        Self { file: term(Kind::File), frag: term(Kind::Frag), wide }
+        let (file, frag) = (Kind::File.term(blob), Kind::Frag.term(blob));
+        Self { blob: *blob, file, frag, wide: Default::default() }
+    }
+
+    fn wide(&self, width: u8) -> &Term {
+        self.wide[usize::from(width) - 2].get_or_init(|| Kind::Wide(width).term(&self.blob))
     }
 
     /// The bit positions of the first key of the `File` term and of the `Frag` term. A member that
@@ -109,6 +115,11 @@ enum Kind {
 }
 
 impl Kind {
+    fn term(self, blob: &[u8; 32]) -> Term {
+        let [first, second] = self.keys(blob);
+        [Hashed::new(&first), Hashed::new(&second)]
+    }
+
     fn keys(self, blob: &[u8; 32]) -> [[u8; 38]; 2] {
         let prefix = match self {
             Self::File => *b"File_",

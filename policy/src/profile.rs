@@ -42,8 +42,16 @@ fn flat_steps<'de, D: serde::Deserializer<'de>>(deserializer: D) -> Result<u16, 
 
 /// The uptime that a level stands for. The steps are finest near 0 and 1, where nines are won.
 fn chance(level: u8) -> f64 {
-    let x = f64::from(level) / 255.0;
-    x * x * (3.0 - 2.0 * x)
+    static CHANCES: [f64; 256] = {
+        let (mut chances, mut level) = ([0.0; 256], 0);
+        while level < chances.len() {
+            let x = level as f64 / 255.0;
+            chances[level] = x * x * (3.0 - 2.0 * x);
+            level += 1;
+        }
+        chances
+    };
+    CHANCES[usize::from(level)]
 }
 
 /// The inverse of [`chance`], to the nearest level.
@@ -91,7 +99,11 @@ impl Profile {
 
     /// The uptime in every slot.
     pub fn hours(&self) -> [f64; HOURS_PER_WEEK] {
-        std::array::from_fn(|hour| self.at(hour))
+        let mut hours = [self.at(0); HOURS_PER_WEEK];
+        if let Uptime::Weekly(days) = &self.uptime {
+            hours.iter_mut().zip(days.as_flattened()).for_each(|(hour, &it)| *hour = chance(it));
+        }
+        hours
     }
 
     /// The uptime over the whole week.

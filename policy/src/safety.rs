@@ -31,6 +31,11 @@ impl Community {
         self.assess_at(self.estimate(placement), placement, target)
     }
 
+    /// What [`assess`](Self::assess) says of `safe`, with no estimate for a blob that losses rule out.
+    pub(crate) fn is_safe(&self, placement: &Placement, target: Nines) -> bool {
+        self.assess_at(target, placement, target).safe && self.estimate(placement) >= target
+    }
+
     fn assess_at(&self, nines: Nines, placement: &Placement, target: Nines) -> Assessment {
         let (mut widths, mut rows_online) = ([0; ROWS_NEEDED + 1], 0);
         for (member, rows) in placement.sources() {

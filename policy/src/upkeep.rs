@@ -114,6 +114,8 @@ impl Community {
     pub fn surplus(&self, me: usize, blob: &Blob<'_>) -> usize {
         match blob.placement.width(me) {
             0 | 1 => 0,
+            // Mostly it has none, and one estimate shows that.
+            width if !self.is_safe_at(blob, width - 1) => 0,
             width => width.saturating_sub(self.widest_needed(blob)),
         }
     }
@@ -121,9 +123,12 @@ impl Community {
     /// The least width to which all fragments can be cut with the blob still safe.
     fn widest_needed(&self, blob: &Blob<'_>) -> usize {
         let widest = blob.placement.fragments().map(|(_, rows)| rows).max().unwrap_or(0);
-        let safe =
-            |&cut: &usize| self.assess(&blob.placement.narrowed(|_, _| cut), blob.target).safe;
-        (1..widest).rev().take_while(safe).last().unwrap_or(widest)
+        (1..widest).rev().take_while(|&cut| self.is_safe_at(blob, cut)).last().unwrap_or(widest)
+    }
+
+    /// Whether the blob would be safe with no fragment wider than `cut`.
+    fn is_safe_at(&self, blob: &Blob<'_>, cut: usize) -> bool {
+        self.is_safe(&blob.placement.narrowed(|_, _| cut), blob.target)
     }
 
     /// What `request.me` must do before it drops its fragment, to leave or to meet a lower quota.

@@ -22,8 +22,9 @@ use crate::storage::quota::Quota;
 use crate::storage::store::DISK_RESERVE;
 
 const HISTORY: &str = "uptime";
-/// The clock and the disk are looked at six times in a round of gossip, within these bounds.
+/// The clock and the disk are looked at six times in a round of gossip, and at most this often.
 const LOOK: Duration = Duration::from_secs(5);
+/// The clock is looked at at least this often, since the history takes a longer silence for an absence.
 const RAREST_LOOK: Duration = Duration::from_secs(240);
 /// A look that comes this much later than it should means that the machine slept.
 const SLEEP: Duration = Duration::from_secs(30);
@@ -84,14 +85,7 @@ impl Advertiser {
             },
             quota: self.quota.get().min(if self.lacks_room() { used } else { u64::MAX }),
             used,
-            published: self
-                .storage
-                .ledger
-                .entries()
-                .iter()
-                .filter(|entry| entry.publisher == me)
-                .map(|entry| entry.blob.size)
-                .sum(),
+            published: self.storage.ledger.bytes_of(me),
             site: config.site,
             bandwidth: config
                 .download_limit
@@ -136,6 +130,7 @@ impl Advertiser {
         let (mut signed, mut had_no_room) =
             (self.storage.ledger.changed.subscribe(), self.lacks_room());
         let (mut looked, mut saved) = (runtime::unix_millis(), Instant::now());
+        let mut looked_at_disk = saved;
         let mut reachability = self.port.reachability.subscribe();
         // Something may have been learned since the first record was made.
         reachability.mark_changed();
@@ -164,8 +159,11 @@ impl Advertiser {
                 changed = true;
             }
             looked = now;
-            let has_no_room = self.lacks_room();
-            changed |= std::mem::replace(&mut had_no_room, has_no_room) != has_no_room;
+            if changed || looked_at_disk.elapsed() >= round / 6 {
+                let has_no_room = self.lacks_room();
+                changed |= std::mem::replace(&mut had_no_room, has_no_room) != has_no_room;
+                looked_at_disk = Instant::now();
+            }
             let save = saved.elapsed() >= SAVE.max(round);
             if !changed && !save {
                 continue;

@@ -46,7 +46,8 @@ impl<'a> Grades<'a> {
         let (view, target) = (self.view, self.view.target(None));
         let judge = |placement: &Placement| {
             let usual = view.community.assess(placement, target);
-            let grade = match view.wary().assess(placement, target).losses {
+            let wary = view.wary_if_other().map_or(usual, |it| it.assess(placement, target));
+            let grade = match wary.losses {
                 Some(losses) => Grade::Out(losses.min(view.community.settings().tolerate.into())),
                 None if usual.losses.is_some() => Grade::Unconfirmed,
                 None => Grade::Gone,

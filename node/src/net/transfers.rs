@@ -49,12 +49,15 @@ pub(super) struct Transfers {
 
 impl Default for Transfers {
     fn default() -> Self {
-        let fetches = Semaphore::new(MAX_FETCHES).into();
-        Self { limits: Arc::default(), progress: 0.into(), fetches }
+        Self::new(Arc::default())
     }
 }
 
 impl Transfers {
+    fn new(limits: Arc<Limits>) -> Self {
+        Self { limits, progress: 0.into(), fetches: Semaphore::new(MAX_FETCHES).into() }
+    }
+
     pub(super) fn note_moved(&self) {
         self.progress.fetch_add(1, Relaxed);
         self.limits.moved.notify_one();
@@ -89,7 +92,7 @@ impl Transfers {
 
 impl Net {
     pub(super) fn transfers(&self, member: MemberId) -> Arc<Transfers> {
-        let new = || Arc::new(Transfers { limits: self.0.limits.clone(), ..Transfers::default() });
+        let new = || Arc::new(Transfers::new(self.0.limits.clone()));
         self.0.transfers.lock().entry(member).or_insert_with(new).clone()
     }
 

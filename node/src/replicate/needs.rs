@@ -41,17 +41,21 @@ pub(crate) fn judge(view: &View, group: impl IntoIterator<Item = LedgerEntry>) -
     let targets = by_placement.values().flatten().map(|entry| view.target(entry.target).get());
     let mut target = Nines::new(targets.fold(0.0, f64::max));
     let placements: Vec<_> = by_placement.keys().collect();
-    let each_safe =
-        || placements.iter().all(|placement| view.community.assess(placement, target).safe);
-    if placements.len() > 1 && each_safe() && !view.community.assess_all(&placements, target).safe {
+    let assess =
+        |target| Vec::from_iter(placements.iter().map(|it| view.community.assess(it, target)));
+    let mut assessments = assess(target);
+    if placements.len() > 1
+        && assessments.iter().all(|it| it.safe)
+        && !view.community.assess_all(&placements, target).safe
+    {
         target = Nines::new(target.get() + (placements.len() as f64).log10());
+        assessments = assess(target);
     }
-    let judge = |(placement, mut entries): (Placement, Vec<LedgerEntry>)| {
+    let judge = |((placement, mut entries), assessment): ((_, Vec<LedgerEntry>), _)| {
         entries.iter_mut().for_each(|entry| entry.target = Some(target));
-        let assessment = view.community.assess(&placement, target);
         Alike::new(entries, placement, assessment)
     };
-    by_placement.into_iter().map(judge).collect()
+    by_placement.into_iter().zip(assessments).map(judge).collect()
 }
 
 /// The `entries` whose blobs are on this member's disk, judged group by group.

@@ -1,6 +1,7 @@
 //! Answers members' requests, and keeps each member within its share of the node.
 
 use std::ops::Range;
+use std::sync::Arc;
 
 use nines_codec::{BlobId, DATA_ROWS, Point};
 use nines_gossip::MemberId;
@@ -102,11 +103,12 @@ impl MemberServer {
 
     pub(crate) async fn run(self, worker: Worker) {
         worker.doing("taking requests");
-        while let Some(Incoming { from, request, len, mut stream }) = self.net.next_request().await
+        let this = Arc::new(self);
+        while let Some(Incoming { from, request, len, mut stream }) = this.net.next_request().await
         {
-            let in_pace = self.requests.allows(from, Instant::now());
-            let admitted = self.request_bytes.try_take(from, len).filter(|_| in_pace);
-            let (server, admitted) = (self.clone(), admitted.map(|bytes| (request, bytes)));
+            let in_pace = this.requests.allows(from, Instant::now());
+            let admitted = this.request_bytes.try_take(from, len).filter(|_| in_pace);
+            let (server, admitted) = (this.clone(), admitted.map(|bytes| (request, bytes)));
             runtime::spawn(async move {
                 let answered = match admitted {
                     Some((request, _bytes)) => server.answer(from, request, &mut stream).await,
@@ -120,6 +122,7 @@ impl MemberServer {
         }
     }
 
+    /// The long answers are boxed, or the task of every ping would be as large as theirs.
     async fn answer(
         &self,
         from: MemberId,
@@ -143,11 +146,11 @@ impl MemberServer {
                 let len = points.len() as u64 * fragment::row_cost(contract.blob.size);
                 let ahead = len.min(STREAM_WINDOW.into()) as usize;
                 let _ahead = self.sent_ahead.try_take(from, ahead).ok_or(Refusal::Busy)?;
-                self.intake.offer(contract, width.into(), points, stream).await
+                Box::pin(self.intake.offer(contract, width.into(), points, stream)).await
             }
             Request::Make { contract, holders, orders } => {
                 let _permit = self.makings.take(from, 1).await;
-                self.maker.make((from, contract), (holders, orders), stream).await
+                Box::pin(self.maker.make((from, contract), (holders, orders), stream)).await
             }
             Request::Notify { contracts } => {
                 let known = |contract: &Contract| self.roster.was_admitted(contract.publisher);
@@ -216,7 +219,7 @@ impl MemberServer {
             }
             Request::OfferCards { contract } => {
                 let _permit = self.card_transfers.try_take(from, 1).ok_or(Refusal::Busy)?;
-                self.finder.take(contract, stream).await
+                Box::pin(self.finder.take(contract, stream)).await
             }
             Request::HintKeepers { set, keepers } => {
                 self.finder.take_hint(set, &keepers);

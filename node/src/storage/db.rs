@@ -4,7 +4,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
-use rusqlite::{Connection, ErrorCode, OptionalExtension, Transaction};
+use rusqlite::{Connection, ErrorCode, Transaction};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
@@ -47,7 +47,13 @@ const SCHEMA: &str = "
 
 /// A handle on the database. Every call blocks.
 #[derive(Clone)]
-pub(crate) struct Db(Arc<Mutex<Connection>>);
+pub(crate) struct Db(Arc<Mutex<Open>>);
+
+struct Open {
+    connection: Connection,
+    /// What the connection was last set to.
+    flush: Option<Flush>,
+}
 
 /// When a write must be on the disk. Either kind survives the death of the process.
 #[derive(Clone, Copy, PartialEq)]
@@ -91,7 +97,7 @@ impl Db {
         &self,
         query: impl FnOnce(&Connection) -> rusqlite::Result<T>,
     ) -> Result<T> {
-        Ok(query(&self.0.lock())?)
+        Ok(query(&self.0.lock().connection)?)
     }
 
     pub(crate) fn write<T>(
@@ -99,10 +105,13 @@ impl Db {
         flush: Flush,
         change: impl FnOnce(&Transaction) -> rusqlite::Result<T>,
     ) -> Result<T> {
-        let mut connection = self.0.lock();
-        let level = if flush == Flush::Now { "FULL" } else { "NORMAL" };
-        connection.pragma_update(None, "synchronous", level)?;
-        let transaction = connection.transaction()?;
+        let mut open = self.0.lock();
+        if open.flush != Some(flush) {
+            let level = if flush == Flush::Now { "FULL" } else { "NORMAL" };
+            open.connection.pragma_update(None, "synchronous", level)?;
+            open.flush = Some(flush);
+        }
+        let transaction = open.connection.transaction()?;
         let value = change(&transaction)?;
         transaction.commit()?;
         Ok(value)
@@ -110,15 +119,12 @@ impl Db {
 
     /// A named value, if it was ever set.
     pub(crate) fn get<T: DeserializeOwned>(&self, name: &str) -> Result<Option<T>> {
-        let query = "SELECT value FROM state WHERE name = ?";
-        let bytes: Option<Vec<u8>> =
-            self.read(|db| db.query_row(query, [name], |row| row.get(0)).optional())?;
-        Ok(bytes.and_then(|bytes| wire::decode(&bytes)))
+        Ok(self.read(|db| decoded(db, "SELECT value FROM state WHERE name = ?", [name]))?.pop())
     }
 
     pub(crate) fn set(&self, name: &str, value: &impl Serialize) -> Result<()> {
-        let row = (name, wire::encode(value));
-        self.write(Flush::Later, |db| db.execute("REPLACE INTO state VALUES (?, ?)", row).map(drop))
+        let (query, row) = ("REPLACE INTO state VALUES (?, ?)", (name, wire::encode(value)));
+        self.write(Flush::Later, |db| db.prepare_cached(query)?.execute(row).map(drop))
     }
 }
 
@@ -153,7 +159,7 @@ fn connect(path: &Path) -> Result<Db> {
     if version < VERSION {
         db.pragma_update(None, "user_version", VERSION)?;
     }
-    Ok(Db(Arc::new(Mutex::new(db))))
+    Ok(Db(Arc::new(Mutex::new(Open { connection: db, flush: None }))))
 }
 
 /// Whether opening failed for what is in the file, and not for the state of the machine.

@@ -1,6 +1,7 @@
 //! The ledger: the newest contract or withdrawal for each blob and publisher, and holders' receipts.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::ops::RangeInclusive;
 use std::sync::Arc;
 
 use nines_codec::{BlobId, BlobRef};
@@ -170,17 +171,22 @@ impl Ledger {
         self.entries.lock().heads.iter().map(|&(blob, _)| blob).collect()
     }
 
+    /// The bytes of all that a publisher has contracts in force for.
+    pub(crate) fn bytes_of(&self, publisher: MemberId) -> u64 {
+        let entries = self.entries.lock();
+        entries.all.values().filter(|it| it.publisher == publisher).map(|it| it.blob.size).sum()
+    }
+
     pub(crate) fn has_any(&self, publisher: MemberId) -> bool {
         self.entries.lock().counts.get(&publisher).is_some_and(|&count| count > 0)
     }
 
     pub(crate) fn entries_for(&self, blob: BlobId) -> Vec<LedgerEntry> {
-        let all = (blob, MemberId::from_bytes([0; 32]))..=(blob, MemberId::from_bytes([0xff; 32]));
-        self.entries.lock().all.range(all).map(|(_, entry)| *entry).collect()
+        self.entries.lock().all.range(keys_of(blob)).map(|(_, entry)| *entry).collect()
     }
 
     pub(crate) fn is_wanted(&self, blob: BlobId) -> bool {
-        !self.entries_for(blob).is_empty()
+        self.entries.lock().all.range(keys_of(blob)).next().is_some()
     }
 
     /// A publisher's last word on a blob.
@@ -221,6 +227,9 @@ impl Ledger {
 
     /// Keeps those of `contracts` that are newer than what it has.
     pub(crate) fn record(&self, contracts: &[Contract], flush: Flush) -> Result<()> {
+        if contracts.is_empty() {
+            return Ok(());
+        }
         self.revise(flush, |db| {
             let mut newer = Vec::new();
             for contract in contracts {
@@ -373,16 +382,21 @@ impl Ledger {
             for (blob, receipt) in receipts {
                 let key = (blob.as_bytes(), holder.as_bytes());
                 match receipt {
-                    Some(receipt) => db.execute(
-                        "REPLACE INTO receipts VALUES (?, ?, ?)",
-                        (key.0, key.1, wire::encode(receipt)),
-                    ),
-                    None => db.execute("DELETE FROM receipts WHERE blob = ? AND holder = ?", key),
+                    Some(receipt) => db
+                        .prepare_cached("REPLACE INTO receipts VALUES (?, ?, ?)")?
+                        .execute((key.0, key.1, wire::encode(receipt))),
+                    None => db
+                        .prepare_cached("DELETE FROM receipts WHERE blob = ? AND holder = ?")?
+                        .execute(key),
                 }?;
             }
             Ok(())
         })
     }
+}
+
+fn keys_of(blob: BlobId) -> RangeInclusive<(BlobId, MemberId)> {
+    (blob, MemberId::from_bytes([0; 32]))..=(blob, MemberId::from_bytes([0xff; 32]))
 }
 
 fn last_word(

@@ -31,6 +31,9 @@ use crate::storage::hoard::{Hoard, Keep};
 use crate::storage::ledger::Ledger;
 use crate::storage::store::{Store, Why};
 
+/// Receipts kept for the next member that asks, since signing is most of the cost of an answer.
+const KEPT_RECEIPTS: usize = 1024;
+
 /// The hoard and the store, seen as one. Its calls block.
 #[derive(Clone)]
 pub(crate) struct Storage {
@@ -41,6 +44,7 @@ pub(crate) struct Storage {
     pub(crate) suspects: Suspects,
     /// The fragments that this member is asking the other holders about, in order to drop them.
     pub(crate) going: Arc<Mutex<BTreeSet<BlobId>>>,
+    receipts: Arc<Mutex<BTreeMap<BlobId, Signed<Receipt>>>>,
 }
 
 /// Stripes here that may be damaged, waiting to be checked and mended.
@@ -77,7 +81,8 @@ impl Storage {
         let store = Store::open(home, db.clone(), &ledger, changed.clone())?;
         let suspects = Suspects::default();
         store.all_aside(Why::Damaged).into_iter().for_each(|blob| suspects.keep(blob, 0..u64::MAX));
-        Ok(Self { me: me.into(), hoard, store, ledger, suspects, going: Arc::default() })
+        let (going, receipts) = Default::default();
+        Ok(Self { me: me.into(), hoard, store, ledger, suspects, going, receipts })
     }
 
     /// The blob's size, how it is kept, and its rows here. It does not block.
@@ -124,17 +129,30 @@ impl Storage {
         }
         self.check_access(blob, asker)?;
         let (size, kept, points) = self.any_rows(blob).ok_or(Refusal::Missing)?;
-        let receipt = Signed::sign(&self.me, &Receipt { blob, points });
         Ok(Holding {
             size,
             kept,
-            receipt,
+            receipt: self.sign_for(blob, points),
             contracts: Vec::from_iter(self.withdrawal(blob, asker)?),
         })
     }
 
     pub(crate) fn receipt(&self, blob: BlobId) -> Option<Signed<Receipt>> {
-        self.rows(blob).map(|(_, _, points)| Signed::sign(&self.me, &Receipt { blob, points }))
+        self.rows(blob).map(|(_, _, points)| self.sign_for(blob, points))
+    }
+
+    fn sign_for(&self, blob: BlobId, points: Vec<Point>) -> Signed<Receipt> {
+        let is_same = |kept: &&Signed<Receipt>| kept.peek().is_ok_and(|it| it.points == points);
+        if let Some(kept) = self.receipts.lock().get(&blob).filter(is_same) {
+            return kept.clone();
+        }
+        let signed = Signed::sign(&self.me, &Receipt { blob, points });
+        let mut receipts = self.receipts.lock();
+        if receipts.len() >= KEPT_RECEIPTS {
+            receipts.clear();
+        }
+        receipts.insert(blob, signed.clone());
+        signed
     }
 
     /// What this member has of a blob, with the contracts of those publishers that `wanted` picks.
@@ -144,14 +162,12 @@ impl Storage {
         wanted: impl Fn(MemberId) -> bool,
     ) -> Result<Option<Holding>> {
         let is_going = self.going.lock().contains(&blob);
-        let (Some((size, kept, _)), Some(receipt)) = (self.rows(blob), self.receipt(blob)) else {
-            return Ok(None);
-        };
+        let Some((size, kept, points)) = self.rows(blob) else { return Ok(None) };
         let kept = if is_going && kept == Kept::Fragment { Kept::Going } else { kept };
         let publishers = self.ledger.entries_for(blob).into_iter().map(|entry| entry.publisher);
         let publishers = publishers.filter(|&it| wanted(it)).take(HOLDING_CONTRACTS);
         let contracts = self.ledger.contracts(publishers.map(|publisher| (blob, publisher)))?;
-        Ok(Some(Holding { size, kept, receipt, contracts }))
+        Ok(Some(Holding { size, kept, receipt: self.sign_for(blob, points), contracts }))
     }
 
     pub(crate) fn tree(&self, blob: BlobId) -> Result<Arc<Tree>, Refusal> {

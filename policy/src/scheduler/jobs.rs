@@ -113,8 +113,16 @@ impl<Id: Copy + Ord> Turns<Id> {
                 if placement.hoarders.contains(&me) { Duration::ZERO } else { news_time };
             let bytes: u64 = contracts.iter().map(C::size).sum();
             let wait_per_turn = news_time + Duration::from_secs_f64(bytes as f64 / SLOW_PUSH);
+            // It takes several estimates, and is the same for all that have one target.
+            let mut last_surplus = None;
             for &contract in contracts {
                 let blob = view.blob(&contract, placement);
+                let mut surplus = || {
+                    last_surplus.take_if(|(target, _)| *target != blob.target);
+                    last_surplus
+                        .get_or_insert_with(|| (blob.target, community.surplus(me, &blob)))
+                        .1
+                };
                 // One member acts for a whole group, so that its blobs stay together.
                 let turn = || community.turn(me, &Blob { key: contract.group(), ..blob });
                 let task = if view.is_staged(&contract) {
@@ -122,7 +130,7 @@ impl<Id: Copy + Ord> Turns<Id> {
                 } else if !assessment.safe {
                     let wait = turn().map(|turn| first_wait + wait_per_turn * turn as u32);
                     wait.is_some_and(|wait| self.has_waited(contract.id(), wait, now)).then(place)
-                } else if community.surplus(me, &blob) > 0 {
+                } else if surplus() > 0 {
                     let narrowed = self.narrowed.get(&contract.id());
                     let is_regrown = narrowed.is_some_and(|&(_, rows, times)| {
                         times >= MAX_NARROWINGS && placement.width(me) > rows

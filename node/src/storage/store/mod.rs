@@ -284,8 +284,12 @@ impl Store {
     /// The index only saves reading the files at the next start, so a full disk may leave it behind.
     fn index(&self, blob: BlobId, shape: Option<&Shape>) {
         let _ = self.db.write(Flush::Later, |db| match shape.map(wire::encode) {
-            Some(row) => db.execute("REPLACE INTO fragments VALUES (?, ?)", (blob.as_bytes(), row)),
-            None => db.execute("DELETE FROM fragments WHERE blob = ?", [blob.as_bytes()]),
+            Some(row) => db
+                .prepare_cached("REPLACE INTO fragments VALUES (?, ?)")?
+                .execute((blob.as_bytes(), row)),
+            None => db
+                .prepare_cached("DELETE FROM fragments WHERE blob = ?")?
+                .execute([blob.as_bytes()]),
         });
     }
 }
