@@ -37,15 +37,17 @@ impl Mapper {
 
     pub(crate) async fn run(self, worker: Worker) {
         worker.doing("keeping the port forwarded, if there is a router");
+        let (mut config, mut reach) = (self.config.clone(), self.port.reachability.subscribe());
         loop {
             let router = self.router().await;
             let moved = async {
-                let (mut config, mut reach) =
-                    (self.config.clone(), self.port.reachability.subscribe());
-                while self.router().await == router {
+                loop {
                     tokio::select! {
                         Ok(()) = config.changed() => {}
                         _ = reach.changed() => {}
+                    }
+                    if self.router().await != router {
+                        return;
                     }
                 }
             };
