@@ -59,7 +59,7 @@ impl Assessor {
         }
         let mut standing = self.standing_of(view, item, &blobs);
         if item.own && standing.survives && !self.is_heard(view, item)? {
-            let why = "it is kept for another member, and too few of its holders have heard from this one";
+            let why = "too few of its holders have heard that this member wants it kept; switch more of them on";
             standing.set(State::Limited, Some(why.into()));
             standing.survives = false;
         }
