@@ -103,10 +103,14 @@ fn a_file_that_another_has_published_is_not_called_safe_while_cut_off() {
     );
 }
 
-/// A short story for a rule that matters only when several rare things meet.
-fn story_against(rule: Rule, seed: u64) -> Option<Story> {
+/// A story that needs a rule. Most are written, since a drawn one seldom brings the rare things together.
+fn story_against(rule: Rule, seed: u64) -> Story {
     use Act::*;
     let steps: &[_] = match rule {
+        Rule::DropOnlyOnKnowledge => &[(0, 0, BackUp), (200, 0, Die)],
+        Rule::WithdrawalsCanBeUndone => &[(0, 0, BackUp), (1, 0, Forget), (1, 0, Undo)],
+        Rule::RelyOnlyOnWhatIsThere => &[(0, 0, BackUp), (0, 0, Rest), (0, 0, Blight)],
+        Rule::ChunksCanMove => return Story::new(seed),
         Rule::RetentionKeepsASurvivor => {
             &[(0, 0, BackUp), (0, 0, Rest), (0, 0, Travel), (0, 0, BackUp), (0, 0, KeepLast)]
         }
@@ -124,11 +128,11 @@ fn story_against(rule: Rule, seed: u64) -> Option<Story> {
             (0, 0, Withdraw),
         ],
         Rule::SilenceIsAFault => &[(0, 0, Travel), (0, 0, BackUp), (48, 0, Undo)],
-        _ => return None,
     };
     // These dice give the longest journey and an absence of 46 days, and keep one snapshot.
     let steps = steps.iter().map(|&(hours, member, act)| Step { hours, member, act, dice: 116 });
-    Some(Story { seed, members: 8, has_grace: false, has_editors: false, steps: steps.collect() })
+    let has_grace = rule == Rule::WithdrawalsCanBeUndone;
+    Story { seed, members: 8, has_grace, has_editors: false, steps: steps.collect() }
 }
 
 /// With the rule, the same story passes.
@@ -142,7 +146,7 @@ fn fails_without(rule: Rule, story: impl Fn(u64) -> Story) {
 #[test]
 #[ignore = "it tries seed after seed"]
 fn a_long_life_fails_without_any_one_rule_of_keeping() {
-    for rule in Rule::ALL.into_iter().rev() {
-        fails_without(rule, |seed| story_against(rule, seed).unwrap_or_else(|| Story::new(seed)));
+    for rule in Rule::ALL {
+        fails_without(rule, |seed| story_against(rule, seed));
     }
 }
