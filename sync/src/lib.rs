@@ -35,6 +35,7 @@ pub mod folder;
 mod head;
 mod map;
 mod page;
+mod records;
 mod stamp;
 
 pub use head::Head;

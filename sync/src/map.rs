@@ -2,23 +2,23 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::mem;
-use std::ops::Bound::{self, Excluded, Included, Unbounded};
+use std::ops::Bound::{Excluded, Included, Unbounded};
 
 use nines_codec::BlobRef;
 use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
 
 use crate::page::{self, Entries, Pages};
+use crate::records::{Range, Record, Records};
 use crate::{Error, Head, MAX_ENTRY_LEN, Root, Seen, Stamp, Version, WriterId, require};
 
 type Span = (Vec<u8>, Vec<u8>);
-type Range = (Bound<Vec<u8>>, Bound<Vec<u8>>);
 
 /// Keys and their versions, as one writer has them.
 #[derive(Clone)]
 pub struct Map {
     state: State,
-    entries: Entries,
+    entries: Records,
     pages: Pages,
     shares_pages: bool,
     /// The keys that have changed since the last [`Change`].
@@ -79,7 +79,7 @@ impl Map {
     /// What has changed since the last call.
     pub fn take_change(&mut self) -> Change {
         let keys = mem::take(&mut self.unsaved);
-        self.change(keys.iter())
+        self.change(keys.iter().map(Vec::as_slice))
     }
 
     /// In place of [`Map::take_change`], for a map that is restored from its heads: the keys alone.
@@ -89,7 +89,7 @@ impl Map {
 
     /// The change that takes back the edits of these keys which come next.
     pub fn undoing<'a>(&self, keys: impl Iterator<Item = &'a Vec<u8>>) -> Change {
-        self.change(keys)
+        self.change(keys.map(Vec::as_slice))
     }
 
     /// Takes back edits that could not be saved.
@@ -100,28 +100,37 @@ impl Map {
 
     /// The change that makes this map of an empty one.
     pub fn whole(&self) -> Change {
-        self.change(self.entries.keys())
+        self.change(self.entries.iter().map(Record::key))
     }
 
-    fn change<'a>(&self, keys: impl Iterator<Item = &'a Vec<u8>>) -> Change {
-        let entries = keys.map(|key| (key.clone().into(), self.get(key).to_vec())).collect();
+    fn change<'a>(&self, keys: impl Iterator<Item = &'a [u8]>) -> Change {
+        let entries = keys.map(|key| (ByteBuf::from(key), self.get(key))).collect();
         Change { state: self.state.clone(), entries }
     }
 
     /// The versions of a key, in the order of their stamps. Several are concurrent.
-    pub fn get(&self, key: &[u8]) -> &[Version] {
-        self.entries.get(key).map_or(&[], Vec::as_slice)
+    pub fn get(&self, key: &[u8]) -> Vec<Version> {
+        self.entries.get(key)
     }
 
     /// The keys that start with `prefix`, in order, with their versions.
-    pub fn with_prefix(&self, prefix: &[u8]) -> impl Iterator<Item = (&[u8], &[Version])> {
-        let from = self.entries.range(prefix.to_vec()..);
-        from.take_while(|(key, _)| key.starts_with(prefix)).map(|(key, it)| (&key[..], &it[..]))
+    pub fn with_prefix(&self, prefix: &[u8]) -> impl Iterator<Item = (&[u8], Vec<Version>)> {
+        self.records(prefix).map(|it| (it.key(), it.versions()))
+    }
+
+    /// The same without the versions.
+    pub fn keys(&self, prefix: &[u8]) -> impl Iterator<Item = &[u8]> {
+        self.records(prefix).map(Record::key)
+    }
+
+    fn records(&self, prefix: &[u8]) -> impl Iterator<Item = &Record> {
+        let from = self.entries.range((Included(prefix), Unbounded));
+        from.take_while(|it| it.key().starts_with(prefix))
     }
 
     /// The first key that is not before `key`.
-    pub(crate) fn first_from(&self, key: Vec<u8>) -> Option<&[u8]> {
-        self.entries.range(key..).next().map(|(key, _)| &key[..])
+    pub(crate) fn first_from(&self, key: &[u8]) -> Option<&[u8]> {
+        self.entries.range((Included(key), Unbounded)).next().map(Record::key)
     }
 
     /// How many keys it has.
@@ -147,21 +156,16 @@ impl Map {
 
     /// The same for those that `keep` does not pick. The others keep their stamps.
     pub(crate) fn retain(&mut self, key: &[u8], keep: impl Fn(&Version) -> bool) {
-        let kept = Vec::from_iter(self.get(key).iter().filter(|it| keep(it)).cloned());
-        self.state.is_edited |= kept.len() < self.get(key).len();
+        let (kept, gone): (Vec<_>, Vec<_>) = self.get(key).into_iter().partition(keep);
+        self.state.is_edited |= !gone.is_empty();
         self.set(key.into(), kept);
     }
 
     fn set(&mut self, key: Vec<u8>, versions: Vec<Version>) {
-        if self.get(&key) == versions {
-            return;
+        if self.entries.set(&key, &versions) {
+            self.pages.touch(&key);
+            self.unsaved.insert(key);
         }
-        self.pages.touch(&key);
-        self.unsaved.insert(key.clone());
-        match versions.is_empty() {
-            true => self.entries.remove(&key),
-            false => self.entries.insert(key, versions),
-        };
     }
 
     fn sequence(&self) -> u64 {
@@ -234,10 +238,8 @@ impl Map {
         self.state.seen.set(old, confirmed);
         (self.state.writer, self.state.previous, self.own_heads) = (fresh, [0; 16], vec![[0; 16]]);
         let is_unconfirmed = |it: &Version| it.stamp.writer == old && it.stamp.sequence > confirmed;
-        let stale = self.entries.iter().filter(|(_, all)| all.iter().any(is_unconfirmed));
-        for (key, mut versions) in
-            Vec::from_iter(stale.map(|(key, all)| (key.clone(), all.clone())))
-        {
+        let stale = self.with_prefix(b"").filter(|(_, all)| all.iter().any(is_unconfirmed));
+        for (key, mut versions) in Vec::from_iter(stale.map(|(key, all)| (key.to_vec(), all))) {
             let again = versions.extract_if(.., |it| is_unconfirmed(it)).last();
             versions.extend(again.map(|it| Version { stamp: self.next_stamp(), ..it }));
             versions.sort();
@@ -271,21 +273,21 @@ impl Map {
         if self.is_stranger(head) || root.seen.of(self.state.writer) > self.sequence() {
             // New stamps would make the equal pages differ.
             for (&page, (first, last)) in root.pages.iter().zip(&spans) {
-                let own = self.entries.range(first.clone()..=last.clone());
+                let own = self.entries.range((Included(first), Included(last)));
                 pages.entry(page).or_insert_with(|| page::encode_all(own));
             }
             self.renew(fresh);
         }
         // Page by page, so that the other side's map is never in memory twice.
-        for (&page, (first, last)) in root.pages.iter().zip(spans) {
-            self.merge_range((after, Excluded(first.clone())), Entries::new(), &root.seen);
+        for (&page, (first, last)) in root.pages.iter().zip(&spans) {
+            self.merge_range((after, Excluded(first)), Entries::new(), &root.seen);
             if let Some(bytes) = pages.remove(&page) {
-                let range = (Included(first.clone()), Included(last.clone()));
+                let range = (Included(&first[..]), Included(&last[..]));
                 if self.merge_range(range, root.read(&bytes)?, &root.seen) && self.shares_pages {
-                    self.pages.adopt(first, last.clone(), page);
+                    self.pages.adopt(first.clone(), last.clone(), page);
                 }
             }
-            after = Excluded(last);
+            after = Excluded(&last[..]);
         }
         self.merge_range((after, Unbounded), tail, &root.seen);
         if self.shares_pages {
@@ -312,17 +314,16 @@ impl Map {
 
     /// Merges all that the other side has in `range`. Says whether the two are then alike there.
     fn merge_range(&mut self, range: Range, mut theirs: Entries, seen: &Seen) -> bool {
-        for (key, _) in self.entries.range(range) {
-            theirs.entry(key.clone()).or_default();
+        for own in self.entries.range(range) {
+            theirs.entry(own.key().into()).or_default();
         }
         let mut is_alike = true;
         for (key, theirs) in theirs {
-            let own = self.get(&key).iter();
+            let own = self.get(&key).into_iter();
             let kept = own.filter(|it| theirs.contains(it) || !seen.covers(it.stamp));
             let new = theirs.iter().filter(|it| !self.state.seen.covers(it.stamp));
-            let mut versions = Vec::from_iter(kept.chain(new).cloned());
+            let mut versions = Vec::from_iter(kept.chain(new.cloned()));
             versions.sort();
-            versions.shrink_to_fit();
             is_alike &= versions == theirs;
             self.set(key, versions);
         }

@@ -8,8 +8,9 @@ use std::ops::Bound::{Excluded, Unbounded};
 use nines_codec::BlobRef;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
-use serde_bytes::{ByteBuf, Bytes};
+use serde_bytes::ByteBuf;
 
+use crate::records::{Record, Records};
 use crate::{Error, Seen, Version, encode, require};
 
 const VERSION: u8 = 1;
@@ -100,11 +101,8 @@ impl Root {
 }
 
 /// The page with these entries.
-pub(crate) fn encode_all<'a>(
-    entries: impl Iterator<Item = (&'a Vec<u8>, &'a Vec<Version>)>,
-) -> Vec<u8> {
-    let entries = entries.flat_map(|(key, versions)| encode(&(Bytes::new(key), versions)));
-    [VERSION].into_iter().chain(entries).collect()
+pub(crate) fn encode_all<'a>(entries: impl Iterator<Item = &'a Record>) -> Vec<u8> {
+    [VERSION].iter().chain(entries.flat_map(Record::bytes)).copied().collect()
 }
 
 fn body(blob: &[u8]) -> Result<&[u8], Error> {
@@ -166,7 +164,7 @@ impl Pages {
     /// root of the map.
     pub(crate) fn cut(
         &mut self,
-        entries: &Entries,
+        entries: &Records,
         mut store: impl FnMut(Vec<u8>) -> BlobRef,
     ) -> (Vec<BlobRef>, Vec<u8>) {
         let mut old = std::mem::take(&mut self.by_first);
@@ -174,21 +172,23 @@ impl Pages {
             old.clear();
         }
         let level = self.level;
-        let (mut rest, mut open, mut page) = (entries.range::<Vec<u8>, _>(..), None, vec![VERSION]);
-        while let Some((key, versions)) = rest.next() {
+        let (mut rest, mut open, mut page) =
+            (entries.range((Unbounded, Unbounded)), None, vec![VERSION]);
+        while let Some(entry) = rest.next() {
+            let key = entry.key();
             if open.is_none()
                 && let Some((last, blob)) = old.remove(key)
             {
-                rest = entries.range::<Vec<u8>, _>((Excluded(&last), Unbounded));
-                self.by_first.insert(key.clone(), (last, blob));
+                rest = entries.range((Excluded(&last), Unbounded));
+                self.by_first.insert(key.into(), (last, blob));
                 continue;
             }
             let first = *open.get_or_insert(key);
-            page.extend(encode(&(Bytes::new(key), versions)));
+            page.extend(entry.bytes());
             if page.len() >= FULL_PAGE_LEN || page.len() >= MIN_PAGE_LEN && ends_a_page(key, level)
             {
                 let blob = store(std::mem::replace(&mut page, vec![VERSION]));
-                self.by_first.insert(first.clone(), (key.clone(), blob));
+                self.by_first.insert(first.into(), (key.into(), blob));
                 open = None;
             }
         }

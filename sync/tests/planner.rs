@@ -229,6 +229,8 @@ fn play(case: &Case) {
         );
     }
     let disk = &machines[0].disk;
+    let files = disk.values().filter(|it| matches!(it, Body::File { .. }));
+    assert_eq!(Tree(&machines[0].map).file_sizes().count(), files.count());
     assert!(machines.iter().all(|it| it.disk == *disk), "the copies differ");
     assert!(
         disk.keys().all(|it| String::from_utf8_lossy(it.name()).matches("conflict").count() < 2),

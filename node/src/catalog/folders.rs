@@ -120,7 +120,7 @@ impl Catalog {
 
     /// The folders whose blobs this member keeps.
     pub(super) fn kept_folders(&self) -> Vec<FolderId> {
-        let has_shares = self.state.lock().map.with_prefix(SHARE).next().is_some();
+        let has_shares = self.state.lock().map.keys(SHARE).next().is_some();
         self.seats().into_keys().chain(has_shares.then_some(FolderId::OFFERS)).collect()
     }
 

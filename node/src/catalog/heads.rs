@@ -8,7 +8,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use nines_codec::{BlobId, BlobRef};
-use nines_sync::{Head, Root, Seen, Version};
+use nines_sync::{Head, Root, Seen};
 
 use super::entry::{INDEX, PREDECESSOR};
 use super::{Catalog, Item, State, fresh_writer};
@@ -70,8 +70,8 @@ impl Known {
 impl State {
     /// The best kept of the heads that have a key as it is now.
     fn best_head(&self, key: &[u8], grade: &dyn Fn(BlobId) -> Grade) -> Option<&Known> {
-        let has = |head: &Known, it: &Version| head.seen.covers(it.stamp);
-        let has_it = |head: &&Known| self.map.get(key).iter().any(|it| has(head, it));
+        let versions = self.map.get(key);
+        let has_it = |head: &&Known| versions.iter().any(|it| head.seen.covers(it.stamp));
         self.heads.values().filter(has_it).max_by_key(|head| head.grade(grade))
     }
 
@@ -257,6 +257,6 @@ impl Catalog {
     pub(crate) fn has_succeeded(&self, grade: &dyn Fn(BlobId) -> Grade) -> bool {
         let state = self.state.lock();
         let is_out = |key| state.best_head(key, grade).is_some_and(|it| it.grade(grade).is_out());
-        state.map.with_prefix(PREDECESSOR).all(|(key, _)| is_out(key))
+        state.map.keys(PREDECESSOR).all(is_out)
     }
 }

@@ -75,7 +75,7 @@ struct State {
 impl State {
     fn refresh<'a>(&mut self, keys: impl Iterator<Item = &'a [u8]>) {
         for (root, key) in keys.filter_map(|key| Some((entry::root_of(key)?, key))) {
-            match Listing::settle(self.map.get(key)) {
+            match Listing::settle(&self.map.get(key)) {
                 Some(listing) => self.listings.insert(root, (key.into(), listing)),
                 None => self.listings.remove(&root),
             };

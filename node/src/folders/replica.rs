@@ -49,8 +49,8 @@ fn keys(share: &Share) -> Vec<Key> {
     share.keys.iter().copied().map(Key::from_bytes).collect()
 }
 
-fn decoded<'a, T: serde::de::DeserializeOwned>(
-    keys: impl Iterator<Item = &'a [Version]>,
+fn decoded<T: serde::de::DeserializeOwned>(
+    keys: impl Iterator<Item = Vec<Version>>,
 ) -> impl Iterator<Item = T> {
     keys.filter_map(|versions| versions.iter().find_map(|it| wire::decode(&it.value)))
 }
@@ -79,12 +79,9 @@ impl Replica {
 
     /// How many files it has, and their bytes.
     pub(super) fn totals(&self) -> (u64, u64) {
-        let files = self
-            .tree()
-            .iter()
-            .filter(|(_, it)| matches!(it.body, nines_sync::folder::Body::File { .. }));
-        files
-            .fold((0, 0), |(files, size), (_, it)| (files + 1, it.body.size().saturating_add(size)))
+        self.tree()
+            .file_sizes()
+            .fold((0, 0), |(files, sum), it| (files + 1, it.saturating_add(sum)))
     }
 
     /// The heads that no other follows.
@@ -113,7 +110,7 @@ impl Replica {
     /// The blobs of a head's index, which it learns. One that is lost for good lists nothing.
     pub(super) fn index_of(&self, root: &Root, source: &Source) -> Result<Vec<BlobRef>> {
         let listed = self.look_up((root, INDEX), source)?;
-        let blobs = Vec::from_iter(decoded::<BlobRef>(listed.values().map(Vec::as_slice)));
+        let blobs = Vec::from_iter(decoded::<BlobRef>(listed.into_values()));
         let (learned, keys) = (self.index.learned()?, keys(&self.share));
         for &blob in blobs.iter().filter(|blob| !learned.contains(&blob.id)) {
             let bytes = match source.whole(blob) {

@@ -126,7 +126,7 @@ pub fn plan(tree: Tree, locals: &BTreeMap<Path, Local>) -> Vec<Step> {
 
 /// Makes the map show `then`, as new changes. What is the same stays as it is.
 pub fn rewind(map: &mut Map, then: Tree) {
-    let keys = map.with_prefix(Path::ALL_KEYS).filter_map(|(key, _)| Path::of_key(key));
+    let keys = map.keys(Path::ALL_KEYS).filter_map(Path::of_key);
     for path in Vec::from_iter(keys.filter(|path| then.get(path).is_none())) {
         map.remove(&path.key());
     }

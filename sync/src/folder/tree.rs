@@ -7,7 +7,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use super::path::SEPARATOR;
 use super::{Body, Entry, Path};
-use crate::Map;
+use crate::{Map, Version};
 
 /// The paths of a map.
 #[derive(Clone, Copy)]
@@ -25,7 +25,7 @@ impl<'a> Tree<'a> {
 
     /// Every path that has something, with that. They are in order but for the copies.
     pub fn iter(self) -> impl Iterator<Item = (Path, Entry)> + use<'a> {
-        let keys = self.0.with_prefix(Path::ALL_KEYS).filter_map(|(key, _)| Path::of_key(key));
+        let keys = self.0.keys(Path::ALL_KEYS).filter_map(Path::of_key);
         let mut last = Path::top();
         keys.flat_map(move |path| {
             let mut new = Vec::from_iter(path.ancestors().take_while(|it| !last.starts_with(it)));
@@ -43,11 +43,19 @@ impl<'a> Tree<'a> {
         })
     }
 
+    /// The length of each file that [`Tree::iter`] gives, in a fraction of its time.
+    pub fn file_sizes(self) -> impl Iterator<Item = u64> + use<'a> {
+        let paths = self.0.with_prefix(Path::ALL_KEYS).filter(|it| Path::of_key(it.0).is_some());
+        let entries = paths.flat_map(|(_, versions)| distinct(decoded(versions)));
+        entries.filter(|it| matches!(it.body, Body::File { .. })).map(|it| it.body.size())
+    }
+
     /// What is directly in `folder`, at a cost that does not grow with what lies deeper.
     pub fn children(self, folder: &Path) -> BTreeMap<Path, Entry> {
         let (prefix, mut found) = (folder.keys_below(), BTreeMap::new());
         let mut from = prefix.clone();
-        while let Some(rest) = self.0.first_from(from).and_then(|key| key.strip_prefix(&prefix[..]))
+        while let Some(rest) =
+            self.0.first_from(&from).and_then(|key| key.strip_prefix(&prefix[..]))
         {
             let name = rest.split(|&byte| byte == SEPARATOR).next().unwrap_or_default();
             from = [&prefix, name, &[SEPARATOR + 1]].concat();
@@ -74,25 +82,18 @@ impl<'a> Tree<'a> {
     /// The versions of a path that differ, the one that has the name first. A path with anything
     /// below it is a folder, whatever else it is.
     pub(super) fn versions(self, path: &Path) -> Vec<Entry> {
-        let stored = self.0.get(&path.key()).iter().rev().filter_map(|it| Entry::decode(&it.value));
-        let mut all = Vec::from_iter(stored);
-        if self.0.with_prefix(&path.keys_below()).any(|(key, _)| Path::of_key(key).is_some()) {
+        let mut all = decoded(self.0.get(&path.key()));
+        if self.0.keys(&path.keys_below()).any(|key| Path::of_key(key).is_some()) {
             all.push(Entry { body: Body::Folder, modified: (0, 0), author: String::new(), day: 0 });
         }
         all.sort_by_key(|entry| entry.body != Body::Folder);
-        let mut distinct: Vec<Entry> = Vec::new();
-        for entry in all {
-            if !distinct.iter().any(|it| it.body.is_like(&entry.body)) {
-                distinct.push(entry);
-            }
-        }
-        distinct
+        distinct(all)
     }
 
     /// The copies of all the paths whose copies could have the same names as those of `path`.
     pub(super) fn copies(self, path: &Path) -> Copies {
         let ((plain, marked), folder) = (path.family_keys(), path.parent());
-        let keys = self.0.with_prefix(&marked).map(|(key, _)| key).chain([&plain[..]]);
+        let keys = self.0.keys(&marked).chain([&plain[..]]);
         let is_kin = |it: &Path| it.family() == path.family() && it.parent() == folder;
         let mut copies = Copies::new();
         for path in BTreeSet::from_iter(keys.filter_map(Path::of_key).filter(is_kin)) {
@@ -104,4 +105,20 @@ impl<'a> Tree<'a> {
         }
         copies
     }
+}
+
+/// The highest stamp first.
+fn decoded(versions: Vec<Version>) -> Vec<Entry> {
+    versions.iter().rev().filter_map(|it| Entry::decode(&it.value)).collect()
+}
+
+/// Leaves out each entry that is like an earlier one.
+fn distinct(all: Vec<Entry>) -> Vec<Entry> {
+    let mut distinct: Vec<Entry> = Vec::new();
+    for entry in all {
+        if !distinct.iter().any(|it| it.body.is_like(&entry.body)) {
+            distinct.push(entry);
+        }
+    }
+    distinct
 }
