@@ -103,21 +103,23 @@ impl Work {
         })?;
         let mut packs = self.replica.packs_of(&listed)?;
         packs.sort_by_key(|it| std::cmp::Reverse((grades.of(it.blob.id), it.serial)));
+        // Each pack that is needed has an entry, with its live pieces if it may be rewritten.
         let (mut pieces, mut uses) = (BTreeMap::new(), Vec::new());
         for (rank, pack) in packs.iter().enumerate() {
             let mut own = self.replica.index.table(pack)?.pieces;
             own.retain(|(name, ..)| live.remove(name));
-            let (size, len) = (pack.blob.size, own.iter().map(|it| u64::from(it.2)).sum());
+            let usage = Use::of(rank, pack, own.iter().map(|it| it.2));
             // The history keeps the old pack as well, so a little waste is cheaper than a rewrite.
-            let is_worth_it = 2 * len < size || size < 2 << 20;
-            if len > 0
+            let is_worth_it = 2 * usage.live < usage.size || usage.is_small();
+            if usage.live > 0
                 && is_worth_it
                 && grades.is_readable(pack.blob.id)
                 && grades.of(pack.blob.id).is_out()
             {
-                uses.push(Use { rank, size, live: len, has_pages: pack.role == Role::Metadata });
+                uses.push(usage);
+                own.shrink_to_fit();
                 pieces.insert(rank, Some(own));
-            } else if len > 0 || !is_known {
+            } else if usage.live > 0 || !is_known {
                 pieces.insert(rank, None);
             }
         }

@@ -12,7 +12,7 @@ use super::census::Census;
 use super::index::Ranking;
 use super::{Cache, Keeper};
 use crate::catalog::Pins;
-use crate::catalog::chunks::Chunks;
+use crate::catalog::chunks::{Chunks, Pack};
 use crate::error::Result;
 use crate::storage::hoard::{Draft, Hoard, Keep};
 
@@ -21,19 +21,35 @@ const MOST_DEAD: f64 = 0.15;
 const DEAD_LEFT: f64 = 0.08;
 /// Dead bytes that are not worth a rewrite.
 const FEW_DEAD_LEN: u64 = 16 << 10;
-/// Packs below this many bytes are joined, once there are this many of about one size.
+/// Packs below this many bytes and pieces are joined, once there are this many of about one size.
 const SMALL_LEN: u64 = 2 << 20;
+const FEW_PIECES: usize = 4096;
 const JOINED: usize = 8;
 /// Bytes that are copied in one pass, and that may be staged when it begins.
 const BATCH_LEN: u64 = 64 << 20;
+/// Pieces that are copied in one pass, each of which takes memory meanwhile.
+const BATCH_PIECES: usize = 50_000;
 
-/// A pack's bytes, and how many of them are live.
+/// A pack's bytes, how many of them are live, and in how many pieces.
 #[derive(Clone, Copy)]
 pub(crate) struct Use {
     pub(crate) rank: usize,
     pub(crate) size: u64,
     pub(crate) live: u64,
+    pub(crate) pieces: usize,
     pub(crate) has_pages: bool,
+}
+
+impl Use {
+    /// `rank` is whatever the caller knows the pack by, and `live` the length of each live piece.
+    pub(crate) fn of(rank: usize, pack: &Pack, live: impl ExactSizeIterator<Item = u32>) -> Self {
+        let (size, has_pages) = (pack.blob.size, pack.role == Role::Metadata);
+        Self { rank, size, pieces: live.len(), live: live.map(u64::from).sum(), has_pages }
+    }
+
+    pub(crate) fn is_small(&self) -> bool {
+        self.size < SMALL_LEN && self.pieces < FEW_PIECES
+    }
 }
 
 /// The packs to rewrite, of those that may be.
@@ -49,16 +65,17 @@ pub(crate) fn choose(mut packs: Vec<Use>) -> Vec<Use> {
         if is_wasteful && dead as f64 > DEAD_LEFT * live {
             dead -= dead_len(&pack);
             chosen.push(pack);
-        } else if pack.size < SMALL_LEN {
+        } else if pack.is_small() {
             let class = pack.size.max(4 << 10).ilog(JOINED as u64);
             by_size.entry((pack.has_pages, class)).or_default().push(pack);
         }
     }
     chosen.extend(by_size.into_values().filter(|alike| alike.len() >= JOINED).flatten());
-    let mut copied = 0;
+    let (mut len, mut pieces) = (0, 0);
     chosen.retain(|pack| {
-        copied += pack.live;
-        copied - pack.live < BATCH_LEN
+        let has_room = len < BATCH_LEN && pieces < BATCH_PIECES;
+        (len, pieces) = (len + pack.live, pieces + pack.pieces);
+        has_room
     });
     chosen
 }
@@ -68,16 +85,11 @@ impl Keeper {
     pub(super) fn repack(&self, cache: &Cache, ranking: &Ranking, census: &Census) -> Result<bool> {
         let (hoard, store) = (&self.storage.hoard, &self.storage.store);
         let usage = |(&rank, live): (&usize, &BTreeMap<u64, u32>)| {
-            let (it, live) = (&ranking.packs[rank], live.values().map(|&len| u64::from(len)).sum());
+            let it = &ranking.packs[rank];
             let is_free =
                 !census.moving.contains(&rank) && !census.fixed.contains(&it.pack.blob.id);
-            let (size, has_pages) = (it.pack.blob.size, it.pack.role == Role::Metadata);
-            (is_free && it.is_readable && it.kept().is_out()).then_some(Use {
-                rank,
-                size,
-                live,
-                has_pages,
-            })
+            (is_free && it.is_readable && it.kept().is_out())
+                .then(|| Use::of(rank, &it.pack, live.values().copied()))
         };
         let mut chosen = choose(census.live.iter().filter_map(usage).collect());
         let batch: u64 = chosen.iter().map(|pack| pack.live).sum();
@@ -157,7 +169,11 @@ mod tests {
     const MIB: u64 = 1 << 20;
 
     fn chosen(packs: &[(u64, u64)]) -> Vec<usize> {
-        let usage = |(rank, &(size, live))| Use { rank, size, live, has_pages: false };
+        chosen_of(1, packs)
+    }
+
+    fn chosen_of(pieces: usize, packs: &[(u64, u64)]) -> Vec<usize> {
+        let usage = |(rank, &(size, live))| Use { rank, size, live, pieces, has_pages: false };
         choose(packs.iter().enumerate().map(usage).collect()).iter().map(|it| it.rank).collect()
     }
 
@@ -173,5 +189,11 @@ mod tests {
     fn small_packs_are_joined_with_those_of_their_size() {
         assert_eq!(chosen(&[(5_000, 5_000); 7]), [0; 0]);
         assert_eq!(chosen(&[[(MIB, MIB)].as_slice(), &[(5_000, 5_000); 8]].concat()).len(), 8);
+    }
+
+    #[test]
+    fn packs_that_are_full_of_tiny_pieces_are_not_joined_and_few_are_copied_at_a_time() {
+        assert_eq!(chosen_of(50_000, &[(MIB, MIB); 8]), [0; 0]);
+        assert_eq!(chosen_of(20_000, &[(4 * MIB, MIB); 8]).len(), 3);
     }
 }
