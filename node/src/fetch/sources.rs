@@ -117,8 +117,10 @@ impl Sources {
     /// Asks these members, and waits for all their answers. `spared` is never used.
     pub(super) async fn ask_these(&self, members: Vec<MemberId>, spared: MemberId) {
         self.state.lock().spared = Some(spared);
-        let answers = self.fetcher.locator.ask_all(members, self.blob);
-        answers.for_each(async |(_, answer)| answer.into_iter().for_each(|it| self.add(it))).await;
+        let mut answers = self.fetcher.locator.ask_all(members, self.blob);
+        while let Some((_, answer)) = answers.next().await {
+            answer.into_iter().for_each(|found| self.add(found));
+        }
     }
 
     pub(super) fn is_searching(&self) -> bool {

@@ -3,6 +3,7 @@
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet};
 use std::ffi::OsString;
+use std::future::ready;
 
 use futures_util::StreamExt;
 use nines_codec::{BlobId, BlobRef};
@@ -106,7 +107,7 @@ impl Lister {
             hinted.iter().filter(|peer| peer.is_online()).map(|peer| peer.id).collect(),
             pasted.root,
         );
-        let found: Vec<_> = asked.filter_map(async |(_, found)| found.ok()).collect().await;
+        let found: Vec<_> = asked.filter_map(|(_, found)| ready(found.ok())).collect().await;
         let contracts: Vec<_> =
             found.iter().flat_map(|found| found.holding.contracts.clone()).collect();
         let root =
