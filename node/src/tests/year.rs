@@ -50,8 +50,8 @@ fn space_and_cost_follow_what_is_kept_however_long_backups_run() {
         (0..FILES).for_each(|file| write(file, 0));
         let (mut held, mut costs) = (BTreeMap::new(), Vec::new());
         for hour in 1..=hours {
-            // The two that are compared have the same work to do.
-            let is_measured = hour == 10 || hour == hours;
+            // Those that are compared have the same work to do.
+            let is_measured = (6..=10).contains(&hour) || hour + 5 > hours;
             if is_measured || rng.random_ratio(FILES as u32, 2400) {
                 let file = rng.random_range(0..FILES);
                 versions[file] = hour;
@@ -80,8 +80,10 @@ fn space_and_cost_follow_what_is_kept_however_long_backups_run() {
             held.len(),
             store.fragments
         );
-        println!("The time and the bytes of the tenth backup and of the last: {costs:?}");
-        assert!(ratio <= 1.3 && costs[1].1 <= 2 * costs[0].1);
+        let (early, late) = costs.split_at(5);
+        println!("The time and the bytes of the sixth to the tenth backup: {early:.0?}");
+        println!("Those of the last five: {late:.0?}");
+        assert!(ratio <= 1.3 && late[4].1 <= 2 * early[4].1);
 
         let (oldest, out) = (owner.snapshots().await.unwrap().remove(0).snapshot, scratch());
         owner.fetch(Fetch::to(Subject::Snapshot((&oldest).into()), out.path())).await.unwrap();

@@ -11,6 +11,9 @@ use crate::catalog::chunks::{Chunks, Number};
 use crate::catalog::{Grade, Item, Parts, Reading};
 use crate::error::Result;
 
+/// Chunks whose packs are remembered at a time.
+const KNOWN_CHUNKS: usize = 50_000;
+
 /// Packs are named by their places in the ranking.
 #[derive(Default)]
 pub(super) struct Census {
@@ -38,6 +41,8 @@ struct Counter<'a> {
     ranks: BTreeMap<Number, usize>,
     /// Snapshots share most pages, and each is read once.
     pages: BTreeMap<ChunkName, Reliance>,
+    /// A page that has changed has mostly the chunks that it had.
+    chunks: BTreeMap<ChunkName, Option<usize>>,
     census: Census,
 }
 
@@ -53,6 +58,7 @@ impl Keeper {
             ranking,
             ranks,
             pages: BTreeMap::new(),
+            chunks: BTreeMap::new(),
             census: Census::default(),
         };
         for item in self.catalog.snapshots() {
@@ -100,7 +106,7 @@ impl Counter<'_> {
             let reading = if chunks.is_some() { Reading::Whole } else { Reading::Failed };
             let mut reliance = Reliance { packs: BTreeSet::new(), reading };
             for name in chunks.iter().flatten().chain(&names[page]) {
-                match self.rely_on(name)? {
+                match self.pack_of(name)? {
                     Some(pack) => drop(reliance.packs.insert(pack)),
                     None => reliance.reading = reliance.reading.max(Reading::Lacking),
                 }
@@ -119,6 +125,15 @@ impl Counter<'_> {
             blobs: [item.root].into_iter().chain(BTreeSet::from_iter(blobs)).collect(),
             reading: pages.map(|page| page.reading).max().unwrap_or(Reading::Whole),
         })
+    }
+
+    fn pack_of(&mut self, name: &ChunkName) -> Result<Option<usize>> {
+        if let Some(&pack) = self.chunks.get(name) {
+            return Ok(pack);
+        } else if self.chunks.len() >= KNOWN_CHUNKS {
+            self.chunks.clear();
+        }
+        self.rely_on(name).inspect(|&pack| _ = self.chunks.insert(*name, pack))
     }
 
     /// Gives the pack with the best copy of a chunk, and keeps the others that may yet be better.

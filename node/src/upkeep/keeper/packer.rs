@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
+use std::time::Duration;
 
 use nines_codec::BlobId;
 
@@ -13,6 +14,9 @@ use crate::catalog::{Grade, Parts, Reading};
 use crate::error::Result;
 use crate::proto::wire;
 use crate::runtime::{self, Instant, Rule, Worker, next_pass};
+
+/// How long changes gather before a census. A backup brings several in a row, as its blobs are placed.
+const GATHERING_TIME: Duration = Duration::from_secs(1);
 
 /// What the packer keeps from one pass to the next.
 #[derive(Default)]
@@ -44,6 +48,9 @@ impl Keeper {
                 () = news.notified(), if has_items => false,
                 () = runtime::sleep(round) => true,
             };
+            if !is_round && !has_copied {
+                runtime::sleep(GATHERING_TIME).await;
+            }
         }
     }
 
