@@ -19,7 +19,8 @@ use crate::error::{Error, Result};
 use crate::runtime::watch::Watcher;
 use crate::runtime::{self, Instant};
 
-/// Paths that are worked on together.
+/// Paths that are worked on together, so that a move is seen as one. More go in parts in any case,
+/// and then small parts save memory.
 const BATCH: usize = if cfg!(test) { 250 } else { 20_000 };
 /// Deletions wait for the user if, within this time, at least so many files and over half of all
 /// have been deleted or changed.
@@ -86,7 +87,8 @@ fn take(paths: &mut BTreeSet<Path>) -> BTreeSet<Path> {
     if let Some(file) = paths.take(&ignore_file()) {
         return [file].into();
     }
-    let mut batch = BTreeSet::from_iter(std::iter::from_fn(|| paths.pop_first()).take(BATCH));
+    let len = if paths.len() <= BATCH { BATCH } else { BATCH / 4 };
+    let mut batch = BTreeSet::from_iter(std::iter::from_fn(|| paths.pop_first()).take(len));
     let parents = BTreeSet::from_iter(batch.iter().map(Path::parent));
     batch.extend(parents.iter().flat_map(Path::ancestors));
     batch

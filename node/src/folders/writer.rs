@@ -19,9 +19,12 @@ use super::disk::{Disk, Kind, Look};
 use super::source::{AHEAD, Source};
 use crate::catalog::chunks::Chunks;
 use crate::error::{Error, Exit};
+use crate::runtime::write_behind;
 
 /// Files up to which each is synced by itself. One sync of the whole disk is cheaper for more.
 const SYNCED_SINGLY: usize = 32;
+/// Bytes in a file from which the disk starts on it while the next is fetched.
+const LARGE_LEN: u64 = 1 << 20;
 /// Chunks whose places are looked up together.
 const READ_TOGETHER: usize = 4096;
 
@@ -153,7 +156,8 @@ impl<'a> Writer<'a> {
             let draft = self.name();
             let made = match (&wanted.entry.body, plan) {
                 (Body::Symlink(target), _) => {
-                    self.incoming.make_symlink(&draft.0, &inner(target)).map_err(Snag::from)
+                    let made = self.incoming.make_symlink(&draft.0, &inner(target));
+                    made.map(|()| None).map_err(Snag::from)
                 }
                 (_, Err(error)) => Err(error.into()),
                 (_, Ok((chunks, old))) => {
@@ -161,23 +165,44 @@ impl<'a> Writer<'a> {
                         - chunks.iter().filter(|it| !old.contains_key(&it.name)).count();
                     let written = self.write(wanted, &draft, (&chunks, &old), &mut fetched);
                     fetched.skip_to(end);
-                    let sync = if syncs_each { file::sync } else { file::hand_over };
-                    written.and_then(|file| Ok(sync(&file)?))
+                    written.and_then(|file| match syncs_each {
+                        true => Ok(Some(file)),
+                        false => Ok(file::hand_over(&file).map(|()| None)?),
+                    })
                 }
             };
-            match made {
+            let is_fatal = matches!(made, Err(Snag::Fatal(_)));
+            drafts.push((draft, made));
+            if is_fatal {
+                break;
+            }
+        }
+        let drafts = self.make_durable(drafts)?;
+        Ok(if syncs_each { drafts } else { self.disk.sync_all().map(|()| drafts)? })
+    }
+
+    /// Syncs the files that are given, and discards the drafts that have failed. After a fatal snag
+    /// that is all of them.
+    fn make_durable(
+        &self,
+        made: Vec<(Draft, Result<Option<File>, Snag>)>,
+    ) -> Result<Vec<Result<Draft, Snag>>, Error> {
+        let (mut drafts, mut fatal) = (Vec::new(), None);
+        for (draft, file) in made {
+            match file.and_then(|file| Ok(file.iter().try_for_each(file::sync)?)) {
                 Ok(()) => drafts.push(Ok(draft)),
                 Err(snag) => {
                     self.discard(draft);
-                    if let Snag::Fatal(error) = snag {
-                        drafts.into_iter().flatten().for_each(|draft| self.discard(draft));
-                        return Err(error);
+                    match snag {
+                        Snag::Fatal(error) => fatal = Some(error),
+                        snag => drafts.push(Err(snag)),
                     }
-                    drafts.push(Err(snag));
                 }
             }
         }
-        Ok(if syncs_each { drafts } else { self.disk.sync_all().map(|()| drafts)? })
+        let Some(error) = fatal else { return Ok(drafts) };
+        drafts.into_iter().flatten().for_each(|draft| self.discard(draft));
+        Err(error)
     }
 
     fn write<'b>(
@@ -195,9 +220,14 @@ impl<'a> Writer<'a> {
             self.incoming.open(&draft.0, Open::New(if is_executable { 0o777 } else { 0o666 }))?;
         let before = (!old_offsets.is_empty()).then(|| self.disk.open_file(path).ok()).flatten();
         let (mut missing, mut is_lost) = (Vec::new(), true);
-        let put = |at, bytes: &[u8]| match bytes.iter().all(|&byte| byte == 0) {
-            true => Ok(()),
-            false => file.write_all_at(bytes, at),
+        let put = |at, bytes: &[u8]| {
+            if bytes.iter().any(|&byte| byte != 0) {
+                file.write_all_at(bytes, at)?;
+            }
+            if let Some(stretch) = write_behind::completed(at..at + bytes.len() as u64) {
+                write_behind::start(&file, stretch);
+            }
+            io::Result::Ok(())
         };
         for (at, chunk) in with_offsets(chunks) {
             self.source.check()?;
@@ -229,7 +259,11 @@ impl<'a> Writer<'a> {
                 put(at, &bytes.ok_or(if is_lost { Snag::Lost } else { Snag::Waiting })?)?;
             }
         }
-        file.set_len(chunks.iter().map(|chunk| u64::from(chunk.len)).sum())?;
+        let len = chunks.iter().map(|chunk| u64::from(chunk.len)).sum();
+        file.set_len(len)?;
+        if len >= LARGE_LEN {
+            write_behind::start(&file, 0..len);
+        }
         // Who may read a file is this machine's own business.
         if let Some(old) = old.filter(|old| old.look.kind == Kind::File) {
             let mode = old.look.mode & 0o666;

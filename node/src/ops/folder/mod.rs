@@ -34,6 +34,8 @@ use describe::Outlook;
 
 /// How long `share` and `join` wait for the first files, so that they can say how many there are.
 const FIRST_LOOK: Duration = Duration::from_secs(3);
+/// Bytes from which a folder is not waited for, since it takes longer than that on most machines.
+const LARGE_LEN: u64 = 100_000_000;
 /// How long `sync` waits, unless told, for what members that are online may yet bring.
 const PATIENCE: Duration = Duration::from_secs(8);
 
@@ -156,8 +158,14 @@ impl Sharing {
 
     async fn begin(&self, share: &Share, job: &Job) -> Result<Folder> {
         let task = self.folders.started(share.id()).await?;
-        let (spread, _) =
-            tokio::join!(self.spread(), runtime::timeout(FIRST_LOOK, task.catch_up()));
+        let mut shown = task.shown.subscribe();
+        let first_look = async {
+            tokio::select! {
+                () = task.catch_up() => {}
+                _ = shown.wait_for(|it| it.size >= LARGE_LEN && it.pending > 0) => {}
+            }
+        };
+        let (spread, _) = tokio::join!(self.spread(), runtime::timeout(FIRST_LOOK, first_look));
         spread?;
         self.describe(share, job).await
     }
