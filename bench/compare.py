@@ -223,8 +223,10 @@ class Benchmark:
                 first = pair.first_sync(source)
                 time.sleep(first.seconds / 4)
                 save = median(pair.saves(source))
-                time.sleep(30)
-                idle = f"idle: {pair.idle_share(60):.3%} of a core"
+                # Holders take turns to look after new blobs. Then comes one whole round of upkeep.
+                time.sleep(180)
+                idle = f"idle: {pair.idle_share(600):.3%} of a core"
+                idle += f", {max(map(memory_mib, pair.daemons)):.0f} MiB at the peak"
             print(f"    {files} files: first sync {first}; one edit {save}; {idle}", flush=True)
             run(["rm", "-rf", source])
 
