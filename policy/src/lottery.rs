@@ -36,32 +36,22 @@ impl Tickets {
     pub(crate) fn chance(&self, nines: f64) -> f64 {
         self.each + self.per_nine * (nines - self.threshold).max(0.0)
     }
-}
 
-/// Fragments to draw from, each with the running total of the tickets up to it.
-#[derive(Clone, Debug)]
-pub(crate) struct Sampler(Vec<(f64, usize)>);
-
-impl Sampler {
-    pub(crate) fn new(chances: impl Iterator<Item = (usize, f64)>) -> Self {
-        let mut total = 0.0;
-        let running = |(fragment, chance)| {
-            total += chance;
-            (total, fragment)
+    /// Holds the lottery until no fragment is left, and gives their positions in the order drawn.
+    pub(crate) fn draw_all(
+        &self,
+        stored: impl Iterator<Item = f64>,
+        rng: &mut impl Rng,
+    ) -> Vec<u32> {
+        // Each waits for an exponential time, at the rate of its chance. Such times are positive, so
+        // their bits sort as they do.
+        let wait = |(nines, at): (f64, u32)| {
+            let time = rng.random::<f32>().ln().abs() / self.chance(nines) as f32;
+            u64::from(time.to_bits()) << 32 | u64::from(at)
         };
-        Self(chances.map(running).collect())
-    }
-
-    /// How many fragments at the front pass `test`, given that none behind them does.
-    pub(crate) fn front(&self, test: impl Fn(usize) -> bool) -> usize {
-        self.0.partition_point(|entry| test(entry.1))
-    }
-
-    /// Draws one of the first `count` fragments.
-    pub(crate) fn draw(&self, count: usize, rng: &mut impl Rng) -> Option<usize> {
-        let front = &self.0[..count];
-        let ticket = rng.random::<f64>() * front.last()?.0;
-        Some(front[front.partition_point(|entry| entry.0 < ticket)].1)
+        let mut waits = Vec::from_iter(stored.zip(0..).map(wait));
+        waits.sort_unstable();
+        waits.into_iter().map(|wait| wait as u32).collect()
     }
 }
 
@@ -91,11 +81,11 @@ mod tests {
     #[test]
     fn draws_follow_the_tickets() {
         let tickets = Tickets::new(stored().into_iter());
-        let sampler =
-            Sampler::new(stored().map(|nines| tickets.chance(nines)).into_iter().enumerate());
         let mut rng = rand_chacha::ChaCha8Rng::seed_from_u64(1);
         let mut drawn = [0.0; 3];
-        (0..100_000).for_each(|_| drawn[sampler.draw(3, &mut rng).unwrap()] += 1e-5);
+        for _ in 0..100_000 {
+            drawn[tickets.draw_all(stored().into_iter(), &mut rng)[0] as usize] += 1e-5;
+        }
         for (drawn, expected) in drawn.into_iter().zip([0.737f64, 0.196, 0.067]) {
             assert!((drawn - expected).abs() < 0.005, "{drawn} for {expected}");
         }

@@ -185,6 +185,8 @@ impl<'a> Rows<'a> {
             score -= if in_budget { price } else { price::beyond_budget(price) };
             score += if self.partners.contains(&member) { TIER } else { 0.0 };
         } else {
+            // The more of a store must be freed, the less likely it is to have the victims.
+            score -= price::price(peer.slope, bytes);
             // Widening through eviction trades a first row for a later one, which is worth less.
             score -= self.eviction_price + if width > 0 { TIER } else { 0.0 };
         }

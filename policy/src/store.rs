@@ -1,22 +1,31 @@
 //! The decision of a full target: which rows to evict for an offered fragment, if any.
 
+use std::collections::VecDeque;
+
 use rand::Rng;
 
 use crate::{
-    Allocation, Blob, Community, Nines, Placement, Policy, ROWS_NEEDED, Width,
-    lottery::{Sampler, Tickets},
+    Allocation, Blob, Community, Nines, Placement, Policy, ROWS_NEEDED, Width, lottery::Tickets,
 };
 
-/// Draws in a row that find no victim before an offer is rejected: one for every so many
-/// candidates, within bounds that limit the work per offer.
-const CANDIDATES_PER_MISS: usize = 10;
+/// Blobs in a row that are estimated and yield nothing before an offer is rejected: one for every so
+/// many fragments, within bounds that limit the work. The next offer goes on where this one stopped.
+const FRAGMENTS_PER_MISS: usize = 10;
 const MISSES: (usize, usize) = (48, 256);
 /// A publisher's share is the rows of each blob that it is entitled to. One publisher crowds another
 /// if the other's share is this many times its own. Between closer shares, need alone decides.
-const CROWDING: f64 = 1.25;
-/// One offer leaves at most about this many blobs needy: a row far smaller than the space that is
-/// lacking would free little, and hurt its blob as much as a large one.
-const MAX_HURT: u64 = 16;
+pub(crate) const CROWDING: f64 = 1.25;
+/// A row is small if it frees less than one part in this many of the space that is lacking. Its loss
+/// hurts as much as that of a large one, so its blob must stay better off, by so many nines for each
+/// tenfold by which it is smaller.
+const SMALL_ROW: u64 = 16;
+const NINES_PER_TENFOLD: f64 = 0.5;
+/// A victim that stays this many nines above the offered blob yields to a single row, however much
+/// that gains. It can bring two nines, as the tenth does among members that are always on.
+const FAR_BETTER: f64 = 0.15;
+/// In a large community some blob is always a hair better off, and taking its rows is mere churn. So
+/// a victim must stay above the offered blob by this share of its nines.
+const MIN_GAP: f64 = 0.05;
 /// Figures within this share of each other are equal but for rounding.
 const TIE: f64 = 1e-6;
 /// A store this full may be evicting at the same moment as this one.
@@ -35,14 +44,17 @@ pub struct Eviction {
 
 #[derive(Clone, Copy, Debug)]
 struct Entry {
+    /// Its position in the list that the table was built from.
+    fragment: usize,
     key: u64,
     nines: f64,
     row_bytes: u64,
-    publisher: Option<u32>,
+    /// The rows of each blob that its publisher is entitled to.
+    share: f64,
     /// Rows dropped since the table was built.
     dropped: u8,
-    /// How the blob would stand after one more, once that has been worked out.
-    next: Option<Effect>,
+    /// How the blob would stand after one more than so many, once that has been worked out.
+    next: Option<(u8, Effect)>,
 }
 
 /// How a victim would stand after losing a row.
@@ -57,15 +69,39 @@ enum Effect {
 }
 
 /// What an offered blob can claim from the stored ones.
+#[derive(Clone, Copy, Debug)]
 struct Claim {
     /// A victim that does not stay safe must keep at least this [`Community::priority`].
     priority: f64,
-    /// The row of such a victim must also take at least this many bytes.
-    least_bytes: u64,
+    /// The bytes to be freed.
+    lacking: u64,
     /// The rows of each blob that the offer's publisher is entitled to.
     share: f64,
     /// Whether the offered blob stays within that share.
     entitled: bool,
+}
+
+impl Claim {
+    /// Whether a victim that is left with this `priority` stays far enough above the offered blob.
+    fn leaves_richer(&self, victim: &Entry, priority: f64) -> bool {
+        let small = self.lacking / SMALL_ROW;
+        let margin = || NINES_PER_TENFOLD * (small as f64 / victim.row_bytes as f64).log10();
+        priority >= self.priority
+            && (victim.row_bytes >= small || priority >= self.priority + margin())
+    }
+
+    /// Whether it must fail where `other` has.
+    fn is_no_stronger_than(&self, other: &Self) -> bool {
+        self.priority >= other.priority
+            && self.lacking >= other.lacking
+            && self.share <= other.share
+            && self.entitled <= other.entitled
+    }
+
+    /// Whether the offer is within its share, and the victim's publisher crowds it.
+    fn is_crowded_by(&self, share: f64) -> bool {
+        self.entitled && self.share > CROWDING * share
+    }
 }
 
 /// A node's stored fragments, ready to judge offers. Build it once a round, when first needed.
@@ -74,9 +110,10 @@ pub struct Store {
     me: usize,
     entries: Vec<Entry>,
     tickets: Tickets,
-    /// Draws the victims, and is built when first needed.
-    /// Under `steady` the most available fragments are at the front.
-    sampler: Option<Sampler>,
+    /// Whether the lottery has been held, which puts `entries` in the order drawn.
+    is_drawn: bool,
+    /// Claims that found too few victims among all the fragments.
+    failed: Vec<Claim>,
     /// For each member, how many rows of each of its blobs it is entitled to.
     shares: Vec<f64>,
     /// The extremes among the stored blobs, which turn most hopeless offers away at once.
@@ -93,36 +130,43 @@ impl Store {
         stored: impl IntoIterator<Item = (Blob<'a>, Nines)>,
     ) -> Self {
         let (mut best, mut least_target) = (0f64, f64::MAX);
-        let entry = |(blob, nines): (Blob<'_>, Nines)| {
+        let mut publishers = Vec::new();
+        let entry = |(fragment, (blob, nines)): (usize, (Blob<'_>, Nines))| {
             (best, least_target) = (best.max(nines.get()), least_target.min(blob.target.get()));
-            let publisher = blob.publisher.map(|publisher| publisher as u32);
+            publishers.push(blob.publisher);
+            let Blob { key, row_bytes, .. } = blob;
             Entry {
-                key: blob.key,
+                fragment,
+                key,
                 nines: nines.get(),
-                row_bytes: blob.row_bytes,
-                publisher,
+                row_bytes,
+                share: 0.0,
                 dropped: 0,
                 next: None,
             }
         };
-        let entries: Vec<Entry> = stored.into_iter().map(entry).collect();
+        let mut entries: Vec<Entry> = stored.into_iter().enumerate().map(entry).collect();
         let tickets = Tickets::new(entries.iter().map(|entry| entry.nines));
         let shares = match community.settings.policy {
-            Policy::Steady => shares(community, &entries),
+            Policy::Steady => shares(community, entries.iter().zip(&publishers)),
             Policy::Classic => Vec::new(),
         };
-        let mut store = Self {
+        let mut least_share = f64::MAX;
+        for (entry, publisher) in entries.iter_mut().zip(publishers) {
+            entry.share = share_of(&shares, publisher);
+            least_share = least_share.min(entry.share);
+        }
+        Self {
             me,
             entries,
             tickets,
-            sampler: None,
+            is_drawn: false,
+            failed: Vec::new(),
             shares,
             best,
             least_target,
-            least_share: 0.0,
-        };
-        store.least_share = store.entries.iter().map(|e| store.share(e)).fold(f64::MAX, f64::min);
-        store
+            least_share,
+        }
     }
 
     /// Judges an offer of `rows` more rows of a blob, for which `lacking` bytes must be freed.
@@ -151,60 +195,76 @@ impl Store {
             }
             Policy::Classic => None,
         };
-        let candidates = self.candidates(community, claim.as_ref());
-        let mut evictions: Vec<Eviction> = Vec::new();
-        let (mut freed, mut misses) = (0u64, 0);
-        let patience = (candidates / CANDIDATES_PER_MISS).clamp(MISSES.0, MISSES.1);
-        while freed < lacking && misses < patience {
-            let Some(fragment) = self.sampler.as_ref()?.draw(candidates, rng) else { break };
-            if self.entries[fragment].key == offer.key
-                || !self.yields(community, fragment, || stored(fragment), claim.as_ref())
-            {
-                misses += 1;
-                continue;
-            }
-            let victim = stored(fragment);
-            let entry = &mut self.entries[fragment];
-            (entry.dropped, entry.next) = (entry.dropped + 1, None);
-            (freed, misses) = (freed.saturating_add(entry.row_bytes), 0);
-            let keep = victim.placement.width(self.me) - usize::from(entry.dropped);
-            evictions.push(Eviction { fragment, rows: 1, keep });
-        }
-        if freed < lacking {
-            evictions.iter().for_each(|eviction| self.spare(eviction.fragment));
+        let by_nines = community.settings.allocation == Allocation::Proportional;
+        if claim.is_some_and(|claim| self.is_hopeless(&claim, by_nines)) {
             return None;
         }
-        Some(self.settle(evictions, freed - lacking))
+        if !std::mem::replace(&mut self.is_drawn, true) {
+            let drawn = self.tickets.draw_all(self.entries.iter().map(|entry| entry.nines), rng);
+            self.entries = drawn.into_iter().map(|at| self.entries[at as usize]).collect();
+        }
+        // A fragment gives one row at a time. One that has more is asked again after all the others.
+        let (mut first, mut again) = (0..self.entries.len(), VecDeque::new());
+        let (mut taken, mut freed, mut misses) = (Vec::new(), 0u64, 0);
+        let bar = claim.as_ref().filter(|_| by_nines);
+        let patience = (self.entries.len() / FRAGMENTS_PER_MISS).clamp(MISSES.0, MISSES.1);
+        while freed < lacking && misses < patience {
+            let Some(at) = first.next().or_else(|| again.pop_front()) else {
+                let is_new_here = offer.placement.width(self.me) == 0;
+                self.failed.extend(claim.filter(|_| is_new_here));
+                break;
+            };
+            let entry = &self.entries[at];
+            if entry.key == offer.key || bar.is_some_and(|claim| !self.might_yield(entry, claim)) {
+                continue;
+            }
+            let fragment = entry.fragment;
+            let known = entry.next.filter(|next| next.0 == entry.dropped).map(|next| next.1);
+            let effect = known.unwrap_or_else(|| {
+                misses += 1;
+                self.next_effect(community, at, &stored(fragment))
+            });
+            if self.yields(&self.entries[at], effect, claim.as_ref()) {
+                let entry = &mut self.entries[at];
+                entry.dropped += 1;
+                (freed, misses) = (freed.saturating_add(entry.row_bytes), 0);
+                let keep = stored(fragment).placement.width(self.me) - usize::from(entry.dropped);
+                taken.push((at, Eviction { fragment, rows: 1, keep }));
+                again.extend((keep > 0).then_some(at));
+            }
+        }
+        if freed < lacking {
+            taken.iter().for_each(|&(at, _)| self.entries[at].dropped -= 1);
+            return None;
+        }
+        Some(self.settle(taken, freed - lacking))
     }
 
     /// Spares the small rows that a larger one drawn later made needless, and joins the rest by
-    /// fragment.
-    fn settle(&mut self, mut evictions: Vec<Eviction>, mut excess: u64) -> Vec<Eviction> {
-        evictions.sort_by_key(|eviction| (eviction.fragment, eviction.keep));
-        evictions.retain(|eviction| {
-            let left = excess.checked_sub(self.entries[eviction.fragment].row_bytes);
-            if let Some(left) = left {
-                excess = left;
-                self.spare(eviction.fragment);
+    /// fragment. Each row that was `taken` comes with its place among the entries.
+    fn settle(&mut self, mut taken: Vec<(usize, Eviction)>, mut excess: u64) -> Vec<Eviction> {
+        taken.sort_by_key(|(_, eviction)| (eviction.fragment, eviction.keep));
+        let mut evictions: Vec<Eviction> = Vec::new();
+        for (at, eviction) in taken {
+            let entry = &mut self.entries[at];
+            if let Some(left) = excess.checked_sub(entry.row_bytes) {
+                (excess, entry.dropped) = (left, entry.dropped - 1);
+            } else if let Some(same) =
+                evictions.last_mut().filter(|it| it.fragment == entry.fragment)
+            {
+                same.rows += 1;
+            } else {
+                evictions.push(eviction);
             }
-            left.is_none()
-        });
-        evictions.dedup_by(|later, first| {
-            let same = later.fragment == first.fragment;
-            first.rows += usize::from(same);
-            same
-        });
+        }
         evictions
     }
 
-    /// Takes back the eviction of one row.
-    fn spare(&mut self, fragment: usize) {
-        let entry = &mut self.entries[fragment];
-        (entry.dropped, entry.next) = (entry.dropped - 1, None);
-    }
-
-    fn share(&self, entry: &Entry) -> f64 {
-        entry.publisher.and_then(|member| self.shares.get(member as usize)).map_or(0.0, |&s| s)
+    /// Whether a claim can be turned away without a look at the fragments.
+    fn is_hopeless(&self, claim: &Claim, by_nines: bool) -> bool {
+        let is_above_all = by_nines && self.best < claim.priority.min(self.least_target);
+        (is_above_all && !claim.is_crowded_by(self.least_share))
+            || self.failed.iter().any(|failed| claim.is_no_stronger_than(failed))
     }
 
     /// What the offer may ask of a victim under `steady`. A blob that is safe may ask nothing.
@@ -230,77 +290,51 @@ impl Store {
             Allocation::Proportional if is > self.tickets.threshold => f64::INFINITY,
             // The gain of the one is weighed against the loss of the other.
             Allocation::Greedy => above,
-            Allocation::Proportional | Allocation::Uniform => above.max(becomes * (1.0 - TIE)),
+            Allocation::Proportional => {
+                let gap = if community.stride > 1 { MIN_GAP * is } else { 0.0 };
+                let enough = if rows == Width::ONE { is + FAR_BETTER } else { f64::INFINITY };
+                (above + gap).max((becomes * (1.0 - TIE)).min(enough))
+            }
+            Allocation::Uniform => above.max(becomes * (1.0 - TIE)),
         };
-        let share = offer.publisher.and_then(|member| self.shares.get(member)).map_or(0.0, |&s| s);
-        Some(Claim {
-            priority,
-            least_bytes: lacking / MAX_HURT,
-            share,
-            entitled: placement.rows() as f64 <= share,
-        })
+        let share = share_of(&self.shares, offer.publisher);
+        Some(Claim { priority, lacking, share, entitled: placement.rows() as f64 <= share })
     }
 
-    /// How many fragments, from the front of the sampler, might yield to `claim`.
-    fn candidates(&mut self, community: &Community, claim: Option<&Claim>) -> usize {
-        let crowded = |claim: &Claim| claim.entitled && claim.share > CROWDING * self.least_share;
-        let by_nines = community.settings.allocation == Allocation::Proportional;
-        let bar = match claim {
-            // Losing a row costs nines, so a victim must now be above where it has to stay.
-            Some(claim) if by_nines && !crowded(claim) => {
-                (claim.priority + 2.0 * TIE * (1.0 + claim.priority)).min(self.least_target)
-            }
-            _ => 0.0,
-        };
-        if self.best < bar {
-            return 0;
-        }
-        let Self { entries, tickets, sampler, .. } = self;
-        let sampler = sampler.get_or_insert_with(|| {
-            let mut order: Vec<_> = entries.iter().map(|entry| entry.nines).enumerate().collect();
-            if claim.is_some() {
-                order.sort_unstable_by(|a, b| b.1.total_cmp(&a.1));
-            }
-            Sampler::new(order.into_iter().map(|(at, nines)| (at, tickets.chance(nines))))
-        });
-        sampler.front(|at| entries[at].nines >= bar)
+    /// Rules most fragments out without an estimate, where priorities are nines: a blob that loses a
+    /// row has no more of them than it has now.
+    fn might_yield(&self, entry: &Entry, claim: &Claim) -> bool {
+        entry.nines >= self.least_target
+            || claim.is_crowded_by(entry.share)
+            || claim.leaves_richer(entry, entry.nines)
     }
 
-    /// Whether a drawn fragment gives up a row.
-    fn yields<'a>(
-        &mut self,
-        community: &Community,
-        fragment: usize,
-        victim: impl Fn() -> Blob<'a>,
-        claim: Option<&Claim>,
-    ) -> bool {
-        let (me, entry) = (self.me, self.entries[fragment]);
-        let effect = entry.next.unwrap_or_else(|| {
-            let victim = victim();
-            let keep = victim.placement.width(me).checked_sub(usize::from(entry.dropped) + 1);
-            match keep.filter(|&keep| community.may_drop(me, &victim, keep)) {
-                None => Effect::Kept,
-                // Under `classic` nothing more is asked of a victim.
-                Some(_) if claim.is_none() => Effect::Spare,
-                Some(keep) => effect(community, me, &victim, keep),
-            }
-        });
-        self.entries[fragment].next = Some(effect);
-        let Some(claim) = claim else { return matches!(effect, Effect::Spare) };
-        let share = self.share(&entry);
+    /// Works out, and notes, how the `victim` of an entry would stand after losing one more row.
+    fn next_effect(&mut self, community: &Community, at: usize, victim: &Blob<'_>) -> Effect {
+        let (me, entry) = (self.me, &mut self.entries[at]);
+        let keep = victim.placement.width(me).checked_sub(usize::from(entry.dropped) + 1);
+        let effect = match keep.filter(|&keep| community.may_drop(me, victim, keep)) {
+            None => Effect::Kept,
+            // Under `classic` nothing more is asked of a victim.
+            Some(_) if community.settings.policy == Policy::Classic => Effect::Spare,
+            Some(keep) => effect(community, me, victim, keep),
+        };
+        entry.next = Some((entry.dropped, effect));
+        effect
+    }
+
+    /// Whether a drawn fragment gives up a row, whose loss has this `effect`.
+    fn yields(&self, entry: &Entry, effect: Effect, claim: Option<&Claim>) -> bool {
+        let (Effect::Needy { priority, rows }, Some(claim)) = (effect, claim) else {
+            return matches!(effect, Effect::Spare);
+        };
         // Whoever crowds the victim pays for the offer, whether it made the offer or is stored here.
-        let is_crowded = share > CROWDING * claim.share.min(self.least_share);
-        match effect {
-            Effect::Kept => false,
-            Effect::Spare => true,
-            Effect::Needy { rows, .. } if is_crowded && f64::from(rows) < share => false,
-            Effect::Needy { priority, rows } => {
-                let crowded = claim.entitled && claim.share > CROWDING * share;
-                let richer =
-                    f64::from(priority) >= claim.priority && entry.row_bytes >= claim.least_bytes;
-                richer || (crowded && f64::from(rows) >= share.floor())
-            }
+        let is_crowded = entry.share > CROWDING * claim.share.min(self.least_share);
+        if is_crowded && f64::from(rows) < entry.share {
+            return false;
         }
+        claim.leaves_richer(entry, priority.into())
+            || (claim.is_crowded_by(entry.share) && f64::from(rows) >= entry.share.floor())
     }
 }
 
@@ -331,11 +365,14 @@ fn effect(community: &Community, me: usize, victim: &Blob<'_>, keep: usize) -> E
 
 /// A member is entitled to as many bytes as it lends, spread evenly over what it publishes. It
 /// has published at least what is stored here, whatever it says.
-fn shares(community: &Community, entries: &[Entry]) -> Vec<f64> {
+fn shares<'a>(
+    community: &Community,
+    stored: impl Iterator<Item = (&'a Entry, &'a Option<usize>)>,
+) -> Vec<f64> {
     let mut shares = vec![0.0; community.peers.len()];
-    for entry in entries {
-        if let Some(publisher) = entry.publisher {
-            shares[publisher as usize] += entry.row_bytes as f64;
+    for (entry, &publisher) in stored {
+        if let Some(publisher) = publisher {
+            shares[publisher] += entry.row_bytes as f64;
         }
     }
     for (share, peer) in shares.iter_mut().zip(&community.peers) {
@@ -343,4 +380,9 @@ fn shares(community: &Community, entries: &[Entry]) -> Vec<f64> {
         *share = peer.quota as f64 / one_row_of_each.max(1.0);
     }
     shares
+}
+
+/// A publisher that has left is entitled to nothing.
+fn share_of(shares: &[f64], publisher: Option<usize>) -> f64 {
+    publisher.and_then(|member| shares.get(member)).map_or(0.0, |&share| share)
 }

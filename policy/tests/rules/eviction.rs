@@ -81,7 +81,7 @@ fn full_stores_that_decide_at_once_take_only_the_surplus() {
     let mut members = members(&[0.9; 20]);
     members.iter_mut().for_each(|member| member.used = member.quota);
     let community = community(&members);
-    let (stored, offer) = (on_last(17), placed(&[0], [(1, 10), (2, 9)]));
+    let (stored, offer) = (on_last(17), placed(&[0], [(1, 10), (2, 10)]));
     let offered = (&Blob { key: 2, target: Nines::new(4.0), ..blob(&offer) }, Width::ONE);
     let mut rng = rand_chacha::ChaCha8Rng::seed_from_u64(1);
     let evicting = (3..20).filter(|&me| {
@@ -145,4 +145,29 @@ fn greedy_and_uniform_favour_a_small_blob_where_proportional_does_not() {
         let community = Community::new(&members(&[0.9; 20]), settings);
         assert_eq!(admit(&community, &[large], blob(&offer)).is_some(), admitted, "{allocation}");
     }
+}
+
+#[test]
+fn the_tenth_row_is_won_although_it_lifts_its_blob_past_the_victim() {
+    let mut members = members(&[0.999; 20]);
+    members[..2].iter_mut().for_each(|hoarder| hoarder.profile = Profile::flat(0.1));
+    members[18].profile = Profile::flat(0.9);
+    let community = Community::new(&members, Settings { tolerate: 0, ..Settings::default() });
+    // The victim falls to one nine, and the offer rises from next to none to two.
+    let (stored, offer) = (on_last(11), on_others(9));
+    assert_eq!(admit(&community, &[blob(&stored)], blob(&offer)), Some(vec![FIRST]));
+}
+
+#[test]
+fn a_large_blob_takes_from_many_small_ones_only_if_they_stay_far_better_off() {
+    let community = community(&members(&[0.9; 20]));
+    // Each victim falls to 2.5 nines.
+    let rich = on_last(14);
+    let stored = Vec::from_iter((100..400).map(|key| Blob { key, ..blob(&rich) }));
+    let judge = |holders| {
+        let offer = on_others(holders);
+        admit(&community, &stored, Blob { row_bytes: 200 * ROW_BYTES, ..blob(&offer) })
+    };
+    assert_eq!(judge(0).map(|evictions| evictions.len()), Some(200));
+    assert_eq!(judge(12), None);
 }
