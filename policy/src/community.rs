@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use crate::{
     HOURS_PER_WEEK, Member, Outages, Partners, Policy, ROWS_NEEDED, Record, Settings,
     absence::{self, BRIEF},
-    cliques,
+    cliques, load,
     placement::mix,
     price,
 };
@@ -44,6 +44,8 @@ pub(crate) struct Peer {
     pub(crate) shedding: bool,
     pub(crate) published: u64,
     pub(crate) site: Option<usize>,
+    /// The bytes that it moves in a working day.
+    pub(crate) window: f64,
     /// How much each stored byte raises its price.
     pub(crate) slope: f32,
     /// How many rows it could hold of every blob that the others publish.
@@ -53,6 +55,10 @@ pub(crate) struct Peer {
 impl Peer {
     pub(crate) fn free(&self) -> u64 {
         self.quota.saturating_sub(self.used)
+    }
+
+    pub(crate) fn is_roomy(&self) -> bool {
+        self.free() > self.quota / ROOMY
     }
 }
 
@@ -75,10 +81,14 @@ pub struct Community {
     pub(crate) correction: f64,
     /// The highest price of any free space.
     pub(crate) top_price: f32,
+    /// No member that is online has more bytes free than this.
+    pub(crate) most_free: u64,
     /// A sample takes one member in this many, a power of two.
     pub(crate) stride: usize,
     /// The members that are online with plenty of room. They are in every sample.
     roomy: Vec<usize>,
+    /// The members with a light load, and the bytes that each is short of.
+    pub(crate) light: Vec<(usize, f64)>,
     cliques: Vec<Vec<usize>>,
     /// Each member's key and index, in the order of the keys.
     by_key: Vec<(u64, usize)>,
@@ -101,6 +111,7 @@ impl Community {
             let trust = belief * absence::presence(profile, absent, settings.forget_after);
             let uptime = profile.mean() * if steady { trust } else { belief };
             let habits_known = !profile.offline_spell().is_zero();
+            let window = price::window(uptime, member.bandwidth);
             let next_site = sites.len();
             peers.push(Peer {
                 key,
@@ -118,7 +129,8 @@ impl Community {
                 shedding: used > quota,
                 published,
                 site: member.site.as_deref().map(|site| *sites.entry(site).or_insert(next_site)),
-                slope: price::slope(quota, uptime, member.bandwidth),
+                window,
+                slope: price::slope(quota, window),
                 row_budget: price::row_budget(quota, all_published - published as f64),
             });
         }
@@ -135,11 +147,13 @@ impl Community {
             cliques::implied(settings.partners, &claims)
         };
         let stride = peers.len().div_ceil(MAX_UNSAMPLED).next_power_of_two();
-        let roomy = |&at: &usize| peers[at].online && peers[at].free() > peers[at].quota / ROOMY;
+        let roomy = |&at: &usize| peers[at].online && peers[at].is_roomy();
         let roomy = (0..peers.len()).filter(roomy).collect();
         let mut by_key: Vec<_> = peers.iter().map(|peer| peer.key).zip(0..).collect();
         by_key.sort_unstable();
         Self {
+            most_free: peers.iter().filter(|it| it.online).map(Peer::free).max().unwrap_or(0),
+            light: load::light_members(&peers),
             peers,
             worths,
             settings,
@@ -201,11 +215,18 @@ impl Community {
     /// Counts a push or an eviction at once, without waiting for gossip.
     pub fn set_used(&mut self, member: usize, bytes: u64) {
         self.peers[member].used = bytes;
+        self.note_room(member);
     }
 
     /// Notes that `member` came or went since the view was built.
     pub fn set_online(&mut self, member: usize, online: bool) {
         self.peers[member].online = online;
+        self.note_room(member);
+    }
+
+    fn note_room(&mut self, member: usize) {
+        let peer = &self.peers[member];
+        self.most_free = self.most_free.max(if peer.online { peer.free() } else { 0 });
     }
 
     /// The index of the member with this key, if it is still a member.

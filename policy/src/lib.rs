@@ -44,6 +44,7 @@ mod community;
 mod deprecated;
 mod estimate;
 mod history;
+mod load;
 mod lottery;
 mod member;
 mod outages;

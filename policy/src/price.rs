@@ -25,10 +25,14 @@ pub(crate) fn worths(uptime: f64) -> [f32; ROWS_NEEDED] {
     })
 }
 
+/// The bytes that a member moves in one window, by its uptime. It is infinite with no `bandwidth`.
+pub(crate) fn window(uptime: f64, bandwidth: Option<u64>) -> f64 {
+    bandwidth.map_or(f64::INFINITY, |rate| (uptime * rate as f64 * WINDOW_SECONDS).max(1.0))
+}
+
 /// How much each stored byte raises a member's price. The price rises as the store fills, or as
-/// its load outgrows what its uptime and bandwidth move in one window, whichever comes first.
-pub(crate) fn slope(quota: u64, uptime: f64, bandwidth: Option<u64>) -> f32 {
-    let window = bandwidth.map_or(f64::INFINITY, |rate| uptime * rate as f64 * WINDOW_SECONDS);
+/// its load outgrows its [`window`], whichever comes first.
+pub(crate) fn slope(quota: u64, window: f64) -> f32 {
     STEEPNESS / (quota as f64).min(window).max(1.0) as f32
 }
 

@@ -1,8 +1,8 @@
 //! Keeps placed blobs well: who acts for one, which rows may go, spreading, and handing over.
 
 use crate::{
-    Blob, Community, Outlook, Placement, Policy, ROWS_NEEDED, Reason, Request, Width,
-    plan::additions, rows::Style, safety,
+    Blob, Community, Outlook, Policy, ROWS_NEEDED, Reason, Request, Width, plan::additions,
+    rows::Style, safety,
 };
 
 /// A safe blob moves only if its present rows are this many times what it would then need.
@@ -89,8 +89,9 @@ impl Community {
     }
 
     /// The rows to push so that a safe blob's wide fragments can shrink by over a tenth of all its
-    /// rows. Mostly there are none. The holders then find their own [`surplus`](Self::surplus),
-    /// so old rows go only after the new ones are in place.
+    /// rows, or can shrink at all in favour of a member with a light load. Mostly there are none. The
+    /// holders then find their own [`surplus`](Self::surplus), so old rows go only after the new ones
+    /// are in place.
     pub fn spread(&self, request: &Request<'_>) -> Vec<(usize, Width)> {
         let blob = request.blob;
         let narrow = blob.placement.narrowed(|_, _| 1);
@@ -102,11 +103,17 @@ impl Community {
         let pushes = additions(blob.placement, &ideal);
         let mut after = blob.placement.clone();
         pushes.iter().for_each(|&(member, rows)| after.add(member, rows));
-        let needed = |placement: &Placement| {
-            let widest = self.widest_needed(&Blob { placement, ..blob });
-            placement.fragments().map(|(_, rows)| rows.min(widest)).sum::<usize>() as f64
-        };
-        if needed(blob.placement) > SPREAD_GAIN * needed(&after) { pushes } else { Vec::new() }
+        let needed_after = || self.rows_needed(&Blob { placement: &after, ..blob }) as f64;
+        if !pushes.is_empty() && self.rows_needed(&blob) as f64 > SPREAD_GAIN * needed_after() {
+            return pushes;
+        }
+        self.relieve(request)
+    }
+
+    /// The rows that a blob is left with once all holders have given up their surplus.
+    pub(crate) fn rows_needed(&self, blob: &Blob<'_>) -> usize {
+        let widest = self.widest_needed(blob);
+        blob.placement.fragments().map(|(_, rows)| rows.min(widest)).sum()
     }
 
     /// How many rows of its wide fragment `me` can give up: the blob stays safe even if every

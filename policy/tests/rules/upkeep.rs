@@ -65,3 +65,20 @@ fn the_last_copy_is_kept_even_when_two_leave_at_once() {
     let steps = [1, 2].map(|me| community(&members).hand_over(&Request::new(me, blob(&mirrors))));
     assert!(steps.contains(&HandOver::Drop) && steps.contains(&HandOver::Keep(Reason::Space)));
 }
+
+#[test]
+fn a_member_with_a_light_load_relieves_those_that_are_slow_to_move_theirs() {
+    let placement = placed(&[0], (1..13).map(|member| (member, 1)).chain([(13, 2)]));
+    let spread = |bandwidth, latecomer_used| {
+        let mut members = members(&[0.91; 15]);
+        for member in &mut members {
+            (member.bandwidth, member.used) = (bandwidth, 100 << 20);
+        }
+        members[14].used = latecomer_used;
+        community(&members).spread(&Request::new(0, blob(&placement)))
+    };
+    assert_eq!(spread(Some(1000), 0), [(14, Width::ONE)]);
+    assert_eq!(spread(Some(1000), 100 << 20), []);
+    assert_eq!(spread(Some(1_000_000), 0), []);
+    assert_eq!(spread(None, 0), []);
+}
