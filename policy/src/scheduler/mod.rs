@@ -193,11 +193,12 @@ impl<C: Contract> Scheduler<C> {
         refusals: &mut Refusals<C>,
         now: Duration,
     ) {
+        let Some(job) = self.running.remove(&id) else { return };
         if !refusers.is_empty() {
             let placed = refusers.len() < asked;
-            refusals.note(view.community(), id, (refusers, placed), self.round, now);
+            refusals.note(view, &job.contract, (refusers, placed), self.round, now);
         }
-        self.queue.extend(self.running.remove(&id));
+        self.queue.push(job);
     }
 
     /// Ends a step that has left this member's fragment with only so many `rows`.

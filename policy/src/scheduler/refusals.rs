@@ -1,9 +1,10 @@
 //! Whom not to ask again for a blob, and how long the blob rests from asking full members.
 
-use std::{collections::BTreeMap, time::Duration};
+use std::{cell::LazyCell, collections::BTreeMap, time::Duration};
 
 use super::view::{Contract, View, request};
-use crate::{Community, HandOver, Pace, Placement, Plan, Request, Settings};
+use crate::store::CROWDING;
+use crate::{Blob, Community, HandOver, Pace, Placement, Plan, Policy, Request, Settings};
 
 /// Steps in a row that meet refusals and place nothing, after which a blob rests.
 pub(crate) const MAX_FRUITLESS: u32 = 3;
@@ -11,6 +12,9 @@ pub(crate) const MAX_FRUITLESS: u32 = 3;
 const REST_GROWTH: u32 = 3;
 /// The longest rest, in rounds: a day, at the usual ten minutes a round.
 const MAX_REST_ROUNDS: u32 = 144;
+
+/// So many members that refuse one blob are a fair sample of all.
+const FAIR_SAMPLE: usize = 32;
 
 /// How long refusals are remembered for a blob that has rested `rests` times before. A row that it
 /// wins in between does not shorten that: where all stores are full, the row was another blob's.
@@ -24,7 +28,36 @@ pub(crate) fn rest(round: Duration, rests: u32) -> Duration {
 /// The [`Scheduler`](super::Scheduler) writes it. It stands apart so that a status can read it, and
 /// so tell what the scheduler will do, while the scheduler is busy with a pass.
 #[derive(Clone, Debug)]
-pub struct Refusals<C: Contract>(BTreeMap<C::Id, Refused>);
+pub struct Refusals<C: Contract> {
+    by_blob: BTreeMap<C::Id, Refused>,
+    /// The blobs that rest after a [`FAIR_SAMPLE`] refused them. Those with no better case rest too.
+    hopeless: Vec<(C::Id, Case)>,
+}
+
+/// What a full store judges an offer by.
+#[derive(Clone, Copy, Debug)]
+struct Case {
+    priority: f64,
+    row_bytes: u64,
+    /// What its publisher lends for each byte that it publishes.
+    lent: f64,
+}
+
+impl Case {
+    fn of(community: &Community, blob: &Blob<'_>) -> Self {
+        let priority = community.priority(blob, &community.assess(blob.placement, blob.target));
+        let publisher = blob.publisher.map(|member| &community.peers[member]);
+        let lent = publisher.map_or(0.0, |it| it.quota as f64 / it.published.max(1) as f64);
+        Self { priority, row_bytes: blob.row_bytes, lent }
+    }
+
+    /// Whether it is no needier than `other`, and neither much smaller nor much better entitled.
+    fn is_no_better_than(&self, other: &Self) -> bool {
+        self.priority >= other.priority
+            && self.row_bytes >= other.row_bytes / 2
+            && self.lent <= CROWDING * other.lent
+    }
+}
 
 #[derive(Clone, Debug)]
 struct Refused {
@@ -40,9 +73,25 @@ struct Refused {
     settings: Settings,
 }
 
+impl Refused {
+    fn is_fair_sample(&self) -> bool {
+        self.members.len() >= FAIR_SAMPLE
+    }
+
+    /// Whether the blob rests. In a large community a few refusals say too little of the rest.
+    fn rests_in(&self, community: &Community) -> bool {
+        let asks_on = community.stride > 1 && is_steady(community) && !self.is_fair_sample();
+        self.fruitless >= MAX_FRUITLESS && !asks_on
+    }
+}
+
+fn is_steady(community: &Community) -> bool {
+    community.settings.policy == Policy::Steady
+}
+
 impl<C: Contract> Default for Refusals<C> {
     fn default() -> Self {
-        Self(BTreeMap::new())
+        Self { by_blob: BTreeMap::new(), hopeless: Vec::new() }
     }
 }
 
@@ -55,7 +104,8 @@ impl<C: Contract> Refusals<C> {
         placement: &Placement,
         now: Duration,
     ) -> Plan {
-        let (refused, resting) = self.of(view.community(), contract.id(), now);
+        let refused = self.refusers(view.community(), contract.id(), now);
+        let resting = self.is_resting(view, contract, placement, now);
         view.community().plan(&Request { resting, ..request(view, contract, placement, &refused) })
     }
 
@@ -67,32 +117,48 @@ impl<C: Contract> Refusals<C> {
         placement: &Placement,
         now: Duration,
     ) -> HandOver {
-        let (refused, _) = self.of(view.community(), contract.id(), now);
+        let refused = self.refusers(view.community(), contract.id(), now);
         view.community().hand_over(&request(view, contract, placement, &refused))
     }
 
-    /// The members that are not to be asked for a blob, and whether it is resting.
-    pub(super) fn of(&self, community: &Community, id: C::Id, now: Duration) -> (Vec<usize>, bool) {
-        let in_force = |it: &&Refused| it.until > now && it.settings == community.settings;
-        let Some(refused) = self.0.get(&id).filter(in_force) else { return (Vec::new(), false) };
+    fn in_force(&self, community: &Community, id: C::Id, now: Duration) -> Option<&Refused> {
+        self.by_blob.get(&id).filter(|it| it.until > now && it.settings == community.settings)
+    }
+
+    /// The members that are not to be asked for a blob.
+    pub(super) fn refusers(&self, community: &Community, id: C::Id, now: Duration) -> Vec<usize> {
         let no_emptier = |&(key, free): &(u64, u64)| {
             community.index(key).filter(|&member| community.peers[member].advertised_free <= free)
         };
-        (
-            refused.members.iter().filter_map(no_emptier).collect(),
-            refused.fruitless >= MAX_FRUITLESS,
-        )
+        let members = self.in_force(community, id, now).map_or(&[][..], |it| &it.members);
+        members.iter().filter_map(no_emptier).collect()
+    }
+
+    /// Whether a blob rests from asking full members.
+    pub(super) fn is_resting(
+        &self,
+        view: &impl View<C>,
+        contract: &C,
+        placement: &Placement,
+        now: Duration,
+    ) -> bool {
+        let community = view.community();
+        let rests = |id| self.in_force(community, id, now).is_some_and(|it| it.rests_in(community));
+        let case = LazyCell::new(|| Case::of(community, &view.blob(contract, placement)));
+        rests(contract.id())
+            || self.hopeless.iter().any(|(id, other)| case.is_no_better_than(other) && rests(*id))
     }
 
     /// Notes a step that `refusers` refused, in which other members may have `placed` rows.
     pub(super) fn note(
         &mut self,
-        community: &Community,
-        id: C::Id,
+        view: &impl View<C>,
+        contract: &C,
         (refusers, placed): (&[usize], bool),
         round: Duration,
         now: Duration,
     ) {
+        let (community, id) = (view.community(), contract.id());
         let anew = |rests: u32| Refused {
             members: Vec::new(),
             fruitless: 0,
@@ -100,7 +166,7 @@ impl<C: Contract> Refusals<C> {
             until: now.saturating_add(rest(round, rests)),
             settings: community.settings,
         };
-        let refused = self.0.entry(id).or_insert_with(|| anew(0));
+        let refused = self.by_blob.entry(id).or_insert_with(|| anew(0));
         if refused.settings != community.settings {
             *refused = anew(0);
         } else if refused.until <= now {
@@ -111,10 +177,16 @@ impl<C: Contract> Refusals<C> {
             refused.members.push((peer.key, peer.advertised_free));
         }
         refused.fruitless = if placed { 0 } else { refused.fruitless + 1 };
+        self.hopeless.retain(|it| it.0 != id);
+        if refused.rests_in(community) && refused.is_fair_sample() && is_steady(community) {
+            let placement = view.placement(contract);
+            self.hopeless.push((id, Case::of(community, &view.blob(contract, &placement))));
+        }
     }
 
     /// Forgets the lapsed refusals of blobs that are not `needy`, so that their rests begin anew.
     pub(super) fn forget(&mut self, needy: impl Fn(&C::Id) -> bool, now: Duration) {
-        self.0.retain(|id, refused| refused.until > now || needy(id));
+        self.hopeless.retain(|(id, _)| self.by_blob.get(id).is_some_and(|it| it.until > now));
+        self.by_blob.retain(|id, refused| refused.until > now || needy(id));
     }
 }

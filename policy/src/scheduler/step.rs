@@ -62,12 +62,13 @@ pub(super) fn decide<C: Contract>(
     now: Duration,
 ) -> Option<Step> {
     let (community, placement) = (view.community(), view.placement(contract));
-    let (refused, resting) = refusals.of(community, contract.id(), now);
+    let refused = refusals.refusers(community, contract.id(), now);
     let request = request(view, contract, &placement, &refused);
     let pushes = match task {
         Task::Place { follow } => {
             let sent = siblings.sent_from(community, contract.group(), &placement);
             let follow = follow.as_deref().or(sent.as_ref());
+            let resting = refusals.is_resting(view, contract, &placement, now);
             let pushes = community.pushes(&Request { follow, resting, ..request });
             if pushes.is_empty() {
                 let is_spare = view.is_staged(contract)

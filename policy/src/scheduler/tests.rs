@@ -332,3 +332,20 @@ fn news_brings_a_pass_forward_but_a_slow_pass_leaves_a_long_gap() {
     node.scheduler.hear_news();
     assert_eq!(node.scheduler.next_pass(), 23 * SECOND);
 }
+
+#[test]
+fn once_many_have_refused_a_blob_only_those_with_a_better_case_ask_again() {
+    let full = |key| Member { used: QUOTA, ..Member::new(key, Profile::flat(0.9), QUOTA) };
+    let mut node = Node::new(0, [hoarded(0, 1), hoarded(12, 1), hoarded(12, 1)]);
+    node.known.community = Community::new(&Vec::from_iter((0..400).map(full)), Settings::default());
+    node.known.files[2].0.size = 100;
+    node.pass(Duration::ZERO);
+    let mut asked = [0; 3];
+    while let Some((id, Step::Push(pushes))) = node.step() {
+        let refusers = Vec::from_iter(pushes.iter().map(|push| push.member));
+        asked[id] += refusers.len();
+        let answers = (refusers.len(), &refusers[..]);
+        node.scheduler.pushed(id, answers, &node.known, &mut node.refusals, node.now);
+    }
+    assert!(asked[0] >= 32 && asked[1] == 0 && asked[2] >= 32, "{asked:?}");
+}
