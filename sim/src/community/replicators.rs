@@ -1,6 +1,9 @@
 //! Drives each member's scheduler, and carries out its steps in the simulated world.
 
-use std::{collections::BTreeMap, time::Duration};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    time::Duration,
+};
 
 use nines_policy::{
     Blob, Community, Placement,
@@ -10,7 +13,7 @@ use rand::Rng;
 
 use super::{
     time::{MINUTE, ROUND},
-    world::World,
+    world::{File, World},
 };
 
 /// The most rows that a member offers in a minute: the speed of its line.
@@ -118,32 +121,57 @@ pub(super) struct Replicator {
     seen: BTreeMap<usize, Placement>,
     /// The bytes that it has pushed to each member in this round.
     pushed: Vec<(usize, u64)>,
+    /// The files for which it found nothing to do, and the world's arrivals at the time. It plans for
+    /// them again once another member has come online, or they are due.
+    idle: (BTreeSet<usize>, u64),
 }
 
 /// Begins a round, in which gossip has told everyone of all earlier pushes.
 ///
 /// A real node's pass goes through all its blobs, which is too slow for a thousand members on one
-/// core. Here it leaves out the needy files for which it has no turn, and the safe files that are
-/// not [due](super::world::File::due).
+/// core. Here it leaves out the files for which it could find nothing to do, and the safe files that
+/// are not [due](super::world::File::due).
 pub(super) fn begin_round(replicators: &mut [Replicator], world: &World) {
     for replicator in replicators.iter_mut() {
         replicator.files.clear();
         replicator.seen.clear();
         replicator.pushed.clear();
+        replicator.idle.0.retain(|&at| !world.files[at].due);
     }
     for (at, file) in world.files.iter().enumerate() {
         if file.staged {
             replicators[file.content.publisher].files.push(at);
-        } else if file.due || !file.assessment.safe {
-            let holders = || file.known.holders.iter().map(|held| held.0);
-            // Either all the holders that are online have a turn, or none has.
-            let has_turn = |holder| world.view.turn(holder, &file.blob(&file.known, world.target));
-            let first_online = || holders().find(|&holder| world.online[holder]);
-            if file.assessment.safe || first_online().and_then(has_turn).is_some() {
-                holders().for_each(|holder| replicators[holder].files.push(at));
-            }
-            file.known.hoarders.iter().for_each(|&hoarder| replicators[hoarder].files.push(at));
+        } else {
+            for_each_actor(file, world, |member| replicators[member].files.push(at));
         }
+    }
+}
+
+/// Names the members whose pass might find something to do for `file`.
+fn for_each_actor(file: &File, world: &World, mut act: impl FnMut(usize)) {
+    let (view, blob) = (&world.view, file.blob(&file.known, world.target));
+    let (hoarders, holders) = (file.known.hoarders.iter().copied(), file.known.holders.iter());
+    let mut online = holders.clone().map(|held| held.0).filter(|&holder| world.online[holder]);
+    if !file.assessment.safe {
+        // Either all the holders that are online have a turn, or none has.
+        if online.next().and_then(|holder| view.turn(holder, &blob)).is_some() {
+            holders.for_each(|held| act(held.0));
+        }
+        hoarders.for_each(act);
+    } else if file.due
+        && let Some(&(widest, width)) = holders.clone().max_by_key(|held| held.1)
+        && width.get() > 1
+    {
+        // If the widest fragment has no surplus none has, and only the first in turn may spread it.
+        if view.surplus(widest, &blob) > 0 {
+            holders.for_each(|held| act(held.0));
+        } else {
+            online
+                .find(|&holder| view.turn(holder, &blob) == Some(0))
+                .into_iter()
+                .for_each(&mut act);
+        }
+        hoarders.for_each(act);
     }
 }
 
@@ -159,6 +187,7 @@ impl Replicator {
             files: Vec::new(),
             seen: BTreeMap::new(),
             pushed: Vec::new(),
+            idle: Default::default(),
         }
     }
 
@@ -199,11 +228,17 @@ impl Replicator {
 
     /// Takes steps until one of them pushes rows. The others take no time.
     fn next(&mut self, world: &mut World, now: Duration) -> Option<Transfer> {
+        if self.idle.1 != world.arrivals {
+            self.idle = (BTreeSet::new(), world.arrivals);
+        }
         loop {
             let job = self.scheduler.next_job()?;
             let (file, view) = (job.contract().file, View { world, me: self.me, seen: &self.seen });
+            if self.idle.0.contains(&file) {
+                continue;
+            }
             match self.scheduler.start(job, &view, &self.refusals, now) {
-                None => continue,
+                None => _ = self.idle.0.insert(file),
                 Some(Step::Push(pushes)) => {
                     let stored = &world.files[file];
                     let has_file = stored.staged || stored.truth.hoarders.contains(&self.me);

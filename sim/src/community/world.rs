@@ -18,9 +18,11 @@ use super::{
 const MAX_ESTIMATE_ROUNDS: usize = 18;
 /// The most rounds between two times at which such a file is due: a day.
 const MAX_DUE_ROUNDS: usize = 144;
-/// How many such files are looked at in a round at least, which takes a few milliseconds. So a
-/// community with no more files than this looks at all of them every round, as real nodes do.
-const FILES_PER_ROUND: usize = 256;
+/// The same where members limit their bandwidth, and rows move to those that have just come on: an hour.
+const MAX_DUE_ROUNDS_IF_LIMITED: usize = 6;
+/// How many such files are looked at in a round at least. So a community with no more files than
+/// this looks at all of them every round, as real nodes do.
+const FILES_PER_ROUND: usize = 32;
 
 pub(crate) struct File {
     pub(crate) content: Content,
@@ -78,6 +80,8 @@ pub(crate) struct World {
     pub(crate) nodes: Vec<Node>,
     pub(crate) files: Vec<File>,
     pub(super) online: Vec<bool>,
+    /// How often a member has come online.
+    pub(super) arrivals: u64,
     /// What the members last advertised, and the view that each of them builds from it.
     members: Vec<Member>,
     pub(super) view: Community,
@@ -126,8 +130,19 @@ impl World {
             });
         }
         let (target, (outages, record)) = (settings.target, Default::default());
-        let mut world =
-            Self { nodes, files, online, members, view, target, sent: 0, outages, record, start };
+        let mut world = Self {
+            nodes,
+            files,
+            online,
+            arrivals: 0,
+            members,
+            view,
+            target,
+            sent: 0,
+            outages,
+            record,
+            start,
+        };
         for now in (first..start).step_by(ROUND as usize) {
             world.advance(now);
             world.look(now);
@@ -168,6 +183,7 @@ impl World {
             }
             if changed {
                 self.view.set_online(at, online);
+                self.arrivals += u64::from(online);
             }
         }
     }
@@ -193,8 +209,10 @@ impl World {
         let view = Community::new(&self.members, *self.view.settings());
         self.view = view.knowing(&self.outages, &self.record);
         let rounds = self.files.len().div_ceil(FILES_PER_ROUND);
+        let is_limited = self.members.iter().any(|member| member.bandwidth.is_some());
+        let due_rounds = if is_limited { MAX_DUE_ROUNDS_IF_LIMITED } else { MAX_DUE_ROUNDS };
         let (estimate_rounds, due_rounds) =
-            (rounds.min(MAX_ESTIMATE_ROUNDS), rounds.min(MAX_DUE_ROUNDS));
+            (rounds.min(MAX_ESTIMATE_ROUNDS), rounds.min(due_rounds));
         for (at, file) in self.files.iter_mut().enumerate().filter(|(_, file)| file.published) {
             let moved = std::mem::take(&mut file.moved);
             if moved {
