@@ -3,7 +3,7 @@
 //! Each line is `id count start end start end …`, with times in seconds. Fields are split by
 //! blanks, tabs, commas or semicolons, and `#` begins a comment.
 
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, ops::Range};
 
 /// The largest trace file, a hundred times the published ones.
 pub const MAX_BYTES: u64 = 256 << 20;
@@ -97,6 +97,12 @@ impl Trace {
             days if days > MAX_DAYS => Err(Error::TooLong(days)),
             _ => Ok(Self { machines, start, end }),
         }
+    }
+
+    /// Each machine's online spells, in seconds from the start of the trace.
+    pub fn spells(&self) -> Vec<Vec<Range<u64>>> {
+        let spell = |&(on, off): &Session| on - self.start..off - self.start;
+        self.machines.iter().map(|(_, sessions)| sessions.iter().map(spell).collect()).collect()
     }
 }
 

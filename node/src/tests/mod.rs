@@ -14,4 +14,5 @@ mod mock;
 mod queues;
 mod simulator;
 mod strangers;
+mod trace;
 mod year;

@@ -174,6 +174,14 @@ impl Tally {
         self
     }
 
+    pub(super) fn promised(&self) -> Option<f64> {
+        share(self.promised_misses, self.samples)
+    }
+
+    pub(super) fn observed(&self) -> Option<f64> {
+        share(self.misses as f64, self.samples)
+    }
+
     /// `None` if no file was published.
     pub(super) fn figures(&self) -> Option<Figures> {
         let mut nines = self.nines.clone();
@@ -187,8 +195,8 @@ impl Tally {
                 p5: nines[nines.len() / 20],
                 mean: nines.iter().sum::<f64>() / files,
             },
-            promised: share(self.promised_misses, self.samples),
-            observed: share(self.misses as f64, self.samples),
+            promised: self.promised(),
+            observed: self.observed(),
             used: self.used as f64 / published,
             sent: self.sent as f64 / published,
             churn: moved / self.member_hours,

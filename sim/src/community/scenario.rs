@@ -7,6 +7,7 @@ use rand::SeedableRng;
 use rand_chacha::ChaCha8Rng;
 
 use super::{
+    figures::Tally,
     population::{Content, Machine, Population},
     run::{Method, simulate},
 };
@@ -44,6 +45,9 @@ pub struct Outcome {
     pub stored: u64,
     /// The bytes of the rows that were pushed, and of the downloads for repair.
     pub sent: u64,
+    /// As in [`Figures`](super::Figures): the nines promised and observed since each file was first
+    /// called safe. `None` if none ever was.
+    pub record: Option<(f64, f64)>,
 }
 
 impl Scenario {
@@ -90,11 +94,14 @@ impl Scenario {
     pub fn run(&self, seed: u64) -> Outcome {
         let (method, mut rng) =
             (Method::Nodes(self.settings.policy), ChaCha8Rng::seed_from_u64(seed));
-        let world = simulate(self.population.clone(), self.settings, method, &mut rng, |_, _| {});
+        let mut tally = Tally::default();
+        let sample = |world: &_, now| tally.sample(world, now);
+        let world = simulate(self.population.clone(), self.settings, method, &mut rng, sample);
         Outcome {
             nines: world.files.iter().map(|file| file.assessment.nines).collect(),
             stored: world.nodes.iter().map(|node| node.used).sum(),
             sent: world.sent,
+            record: tally.promised().zip(tally.observed()),
         }
     }
 }
