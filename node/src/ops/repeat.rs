@@ -14,13 +14,18 @@ use crate::api::response::Schedule;
 use crate::error::Result;
 use crate::runtime::{self, Worker};
 
-/// The longest time between two looks at the clock, which may have jumped, unless a hundredth of a
-/// schedule's own time is longer.
+/// The longest time between two looks at the clock, which may have jumped, as it does after a sleep.
 const LOOK_AGAIN: Duration = Duration::from_secs(60);
 /// How long the first repeat waits to hear from the community, which may know a later schedule.
 const HEARING_TIME: Duration = Duration::from_secs(10);
 /// The paths of a snapshot that are looked for on a new machine.
 const COMPARED_PATHS: usize = 5000;
+
+async fn until_one_is_due(all: &[Repeat]) {
+    while let Some(wait) = all.iter().map(Repeat::wait).min().filter(|wait| !wait.is_zero()) {
+        runtime::sleep(wait.min(LOOK_AGAIN)).await;
+    }
+}
 
 impl Backups {
     pub(crate) async fn repeat_when_due(self, worker: Worker) {
@@ -37,12 +42,12 @@ impl Backups {
             let schedules = self.schedules.clone();
             let all = runtime::blocking(move || schedules.all()).await.unwrap_or_default();
             // The one that has waited longest goes first, so that none can starve another.
-            match all.into_iter().min_by_key(|repeat| (repeat.wait(), repeat.run.time)) {
+            match all.iter().min_by_key(|repeat| (repeat.wait(), repeat.run.time)) {
                 Some(repeat) if repeat.wait().is_zero() => self.repeat(repeat, &worker).await,
-                Some(repeat) => {
-                    let look = repeat.wait().min(LOOK_AGAIN.max(repeat.schedule.every / 100));
-                    let _ = runtime::timeout(look, changes.notified()).await;
-                }
+                Some(_) => tokio::select! {
+                    () = until_one_is_due(&all) => {}
+                    () = changes.notified() => {}
+                },
                 None => changes.notified().await,
             }
         }
@@ -75,7 +80,7 @@ impl Backups {
         !source.exists() || is_mostly_missing.unwrap_or(false)
     }
 
-    async fn repeat(&self, repeat: Repeat, worker: &Worker) {
+    async fn repeat(&self, repeat: &Repeat, worker: &Worker) {
         worker.doing("backing up");
         let (path, exclude) = (repeat.path().into(), repeat.schedule.exclude.clone());
         let request =
@@ -94,9 +99,8 @@ impl Backups {
         };
         failure.iter().for_each(|failure| worker.held_up(failure));
         let (run, _lock) = (Run { time: runtime::unix_millis(), failure }, self.lock.lock().await);
-        if let Err(error) =
-            self.blocking(move |this| this.schedules.note(&repeat.schedule, run)).await
-        {
+        let schedule = repeat.schedule.clone();
+        if let Err(error) = self.blocking(move |this| this.schedules.note(&schedule, run)).await {
             worker.failed(error);
             runtime::sleep(LOOK_AGAIN).await;
         }

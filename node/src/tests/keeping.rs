@@ -179,6 +179,22 @@ fn a_recovered_member_frees_nothing_that_a_snapshot_it_has_not_heard_of_needs() 
 }
 
 #[test]
+fn a_backup_that_fell_due_during_a_sleep_is_taken_within_minutes_of_waking() {
+    simulation::run(async |_| {
+        let (nodes, source) = (gather(2, &SLOW).await, folder(1_000));
+        let (owner, mut backup) = (&nodes[0], Backup::of(source.path()));
+        (backup.wait, backup.every) = (WAIT, Some(7 * DAY));
+        owner.client.backup(backup).await.unwrap();
+        sleep(HOUR).await;
+        owner.machine().suspend();
+        sleep(8 * DAY).await;
+        owner.machine().resume();
+        sleep(HOUR / 30).await;
+        assert_eq!(owner.client.snapshots().await.unwrap().len(), 2);
+    });
+}
+
+#[test]
 fn a_recovered_member_gets_back_its_site_its_copies_and_a_schedule_that_waits_for_its_source() {
     simulation::run(async |_| {
         let (mut nodes, source) = (gather(3, &SLOW).await, folder(10_000));
