@@ -1,6 +1,6 @@
 //! The planner: from the three trees to edits of the map, and then to steps on the disk.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use super::{Body, Entry, Path, Tree};
 use crate::{Map, encode};
@@ -43,14 +43,17 @@ pub fn record(map: &mut Map, locals: &mut BTreeMap<Path, Local>, may_write: bool
             local.base = disk.cloned();
         }
     }
+    let copies = locals.iter().filter(|(path, it)| !it.is_recorded() && path.original().is_some());
+    let changing = BTreeSet::from_iter(copies.map(|(path, _)| path.clone()));
     for (path, local) in locals.iter_mut().filter(|(_, local)| may_write && !local.is_recorded()) {
-        edit(map, path, local);
+        edit(map, path, local, &changing);
         local.base = local.disk.as_ref().map(|entry| entry.body.clone());
     }
 }
 
-/// A change replaces only the version that was on this disk.
-fn edit(map: &mut Map, path: &Path, Local { base, disk }: &Local) {
+/// A change replaces only the version that was on this disk. `changing` are the copies that the disk
+/// has changed too.
+fn edit(map: &mut Map, path: &Path, Local { base, disk }: &Local, changing: &BTreeSet<Path>) {
     let was_here = |body: &Body| base.as_ref().is_some_and(|base| base.is_like(body));
     let unseen = Tree(map).get(path).filter(|wanted| !was_here(&wanted.body));
     match (disk, unseen) {
@@ -69,10 +72,10 @@ fn edit(map: &mut Map, path: &Path, Local { base, disk }: &Local) {
             drop_versions(map, path, was_here);
             pin_copies(map, path);
             if new.body == Body::Folder {
-                put_copy(map, path, &unseen);
+                put_copy(map, path, &unseen, changing);
                 map.put(path.key(), encode(new));
             } else {
-                put_copy(map, path, new);
+                put_copy(map, path, new, changing);
             }
         }
     }
@@ -90,8 +93,13 @@ fn pin_copies(map: &mut Map, path: &Path) {
     }
 }
 
-fn put_copy(map: &mut Map, path: &Path, entry: &Entry) {
-    let fits = |name: &Path| Tree(map).get(name).is_none_or(|it| it.body.is_like(&entry.body));
+/// A copy that has the same bytes will do, unless it is about to be deleted or replaced.
+fn put_copy(map: &mut Map, path: &Path, entry: &Entry, changing: &BTreeSet<Path>) {
+    let fits = |name: &Path| {
+        Tree(map)
+            .get(name)
+            .is_none_or(|it| it.body.is_like(&entry.body) && !changing.contains(name))
+    };
     let name = path.copy_names(entry).find(fits).expect("the names never end");
     map.put(name.key(), encode(entry));
 }
