@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use crate::{
     HOURS_PER_WEEK, Member, Outages, Partners, Policy, ROWS_NEEDED, Record, Settings,
     absence::{self, BRIEF},
-    cliques, load,
+    cliques,
     placement::mix,
     price,
 };
@@ -19,6 +19,8 @@ const AMPLE_EXCESS: f64 = 20.0;
 const MAX_UNSAMPLED: usize = 200;
 /// A member has plenty of room while more than one part in this many is free.
 const ROOMY: u64 = 8;
+/// A member is light while its load is below this share of the median.
+const LIGHT: f64 = 0.95;
 
 /// A member as the rules see it.
 #[derive(Clone, Debug)]
@@ -60,6 +62,25 @@ impl Peer {
     pub(crate) fn is_roomy(&self) -> bool {
         self.free() > self.quota / ROOMY
     }
+}
+
+/// The members that are online with a light load, each with the bytes that it is short of, most
+/// first. There are none while the median member can move all it stores in a working day.
+fn light_members(peers: &[Peer]) -> Vec<(usize, f64)> {
+    let limited = || peers.iter().enumerate().filter(|(_, it)| it.window.is_finite() && it.counts);
+    let with_room = limited().filter(|(_, peer)| peer.is_roomy());
+    let mut loads = Vec::from_iter(with_room.map(|(_, peer)| peer.used as f64 / peer.window));
+    loads.sort_by(f64::total_cmp);
+    let Some(median) = loads.get(loads.len() / 2).filter(|&&median| median > 1.0) else {
+        return Vec::new();
+    };
+    let short = |(member, peer): (usize, &Peer)| {
+        let due = (LIGHT * median * peer.window).min(peer.quota as f64);
+        (peer.online && due > peer.used as f64).then_some((member, due - peer.used as f64))
+    };
+    let mut light = Vec::from_iter(limited().filter_map(short));
+    light.sort_by(|a, b| b.1.total_cmp(&a.1));
+    light
 }
 
 /// The members and the settings. All rules are methods of it, or take it.
@@ -153,7 +174,7 @@ impl Community {
         by_key.sort_unstable();
         Self {
             most_free: peers.iter().filter(|it| it.online).map(Peer::free).max().unwrap_or(0),
-            light: load::light_members(&peers),
+            light: light_members(&peers),
             peers,
             worths,
             settings,

@@ -3,31 +3,10 @@
 //!
 //! Prices see to that while rows are being placed. This is for a member that was off at the time.
 
-use crate::{Blob, Community, Request, Width, community::Peer};
+use crate::{Blob, Community, Request, Width};
 
-/// A member is light while its load is below this share of the median.
-const LIGHT: f64 = 0.95;
 /// Light members that are given rows of one blob at most.
 const MAX_HELPERS: usize = 4;
-
-/// The members that are online with a light load, each with the bytes that it is short of, most
-/// first. There are none while the median member can move all it stores in a working day.
-pub(crate) fn light_members(peers: &[Peer]) -> Vec<(usize, f64)> {
-    let limited = || peers.iter().enumerate().filter(|(_, it)| it.window.is_finite() && it.counts);
-    let with_room = limited().filter(|(_, peer)| peer.is_roomy());
-    let mut loads = Vec::from_iter(with_room.map(|(_, peer)| peer.used as f64 / peer.window));
-    loads.sort_by(f64::total_cmp);
-    let Some(median) = loads.get(loads.len() / 2).filter(|&&median| median > 1.0) else {
-        return Vec::new();
-    };
-    let short = |(member, peer): (usize, &Peer)| {
-        let due = (LIGHT * median * peer.window).min(peer.quota as f64);
-        (peer.online && due > peer.used as f64).then_some((member, due - peer.used as f64))
-    };
-    let mut light = Vec::from_iter(limited().filter_map(short));
-    light.sort_by(|a, b| b.1.total_cmp(&a.1));
-    light
-}
 
 impl Community {
     /// Rows of a safe blob for light members, if other holders can then narrow their fragments.
