@@ -83,7 +83,7 @@ impl Machine {
             BTreeMap::from_iter(self.disk.keys().chain(self.base.keys()).chain(&wanted).map(local));
         let before = BTreeMap::from_iter(Tree(&self.map).iter());
         self.map.take_keys();
-        record(&mut self.map, &mut locals, true);
+        record(&mut self.map, (&mut locals, &[]), true);
         self.check_widening(&before);
         self.base =
             locals.iter().filter_map(|(path, it)| Some((path.clone(), it.base.clone()?))).collect();
@@ -269,18 +269,24 @@ fn copies_converge_and_nothing_that_no_user_replaced_is_lost() {
 
 #[test]
 fn a_copy_that_is_moved_over_its_original_outlives_anothers_change_of_that() {
-    let (mut map, path) = (Map::new([0; 16], WriterId(1)), Path::parse(b"plan").unwrap());
+    let path = Path::parse(b"plan").unwrap();
     let local = |base: Option<usize>, disk: Option<usize>| {
         let entry = |nth| Entry { body: file(nth), modified: (0, 0), author: "ada".into(), day: 0 };
         Local { base: base.map(file), disk: disk.map(entry) }
     };
-    for (base, disk) in [(None, 0), (None, 1), (Some(0), 2)] {
-        record(&mut map, &mut [(path.clone(), local(base, Some(disk)))].into(), true);
+    for batch_len in [2, 1] {
+        let mut map = Map::new([0; 16], WriterId(1));
+        for (base, disk) in [(None, 0), (None, 1), (Some(0), 2)] {
+            record(&mut map, (&mut [(path.clone(), local(base, Some(disk)))].into(), &[]), true);
+        }
+        let (copy, _) = Tree(&map).iter().find(|(_, it)| it.body == file(1)).unwrap();
+        let moved = [(path.clone(), local(Some(0), Some(1))), (copy.clone(), local(Some(1), None))];
+        for batch in moved.chunks(batch_len) {
+            let mut locals = batch.iter().cloned().collect();
+            record(&mut map, (&mut locals, std::slice::from_ref(&copy)), true);
+        }
+        assert_eq!(Vec::from_iter(Tree(&map).iter().map(|(_, it)| it.body)), [file(2), file(1)]);
     }
-    let (copy, _) = Tree(&map).iter().find(|(_, it)| it.body == file(1)).unwrap();
-    let moved = [(path, local(Some(0), Some(1))), (copy, local(Some(1), None))];
-    record(&mut map, &mut moved.into(), true);
-    assert_eq!(Vec::from_iter(Tree(&map).iter().map(|(_, it)| it.body)), [file(2), file(1)]);
 }
 
 #[test]
@@ -295,7 +301,7 @@ fn a_copy_is_named_for_its_author_and_day_and_fits_any_disk() {
                 author: author.into(),
                 day: 20_513,
             });
-            record(&mut map, &mut [(path.clone(), Local { base: None, disk })].into(), true);
+            record(&mut map, (&mut [(path.clone(), Local { base: None, disk })].into(), &[]), true);
         }
         Vec::from_iter(
             Tree(&map)

@@ -164,7 +164,7 @@ impl<'a> Batch<'a> {
         if may_write && new > 0 && work.replica.map.count() + new > MAX_PATHS {
             return Err(past_limit("paths", MAX_PATHS));
         }
-        folder::record(&mut work.replica.map, &mut self.locals, may_write);
+        folder::record(&mut work.replica.map, (&mut self.locals, &self.base.copies()?), may_write);
         if work.replica.map.is_edited() || !sink.blobs.is_empty() {
             work.commit(work.replica.listed(), source)?;
         }

@@ -55,7 +55,7 @@ pub fn apply(map: &mut Map, edits: Vec<Edit>, most: usize) -> Result<(), Obstacl
     if after > before && map.count() + after - before > most {
         return Err(Obstacle::TooManyPaths);
     }
-    record(map, &mut locals, true);
+    record(map, (&mut locals, &[]), true);
     Ok(())
 }
 

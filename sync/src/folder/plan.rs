@@ -34,8 +34,12 @@ impl Local {
 
 /// Takes the changes on the disk into the map, and moves their bases on. `locals` has the folders
 /// above each of its paths too. Without `may_write` the map stays as it is, and so do the bases of
-/// files that differ from it.
-pub fn record(map: &mut Map, locals: &mut BTreeMap<Path, Local>, may_write: bool) {
+/// files that differ from it. `copies` are the conflict copies that the disk has had.
+pub fn record(
+    map: &mut Map,
+    (locals, copies): (&mut BTreeMap<Path, Local>, &[Path]),
+    may_write: bool,
+) {
     // The paths that agree go first, since an edit can change what the tree shows beside it.
     for (path, local) in locals.iter_mut().filter(|(_, local)| !local.is_recorded()) {
         let (disk, wanted) = (local.disk.as_ref().map(|it| &it.body), Tree(map).get(path));
@@ -43,8 +47,9 @@ pub fn record(map: &mut Map, locals: &mut BTreeMap<Path, Local>, may_write: bool
             local.base = disk.cloned();
         }
     }
-    let copies = locals.iter().filter(|(path, it)| !it.is_recorded() && path.original().is_some());
-    let changing = BTreeSet::from_iter(copies.map(|(path, _)| path.clone()));
+    let changed = locals.iter().filter(|(path, it)| !it.is_recorded() && path.original().is_some());
+    let unseen = copies.iter().filter(|path| !locals.contains_key(path));
+    let changing = BTreeSet::from_iter(changed.map(|(path, _)| path).chain(unseen).cloned());
     for (path, local) in locals.iter_mut().filter(|(_, local)| may_write && !local.is_recorded()) {
         edit(map, path, local, &changing);
         local.base = local.disk.as_ref().map(|entry| entry.body.clone());
@@ -52,7 +57,7 @@ pub fn record(map: &mut Map, locals: &mut BTreeMap<Path, Local>, may_write: bool
 }
 
 /// A change replaces only the version that was on this disk. `changing` are the copies that the disk
-/// has changed too.
+/// has changed too, or may have.
 fn edit(map: &mut Map, path: &Path, Local { base, disk }: &Local, changing: &BTreeSet<Path>) {
     let was_here = |body: &Body| base.as_ref().is_some_and(|base| base.is_like(body));
     let unseen = Tree(map).get(path).filter(|wanted| !was_here(&wanted.body));
@@ -93,7 +98,7 @@ fn pin_copies(map: &mut Map, path: &Path) {
     }
 }
 
-/// A copy that has the same bytes will do, unless it is about to be deleted or replaced.
+/// A copy that has the same bytes will do, unless it may be about to be deleted or replaced.
 fn put_copy(map: &mut Map, path: &Path, entry: &Entry, changing: &BTreeSet<Path>) {
     let fits = |name: &Path| {
         Tree(map)
