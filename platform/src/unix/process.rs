@@ -112,13 +112,19 @@ pub fn prepare_for_node() {
 }
 
 /// glibc gives threads heaps of their own, and each stays as large as the longest list of blobs that
-/// it ever held. It reads the limit only as a program starts, so this process starts again with it.
+/// it ever held. It reads its limits only as a program starts, so this process starts again with them.
 fn limit_heaps() {
     const LIMIT: &str = "MALLOC_ARENA_MAX";
+    /// Two heaps, which hold nothing of 8 MiB or more, and give back free ends of 16 MiB.
+    const LIMITS: [(&str, &str); 3] = [
+        (LIMIT, "2"),
+        ("MALLOC_MMAP_THRESHOLD_", "8388608"),
+        ("MALLOC_TRIM_THRESHOLD_", "16777216"),
+    ];
     if cfg!(all(target_os = "linux", target_env = "gnu"))
         && std::env::var(LIMIT).unwrap_or_default().trim().is_empty()
         && let Ok(program) = std::env::current_exe()
     {
-        let _ = Command::new(program).args(std::env::args_os().skip(1)).env(LIMIT, "2").exec();
+        let _ = Command::new(program).args(std::env::args_os().skip(1)).envs(LIMITS).exec();
     }
 }
