@@ -117,7 +117,8 @@ impl Publisher {
             true => self.sinks.in_place(job.waiting(), target, request.wait.timeout)?,
             false => self.sinks.hoarding(job.waiting()),
         };
-        let last = self.last_version(&name).filter(|_| !request.private);
+        let is_folder = request.path.as_ref().is_some_and(|path| Path::new(path).is_dir());
+        let last = (is_folder && !request.private).then(|| self.last_version(&name)).flatten();
         let listed = self.store(&request, (&name, last.as_ref()), &mut sink, job).and_then(
             |Stored { form, blobs, size, files, notes }| {
                 let about = About {
