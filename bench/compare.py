@@ -9,10 +9,11 @@ there is skipped. `NINES_KERNEL=avx2` holds Nines to what most processors have.
 import argparse
 import json
 import os
+import sqlite3
 import sys
 import time
 from collections.abc import Callable
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -23,8 +24,10 @@ import syncing
 from community import Community, community
 from measure import (
     MIB,
+    Command,
     Cost,
     check,
+    daemon,
     median,
     memory_mib,
     mounted,
@@ -32,6 +35,7 @@ from measure import (
     random_folder,
     read_all,
     run,
+    wait_until,
 )
 
 ROOT = Path(__file__).resolve().parent.parent
@@ -254,6 +258,44 @@ class Benchmark:
             worst = max(memory_mib(node, "VmRSS") for node in group.nodes)
         print(f"Idle memory among 5 members, 15 s after a publish of 100 MiB\n    {worst:.0f} MiB")
 
+    def holder(self) -> None:
+        """One member has all rows of the other's small private files, and is killed amid more."""
+        with community(self.nines, self.scratch, 2, reader=False) as group:
+            for setting in ["tolerate", "target"]:
+                group.ask(0, "config", "set", setting, "1")
+
+            def held() -> int:
+                return int(group.ask(1, "status")["store"]["fragments"])
+
+            def publish() -> Command:
+                run(["rm", "-rf", self.scratch / "lot"])
+                files = random_folder(self.scratch / "lot", 5_000, 1024).rglob("*.bin")
+                return group.command(0, "publish", "--private", *files)
+
+            def blobs(member: int, table: str) -> set[bytes]:
+                with closing(sqlite3.connect(group.folder / str(member) / "nines.db")) as db:
+                    return {blob for (blob,) in db.execute(f"SELECT blob FROM {table}")}
+
+            while held() < 200_000:
+                run([*publish(), "--wait"])
+            before = held()
+            with daemon(publish()):
+                wait_until(lambda: held() > before + 500, "the rows did not arrive")
+                group.nodes[1].kill()
+            group.stop(0)
+            started = time.monotonic()
+            group.nodes[1] = group.start(1)
+            print(f"A holder of {before} fragments, killed as more arrive")
+            print(f"    starts in {time.monotonic() - started:.1f} s", flush=True)
+            time.sleep(60)
+            print(f"    idle a minute later: {memory_mib(group.nodes[1], 'VmRSS'):.0f} MiB")
+            found = group.ask(1, "verify")
+            group.stop(1)
+            signed, kept = blobs(0, "receipts"), blobs(1, "contracts WHERE wish NOT NULL")
+            if found["damaged"] or found["checked"] != len(kept) or signed - kept:
+                raise RuntimeError(f"{len(signed - kept)} receipts are not true; it finds {found}")
+            print(f"    has all {len(signed)} that it signed for", flush=True)
+
     def round_trip(self, source: Path) -> Cost:
         with community(self.nines, self.scratch, 16) as group:
             put = group.timed(0, "publish", source, "--wait")
@@ -308,7 +350,7 @@ class Benchmark:
 
 PEERS = ["sendme", "tahoe", "restic", "syncthing"]
 PARTS = ["codec", "large", "small", "tahoe", "backup", "uplink", "mount", "sync", "vast"]
-PARTS += ["many", "browse", "idle", "scale", "search"]
+PARTS += ["many", "browse", "idle", "holder", "scale", "search"]
 
 
 def build() -> dict[str, str]:

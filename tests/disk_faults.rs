@@ -147,6 +147,25 @@ fn a_kill_in_any_write_leaves_no_leftovers_and_every_receipt_good() {
 }
 
 #[test]
+fn a_holder_that_is_killed_amid_small_fragments_has_all_that_it_signed_for() {
+    let mut cluster = Cluster::new(2, &[]);
+    let paths = Vec::from_iter((0..150).map(|nth| cluster.file(&format!("small{nth}"), 2000)));
+    let mut publish = cluster[0].command(&["publish"]);
+    let mut publish =
+        publish.args(paths).stdout(Stdio::null()).stderr(Stdio::null()).spawn().unwrap();
+    let fragments = |node: &Node| node.json(&["status"])["store"]["fragments"].as_u64().unwrap();
+    wait_until("some have arrived", || fragments(&cluster[1]) >= 30);
+    cluster[1].kill();
+    assert!(publish.wait().unwrap().success());
+    let files = cluster[0].json(&["list"]);
+    cluster[0].kill();
+    cluster[1].start();
+    let signed = Vec::from_iter(list(&files).iter().filter(|file| rows(file) == 10));
+    assert!(!signed.is_empty() && cluster[1].files("store").len() < 8);
+    signed.into_iter().for_each(|file| cluster[1].fetches(file));
+}
+
+#[test]
 fn a_push_that_was_cut_off_resumes() {
     const LARGE: usize = 24 * LEN;
     let mut cluster = Cluster::new(2, &["estimate-interval=500ms"]);

@@ -1,7 +1,7 @@
 //! Gives any bytes to the node's parsers, for the fuzzer and the property tests. None may panic.
 
-use std::fs::File;
-use std::io::Write;
+use std::io::{Cursor, Read, Seek, Write};
+use std::num::NonZeroU32;
 use std::sync::LazyLock;
 
 use nines_codec::BlobRef;
@@ -23,6 +23,7 @@ use crate::proto::link::{Link, Pasted};
 use crate::proto::segment::Segment;
 use crate::proto::wire::{self, Answer, Holding, Letter, Proof, Request};
 use crate::storage::fragment::Shape;
+use crate::storage::store::shelf::Shelf;
 
 /// Reads `bytes` as every message between members, and as what a signature covers.
 pub fn message(bytes: &[u8]) {
@@ -61,10 +62,13 @@ pub fn message(bytes: &[u8]) {
     }
 }
 
-/// Reads `bytes` as a fragment file; and again with a contract signed for what they start with,
+/// Reads `bytes` as a shelf and as a fragment file; and again with a contract signed for what they start with,
 /// since no change to a signed one gets past its signature.
 pub fn fragment(bytes: &[u8]) {
     static SIGNER: LazyLock<Identity> = LazyLock::new(|| Identity::from_seed(&[0; 32]));
+    for (_, record) in Shelf(NonZeroU32::MIN).records(bytes) {
+        read_fragment(Cursor::new(record.fragment));
+    }
     let mut file = tempfile::tempfile().expect("a temporary file");
     file.write_all(bytes).expect("room for it");
     read_fragment(&file);
@@ -79,11 +83,11 @@ pub fn fragment(bytes: &[u8]) {
     }
 }
 
-fn read_fragment(file: &File) {
-    let Ok((shape, _)) = Shape::inspect(file) else { return };
-    shape.read_tree(file);
+fn read_fragment(mut file: impl Read + Seek) {
+    let Ok((shape, _)) = Shape::inspect(&mut file) else { return };
+    shape.read_tree(&mut file);
     for segment in Segment::cover(shape.blob.size, 0..8) {
-        let runs = shape.read_runs(file, &segment, &shape.points);
+        let runs = shape.read_runs(&mut file, &segment, &shape.points);
         segment.is_intact(&shape.points, &runs.expect("the rows that were found are whole"));
     }
 }

@@ -113,10 +113,9 @@ impl Advertiser {
             .filter(|(_, copy)| copy.keep > Keep::Cached)
             .map(|(blob, _)| (blob, Claim::Hoards));
         let held = store
-            .widths()
-            .into_iter()
-            .filter(|&(blob, _)| !hoard.claims(blob))
-            .map(|(blob, width)| (blob, Claim::Holds(width as u8)));
+            .all()
+            .filter(|&(blob, ..)| !hoard.claims(blob))
+            .map(|(blob, width, _)| (blob, Claim::Holds(width)));
         self.holdings =
             self.holdings.rebuilt(whole.chain(held).map(|(blob, claim)| (*blob.as_bytes(), claim)));
         self.holdings.clone()

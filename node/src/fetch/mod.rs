@@ -180,7 +180,7 @@ async fn fetch_tree(sources: &Sources, blob: BlobRef) -> Option<Tree> {
         if member == roster.me() {
             let store = storage.store.clone();
             let read =
-                move || store.file(blob.id).and_then(|(shape, file)| shape.read_tree(&file.ok()?));
+                move || store.file(blob.id).and_then(|(shape, file)| shape.read_tree(file.ok()?));
             return blocking(read).await.ok_or(Fault::Lost);
         }
         let ((), mut stream) = net.open(member, &Request::Tree { blob: blob.id }).await?;

@@ -122,7 +122,8 @@ impl Intake {
         let storage = self.storage.clone();
         let receipt = blocking(move || {
             // The contract is in the fragment too, so the database need not be flushed for it.
-            let blob = arrival.commit()?.blob.id;
+            let blob = contract.blob.id;
+            arrival.commit()?;
             storage.ledger.record(&[contract], Flush::Later)?;
             if !storage.ledger.is_wanted(blob) || storage.hoard.claims(blob) {
                 storage.store.narrow(blob, 0)?;

@@ -7,7 +7,6 @@ use std::collections::BTreeMap;
 use nines_policy::{Nines, Placement, scheduler};
 
 use crate::directory::View;
-use crate::proto::contract::Group;
 use crate::storage::Storage;
 use crate::storage::ledger::LedgerEntry;
 
@@ -64,11 +63,12 @@ pub(super) fn groups<'a>(
     storage: &Storage,
     entries: Vec<LedgerEntry>,
 ) -> impl Iterator<Item = Vec<Alike>> + use<'a> {
-    let mut groups = BTreeMap::<Group, Vec<LedgerEntry>>::new();
-    for entry in strictest(view, entries) {
-        if storage.rows(entry.blob.id).is_some() {
-            groups.entry(entry.group).or_default().push(entry);
-        }
-    }
-    groups.into_values().map(|group| judge(view, group))
+    let mut entries = strictest(view, entries);
+    entries.retain(|entry| storage.rows(entry.blob.id).is_some());
+    entries.sort_unstable_by_key(|entry| (entry.group, entry.blob.id));
+    let mut entries = entries.into_iter().peekable();
+    std::iter::from_fn(move || {
+        let group = entries.peek()?.group;
+        Some(judge(view, std::iter::from_fn(|| entries.next_if(|it| it.group == group))))
+    })
 }

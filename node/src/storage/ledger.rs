@@ -1,6 +1,6 @@
 //! The ledger: the newest contract or withdrawal for each blob and publisher, and holders' receipts.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 use std::ops::RangeInclusive;
 use std::sync::Arc;
 
@@ -11,6 +11,7 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
 use super::db::{self, Db, Flush};
+use super::entries::Entries;
 use crate::error::Result;
 use crate::proto::contract::{Contract, Group, Label, Receipt, Statement, Terms};
 use crate::proto::wire;
@@ -35,32 +36,6 @@ pub(crate) struct Ledger {
     fresh: Arc<Mutex<Vec<BlobId>>>,
     /// Fires when this member has signed something.
     pub(crate) changed: Signal,
-}
-
-#[derive(Default)]
-struct Entries {
-    all: BTreeMap<(BlobId, MemberId), LedgerEntry>,
-    /// How many each publisher has.
-    counts: BTreeMap<MemberId, usize>,
-    /// How many have ended since the withdrawals were last thinned.
-    ended: usize,
-    heads: BTreeSet<(BlobId, MemberId)>,
-}
-
-impl Entries {
-    fn put(&mut self, key: (BlobId, MemberId), entry: Option<LedgerEntry>) {
-        let old = match entry {
-            Some(entry) => self.all.insert(key, entry),
-            None => self.all.remove(&key),
-        };
-        match entry.is_some_and(|entry| entry.is_head) {
-            true => self.heads.insert(key),
-            false => self.heads.remove(&key),
-        };
-        let count = self.counts.entry(key.1).or_default();
-        *count = *count + usize::from(entry.is_some()) - usize::from(old.is_some());
-        self.ended += usize::from(entry.is_none());
-    }
 }
 
 /// What placement needs of a contract in force.
@@ -96,16 +71,13 @@ impl LedgerEntry {
 
 impl Ledger {
     pub(crate) fn open(db: Db) -> Result<Self> {
-        let mut entries = Entries::default();
-        db.read(|db| {
+        let entry = |row: &rusqlite::Row| {
+            let read = postcard::take_from_bytes::<LedgerEntry>(row.get_ref(0)?.as_blob()?).ok();
+            Ok(read.map(|(entry, rest)| LedgerEntry { is_head: rest == [1], ..entry }))
+        };
+        let entries: Entries = db.read(|db| {
             let mut query = db.prepare("SELECT wish FROM contracts WHERE wish NOT NULL")?;
-            for wish in query.query_map([], |row| row.get::<_, Vec<u8>>(0))? {
-                if let Ok((entry, rest)) = postcard::take_from_bytes::<LedgerEntry>(&wish?) {
-                    let entry = LedgerEntry { is_head: rest == [1], ..entry };
-                    entries.put((entry.blob.id, entry.publisher), Some(entry));
-                }
-            }
-            Ok(())
+            query.query_map([], entry)?.filter_map(Result::transpose).collect()
         })?;
         Ok(Self {
             db,
@@ -118,12 +90,19 @@ impl Ledger {
 
     /// Every contract in force, by blob.
     pub(crate) fn entries(&self) -> Vec<LedgerEntry> {
-        self.entries.lock().all.values().copied().collect()
+        let entries = self.entries.lock();
+        let mut all = Vec::with_capacity(entries.len());
+        all.extend(entries.range(..));
+        all
+    }
+
+    pub(crate) fn count(&self) -> usize {
+        self.entries.lock().len()
     }
 
     /// The contracts in force for the roots of items, by blob.
     pub(crate) fn roots(&self) -> Vec<LedgerEntry> {
-        self.entries.lock().all.values().filter(|it| it.is_root && !it.is_head).copied().collect()
+        self.entries.lock().range(..).filter(|it| it.is_root && !it.is_head).collect()
     }
 
     /// The first `most` contracts in force of one publisher, by blob, that come `after` a blob.
@@ -134,8 +113,8 @@ impl Ledger {
         most: usize,
     ) -> Vec<LedgerEntry> {
         let (entries, first) = (self.entries.lock(), after.unwrap_or(BlobId::from_bytes([0; 32])));
-        let later = entries.all.range((first, publisher)..).map(|(_, entry)| *entry);
-        later
+        entries
+            .range((first, publisher)..)
             .filter(|entry| entry.publisher == publisher && Some(entry.blob.id) > after)
             .take(most)
             .collect()
@@ -145,8 +124,8 @@ impl Ledger {
     pub(crate) fn has_room_for(&self, contract: &Contract) -> bool {
         let entries = self.entries.lock();
         contract.terms.is_none()
-            || entries.all.contains_key(&(contract.blob.id, contract.publisher))
-            || entries.counts.get(&contract.publisher).is_none_or(|&count| count < MAX_CONTRACTS)
+            || entries.get((contract.blob.id, contract.publisher)).is_some()
+            || entries.totals(contract.publisher).0 < MAX_CONTRACTS
     }
 
     /// Drops other publishers' withdrawals past their limit, if enough have come to be worth a look.
@@ -173,20 +152,19 @@ impl Ledger {
 
     /// The bytes of all that a publisher has contracts in force for.
     pub(crate) fn bytes_of(&self, publisher: MemberId) -> u64 {
-        let entries = self.entries.lock();
-        entries.all.values().filter(|it| it.publisher == publisher).map(|it| it.blob.size).sum()
+        self.entries.lock().totals(publisher).1
     }
 
     pub(crate) fn has_any(&self, publisher: MemberId) -> bool {
-        self.entries.lock().counts.get(&publisher).is_some_and(|&count| count > 0)
+        self.entries.lock().totals(publisher).0 > 0
     }
 
     pub(crate) fn entries_for(&self, blob: BlobId) -> Vec<LedgerEntry> {
-        self.entries.lock().all.range(keys_of(blob)).map(|(_, entry)| *entry).collect()
+        self.entries.lock().range(keys_of(blob)).collect()
     }
 
     pub(crate) fn is_wanted(&self, blob: BlobId) -> bool {
-        self.entries.lock().all.range(keys_of(blob)).next().is_some()
+        self.entries.lock().range(keys_of(blob)).next().is_some()
     }
 
     /// A publisher's last word on a blob.
@@ -310,7 +288,7 @@ impl Ledger {
     }
 
     pub(crate) fn entry(&self, blob: BlobId, publisher: MemberId) -> Option<LedgerEntry> {
-        self.entries.lock().all.get(&(blob, publisher)).copied()
+        self.entries.lock().get((blob, publisher))
     }
 
     /// Drops others' contracts for a blob that this member no longer has. Withdrawals stay, so that

@@ -4,6 +4,7 @@
 //! them and holds what the community can give back, so losing it loses nothing.
 
 pub(crate) mod db;
+mod entries;
 pub(crate) mod fragment;
 pub(crate) mod hoard;
 pub(crate) mod ledger;
@@ -175,7 +176,7 @@ impl Storage {
             true => self.hoard.whole(blob).map(|whole| whole.tree.clone()),
             false => {
                 let (shape, file) = self.store.file(blob).ok_or(Refusal::Missing)?;
-                file.ok().and_then(|file| shape.read_tree(&file)).map(Arc::new)
+                file.ok().and_then(|file| shape.read_tree(file)).map(Arc::new)
             }
         };
         tree.ok_or_else(|| self.failed(blob, 0..0))
@@ -198,7 +199,7 @@ impl Storage {
             data.map(|data| segment.encode(&data, points))
         } else if points.iter().all(|point| held.contains(point)) {
             let (shape, file) = self.store.file(blob).ok_or(Refusal::Missing)?;
-            file.and_then(|file| shape.read_runs(&file, &segment, points)).ok()
+            file.and_then(|file| shape.read_runs(file, &segment, points)).ok()
         } else {
             return Err(Refusal::Missing);
         };

@@ -118,7 +118,8 @@ fn a_pack_that_every_holder_has_lost_is_stored_again_from_a_members_disk() {
         for node in &pair.nodes {
             let rows =
                 fs::read_dir(node.seat.home.join("store")).unwrap().map(|it| it.unwrap().path());
-            rows.filter(|it| it.metadata().unwrap().len() > 5_000)
+            rows.filter(|it| !it.to_string_lossy().contains("shelf-"))
+                .filter(|it| it.metadata().unwrap().len() > 5_000)
                 .for_each(|it| fs::remove_file(it).unwrap());
         }
         for node in &pair.nodes {

@@ -26,6 +26,8 @@ use crate::proto::link::{Form, Link, Pasted};
 use crate::proto::segment::Segment;
 use crate::proto::wire::{self, Answer, Holding, Kept, Letter, Proof, Request};
 use crate::storage::fragment::Shape;
+use crate::storage::store::Why;
+use crate::storage::store::shelf::{Record, Shelf};
 use crate::{Error, Home, parsers};
 
 /// A name and its bytes in hex on each line. A line may be added, but never changed.
@@ -262,6 +264,23 @@ fn a_fragment_file_is_frozen() {
     freeze(&[("fragment", fs::read(&file).unwrap())]);
     assert!(shape.describes(file.as_file()));
     assert_eq!(shape.read_runs(file.as_file(), &segment, &POINTS).unwrap()[..], runs[..]);
+}
+
+#[test]
+fn a_shelf_is_frozen() {
+    let (folder, shelf) = (tempfile::tempdir().unwrap(), Shelf(std::num::NonZeroU32::MIN));
+    let standings = [None, Some((Why::Withdrawn, 1_800_000_000_000)), Some((Why::Damaged, 7))];
+    let fragment = &frozen("fragment ")[0];
+    shelf
+        .append(folder.path(), 0, &standings.map(|standing| Record { standing, fragment }))
+        .unwrap();
+    let mut bytes = fs::read(folder.path().join("shelf-1")).unwrap();
+    freeze(&[("fragment-shelf", bytes.clone())]);
+    let records = shelf.records(&bytes).map(|(_, it)| (it.standing, it.fragment));
+    assert!(records.eq(standings.map(|standing| (standing, &fragment[..]))));
+    bytes[7] = 2;
+    fs::write(folder.path().join("shelf-1"), bytes).unwrap();
+    assert!(matches!(shelf.read(folder.path()), Err(Error::NewerHome(_))));
 }
 
 /// What a later release might sign as a contract.

@@ -147,7 +147,7 @@ impl Auditor {
     /// So among many blobs a few unbacked claims only cease to count, and make nobody a liar.
     fn may_be_chance(&self, member: MemberId) -> bool {
         let others = self.unbacked.keys().filter(|(_, claimant)| *claimant == member).count();
-        others < MAX_EXCUSED.min(self.storage.ledger.entries().len() / BLOBS_PER_EXCUSE)
+        others < MAX_EXCUSED.min(self.storage.ledger.count() / BLOBS_PER_EXCUSE)
     }
 
     async fn collect_receipt(&self, blob: BlobId, member: MemberId) -> Result<()> {

@@ -171,7 +171,7 @@ impl Mender {
                 miscoded |= blocking(move || {
                     let right = segment.encode(&data, &shape.points);
                     let stored = store.file(blob).and_then(|(_, file)| {
-                        shape.read_runs(&file.ok()?, &segment, &shape.points).ok()
+                        shape.read_runs(file.ok()?, &segment, &shape.points).ok()
                     });
                     if stored.as_deref() == Some(&*right) {
                         return Ok(false);
@@ -230,11 +230,11 @@ fn mend_header(storage: &Storage, blob: BlobId) -> Result<Option<Shape>> {
     let mut contracts =
         entries.filter_map(|it| storage.ledger.contract(blob, it.publisher).ok()?);
     let fitting = contracts.find(|contract| Shape::new(contract, shape.points.clone()) == shape);
-    match (file, fitting) {
-        (Ok(file), _)
-            if Shape::inspect(&file)
-                .is_ok_and(|(found, _)| found.row_start(0) == shape.row_start(0)) => {}
-        (Ok(_), Some(contract)) => {
+    let is_sound =
+        |file| Shape::inspect(file).is_ok_and(|it| it.0.row_start(0) == shape.row_start(0));
+    match (file.map(is_sound), fitting) {
+        (Ok(true), _) => {}
+        (Ok(false), Some(contract)) => {
             storage.store.mend(&shape, |file| Shape::write_header(file, &contract))?
         }
         (Err(error), _) if error.kind() != std::io::ErrorKind::NotFound => {

@@ -158,11 +158,8 @@ impl Reconciler {
             let (ledger, me) = (&storage.ledger, storage.me.id());
             let receipted: BTreeSet<_> = ledger.receipted(holder)?.into_iter().collect();
             let claims = |blob: BlobId| filter.claim(&BlobProbe::new(blob.as_bytes())).is_some();
-            let mut expected = ledger.entries();
-            expected.retain(|entry| {
-                entry.publisher == me
-                    && (receipted.contains(&entry.blob.id) || claims(entry.blob.id))
-            });
+            let mut expected = ledger.entries_of(me, None, usize::MAX);
+            expected.retain(|entry| receipted.contains(&entry.blob.id) || claims(entry.blob.id));
             let strangers = expected.is_empty()
                 && receipted.is_empty()
                 && !ledger.withdrawn(me)?.into_iter().any(claims);

@@ -75,11 +75,7 @@ pub(crate) fn everything(storage: &Storage) -> Vec<(BlobId, u64)> {
         .into_iter()
         .filter(|&(blob, _)| storage.hoard.claims(blob))
         .map(|(blob, copy)| (blob, copy.size));
-    let held = storage
-        .store
-        .widths()
-        .into_iter()
-        .filter_map(|(blob, _)| Some((blob, storage.store.shape(blob)?.len())));
+    let held = storage.store.all().map(|(blob, _, len)| (blob, len));
     let mut blobs: Vec<_> = whole.chain(held).collect();
     blobs.sort_unstable();
     blobs
@@ -93,15 +89,15 @@ pub(crate) fn damage(
     stripes: Range<u64>,
     mut rest: impl FnMut(),
 ) -> Option<Range<u64>> {
-    type Check = Box<dyn Fn(&Segment) -> bool>;
+    type Check = Box<dyn FnMut(&Segment) -> bool>;
     const EVERYTHING: Option<Range<u64>> = Some(0..u64::MAX);
     let (size, kept, _) = storage.rows(blob)?;
-    let (mut damaged, is_sound): (_, Check) = if kept == Kept::Fragment {
-        let (shape, Ok(file)) = storage.store.file(blob)? else { return EVERYTHING };
-        let framed = shape.describes(&file) && shape.read_tree(&file).is_some();
+    let (mut damaged, mut is_sound): (_, Check) = if kept == Kept::Fragment {
+        let (shape, Ok(mut file)) = storage.store.file(blob)? else { return EVERYTHING };
+        let framed = shape.describes(&mut file) && shape.read_tree(&mut file).is_some();
         let is_sound = move |segment: &Segment| {
             shape
-                .read_runs(&file, segment, &shape.points)
+                .read_runs(&mut file, segment, &shape.points)
                 .is_ok_and(|runs| segment.is_intact(&shape.points, &runs))
         };
         ((!framed).then_some(0..0), Box::new(is_sound))

@@ -8,7 +8,7 @@ use std::time::{Duration, UNIX_EPOCH};
 use nines_codec::BlobId;
 use nines_platform::file;
 
-use super::{DISK_RESERVE, State, Store};
+use super::{DISK_RESERVE, Held, State, Store};
 use crate::error::{Context, Result};
 use crate::home::durable;
 use crate::runtime;
@@ -27,21 +27,23 @@ pub(crate) enum Why {
     Damaged,
 }
 
+#[derive(Clone, Copy)]
 pub(super) struct Aside {
     pub(super) why: Why,
-    /// In milliseconds since 1970. The file's time keeps it.
-    since: u64,
-    pub(super) shape: Shape,
+    /// In milliseconds since 1970. The file's time keeps it, or the record's head.
+    pub(super) since: u64,
+    pub(super) held: Held,
 }
 
 impl State {
     pub(super) fn put_aside(&mut self, blob: BlobId, aside: Option<Aside>) -> Option<Aside> {
-        self.aside_bytes += aside.as_ref().map_or(0, |aside| aside.shape.len());
+        self.aside_bytes += aside.map_or(0, |aside| aside.held.len());
         let old = match aside {
             Some(aside) => self.aside.insert(blob, aside),
             None => self.aside.remove(&blob),
         };
-        self.aside_bytes -= old.as_ref().map_or(0, |old| old.shape.len());
+        self.aside_bytes -= old.map_or(0, |old| old.held.len());
+        self.shelves.count(aside.map(|it| it.held), old.map(|it| it.held));
         old
     }
 }
@@ -59,8 +61,7 @@ impl Store {
     ) -> Result<()> {
         for why in [Why::Withdrawn, Why::Damaged] {
             let folder = self.aside_folder(why);
-            let files =
-                if folder.exists() { durable::list::<BlobId>(&folder)? } else { Vec::new() };
+            let files = if folder.exists() { self.own_files(&folder)? } else { Vec::new() };
             for (blob, path) in files {
                 if self.aside(blob).is_some_and(|(found, _)| found == why) {
                     continue;
@@ -75,17 +76,18 @@ impl Store {
                 };
                 let since = file.modified().ok().and_then(|it| it.duration_since(UNIX_EPOCH).ok());
                 let since = since.unwrap_or_default().as_millis() as u64;
-                self.state.lock().put_aside(blob, Some(Aside { why, since, shape }));
-                if why == Why::Withdrawn && ledger.is_wanted(blob) {
-                    self.reinstate(blob)?;
-                }
+                self.state
+                    .lock()
+                    .put_aside(blob, Some(Aside { why, since, held: Held::new(&shape, None) }));
             }
         }
-        Ok(())
+        let mut wanted =
+            self.all_aside(Why::Withdrawn).into_iter().filter(|&it| ledger.is_wanted(it));
+        wanted.try_for_each(|blob| self.reinstate(blob))
     }
 
     pub(crate) fn aside(&self, blob: BlobId) -> Option<(Why, Shape)> {
-        self.state.lock().aside.get(&blob).map(|aside| (aside.why, aside.shape.clone()))
+        self.state.lock().aside.get(&blob).map(|aside| (aside.why, aside.held.shape(blob)))
     }
 
     /// The blobs that are aside for this reason, in order.
@@ -101,33 +103,40 @@ impl Store {
     /// Stops claiming a fragment. If the disk has no room even for the move, the fragment goes.
     pub(crate) fn set_aside(&self, blob: BlobId, why: Why) -> Result<()> {
         let editing = self.editing.lock();
-        let Some(shape) = self.shape(blob) else { return Ok(()) };
+        let Some(held) = self.state.lock().fragments.get(&blob).copied() else { return Ok(()) };
         let (since, folder) = (runtime::unix_millis(), self.aside_folder(why));
-        let moved = (self.edit(blob))
-            .and_then(|file| file.set_modified(UNIX_EPOCH + Duration::from_millis(since)))
-            .and_then(|()| fs::create_dir_all(&folder))
-            .and_then(|()| file::rename(&self.path(blob), &folder.join(blob.to_string())));
+        let moved = match held.place {
+            Some(place) => place.mark(&self.folder, held.len(), Some((why, since))),
+            None => (self.edit(blob))
+                .and_then(|file| file.set_modified(UNIX_EPOCH + Duration::from_millis(since)))
+                .and_then(|()| fs::create_dir_all(&folder))
+                .and_then(|()| file::rename(&self.path(blob), &folder.join(blob.to_string()))),
+        };
         if moved.is_err() {
             drop(editing);
             return self.narrow(blob, 0);
         }
         let mut state = self.state.lock();
         state.put(blob, None);
-        state.put_aside(blob, Some(Aside { why, since, shape }));
+        let older = state.put_aside(blob, Some(Aside { why, since, held }));
+        drop(state);
         self.changed.notify();
-        Ok(())
+        older.and_then(|older| older.held.place).map_or(Ok(()), |place| self.free(place))
     }
 
     /// Claims a fragment again, unless other rows have taken its place.
     pub(crate) fn reinstate(&self, blob: BlobId) -> Result<()> {
         let _editing = self.editing.lock();
         let mut state = self.state.lock();
-        let Some(Aside { why, .. }) = state.aside.get(&blob) else { return Ok(()) };
+        let Some(&Aside { why, since, held }) = state.aside.get(&blob) else { return Ok(()) };
         if !state.arriving.contains(&blob) {
-            let (from, to) = (self.aside_folder(*why).join(blob.to_string()), self.path(blob));
-            file::rename(&from, &to).on("create", &to)?;
-            let shape = state.put_aside(blob, None).map(|aside| aside.shape);
-            state.put(blob, shape);
+            let (from, to) = (self.path_as(blob, Some((why, since))), self.path(blob));
+            match held.place {
+                Some(place) => self.shorten(place, held.len())?,
+                None => file::rename(&from, &to).on("create", &to)?,
+            }
+            state.put_aside(blob, None);
+            state.put(blob, Some(held));
             self.changed.notify();
         }
         Ok(())
@@ -135,12 +144,21 @@ impl Store {
 
     /// Deletes a blob's fragment if it is aside.
     pub(crate) fn discard(&self, blob: BlobId) -> Result<()> {
+        // Without one it must not wait for the writes of other pushes.
+        if !self.state.lock().aside.contains_key(&blob) {
+            return Ok(());
+        }
         let _editing = self.editing.lock();
-        let Some(Aside { why, .. }) = self.state.lock().put_aside(blob, None) else {
+        let Some(Aside { why, since, held }) = self.state.lock().put_aside(blob, None) else {
             return Ok(());
         };
-        durable::remove(&self.aside_folder(why).join(blob.to_string()))?;
-        self.index(blob, self.shape(blob).as_ref());
+        if let Some(place) = held.place {
+            return self.free(place);
+        }
+        durable::remove(&self.path_as(blob, Some((why, since))))?;
+        let claimed =
+            self.state.lock().fragments.get(&blob).copied().filter(|it| it.place.is_none());
+        self.index(blob, claimed.map(|held| held.shape(blob)).as_ref());
         Ok(())
     }
 
@@ -155,7 +173,7 @@ impl Store {
         let mut excess = over_disk.max(over_quota);
         let all = state.aside.iter().take_while(|_| excess > 0);
         let mut all =
-            Vec::from_iter(all.map(|(&blob, it)| (it.why, it.since, blob, it.shape.len())));
+            Vec::from_iter(all.map(|(&blob, it)| (it.why, it.since, blob, it.held.len())));
         drop(state);
         all.sort_unstable();
         for (.., blob, len) in all {

@@ -1,36 +1,42 @@
 //! The store: the fragments that this member keeps for others, within its quota.
 
+mod arrival;
 mod aside;
+mod held;
+pub(crate) mod shelf;
+mod small;
+#[cfg(test)]
+mod tests;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs::File;
-use std::io::{self, Read, Seek, SeekFrom};
-use std::path::PathBuf;
+use std::io::{self, Cursor};
+use std::ops::Bound;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::time::Duration;
 
+use arrival::Partial;
+pub(crate) use arrival::{Arrival, NoRoom};
 use aside::Aside;
 pub(crate) use aside::Why;
-use nines_codec::{BlobId, Point, Tree};
+use held::Held;
+use nines_codec::BlobId;
 use parking_lot::Mutex;
-use tempfile::NamedTempFile;
+use shelf::{Record, Standing};
+use small::Shelves;
 
 use super::db::{self, Db, Flush};
-use super::fragment::{self, Shape};
+use super::fragment::{Reader, Shape};
 use super::ledger::Ledger;
 use crate::error::{Context, Result};
 use crate::home::{Home, durable};
-use crate::proto::contract::Contract;
-use crate::proto::segment::Segment;
 use crate::proto::wire;
 use crate::runtime::{Instant, Signal};
 
 /// Bytes of the disk that the store leaves free, so that the node itself can go on working.
 pub(crate) const DISK_RESERVE: u64 = 16 << 20;
-/// How long half a push waits for its sender to come back.
-const PAUSE_LIMIT: Duration = Duration::from_secs(3600);
-/// Such halves kept at a time. Each holds a file open.
-const MAX_PAUSED: usize = 64;
+/// Fragments that are listed without letting go of the lock.
+const PAGE_LEN: usize = 1024;
 
 /// A handle on the store. Calls that touch a file block.
 #[derive(Clone)]
@@ -45,7 +51,7 @@ pub(crate) struct Store {
 
 #[derive(Default)]
 struct State {
-    fragments: BTreeMap<BlobId, Shape>,
+    fragments: BTreeMap<BlobId, Held>,
     used: u64,
     /// The part of `used` that is others' cards.
     cards: u64,
@@ -57,31 +63,7 @@ struct State {
     /// These are no part of `used`.
     aside: BTreeMap<BlobId, Aside>,
     aside_bytes: u64,
-}
-
-/// Why rows cannot come in now.
-pub(crate) enum NoRoom {
-    /// Other rows of this blob are on their way.
-    Busy,
-    /// The quota is this many bytes short.
-    Short(u64),
-}
-
-/// Room set aside for rows of one blob. Dropped before [`Arrival::commit`], it keeps what has come
-/// for the push to resume.
-pub(crate) struct Arrival {
-    store: Store,
-    contract: Contract,
-    reserved: u64,
-    quota: u64,
-    shape: Shape,
-    partial: Option<Partial>,
-}
-
-struct Partial {
-    file: NamedTempFile,
-    shape: Shape,
-    next_stripe: u64,
+    shelves: Shelves,
 }
 
 impl Store {
@@ -93,17 +75,28 @@ impl Store {
             indexed.into_iter().map(|shape| (shape.blob.id, shape)).collect();
         let folder = Arc::new(home.join("store"));
         let store = Self { folder, db, state: Arc::default(), editing: Arc::default(), changed };
-        for (blob, path) in durable::list::<BlobId>(&store.folder)? {
+        store.open_shelves(ledger)?;
+        for (blob, path) in store.own_files(&store.folder)? {
             let len = path.metadata().on("read", &path)?.len();
             match indexed.remove(&blob).filter(|shape| shape.len() == len && ledger.is_wanted(blob))
             {
-                Some(shape) => store.state.lock().put(blob, Some(shape)),
+                Some(shape) => drop(store.state.lock().put(blob, Some(Held::new(&shape, None)))),
                 None => store.adopt(blob, ledger)?,
             }
         }
         store.open_aside(&mut indexed, ledger)?;
-        indexed.into_keys().for_each(|blob| store.record(blob, None));
+        indexed.into_keys().for_each(|blob| store.index(blob, None));
         Ok(store)
+    }
+
+    /// Lists the fragments in a folder. One that is on a shelf too has outlived its deletion, and goes.
+    fn own_files(&self, folder: &Path) -> Result<Vec<(BlobId, PathBuf)>> {
+        let mut files = durable::list::<BlobId>(folder)?;
+        let is_shelved = |blob| self.state.lock().find(blob).is_some_and(|it| it.0.place.is_some());
+        let mut stale = files.extract_if(.., |(blob, _)| is_shelved(*blob));
+        stale.try_for_each(|(_, path)| durable::remove(&path))?;
+        drop(stale);
+        Ok(files)
     }
 
     /// Takes a fragment's word for what it is, and keeps the rows that are whole.
@@ -116,7 +109,7 @@ impl Store {
         {
             unwanted = ledger.record(&[contract], Flush::Later).is_ok() && !ledger.is_wanted(blob);
             whole_rows = shape.points.len();
-            self.state.lock().put(blob, Some(shape));
+            self.state.lock().put(blob, Some(Held::new(&shape, None)));
         }
         self.narrow(blob, whole_rows)?;
         if unwanted { self.set_aside(blob, Why::Withdrawn) } else { Ok(()) }
@@ -126,37 +119,38 @@ impl Store {
         self.folder.join(blob.to_string())
     }
 
-    pub(crate) fn shape(&self, blob: BlobId) -> Option<Shape> {
-        self.state.lock().fragments.get(&blob).cloned()
+    /// The same for a fragment that may be aside.
+    fn path_as(&self, blob: BlobId, standing: Standing) -> PathBuf {
+        let aside = |(why, _)| self.aside_folder(why).join(blob.to_string());
+        standing.map_or_else(|| self.path(blob), aside)
     }
 
-    /// A fragment's shape and file, whether it is claimed or set aside.
-    fn find(&self, blob: BlobId) -> Option<(Shape, PathBuf)> {
-        let state = self.state.lock();
-        let aside = || state.aside.get(&blob).map(|it| (&it.shape, self.aside_folder(it.why)));
-        let claimed = state.fragments.get(&blob).map(|shape| (shape, self.folder.to_path_buf()));
-        claimed.or_else(aside).map(|(shape, folder)| (shape.clone(), folder.join(blob.to_string())))
+    pub(crate) fn shape(&self, blob: BlobId) -> Option<Shape> {
+        self.state.lock().fragments.get(&blob).map(|held| held.shape(blob))
     }
 
     pub(crate) fn width(&self, blob: BlobId) -> usize {
-        self.state.lock().fragments.get(&blob).map_or(0, |shape| shape.points.len())
+        self.state.lock().fragments.get(&blob).map_or(0, |held| held.width.into())
     }
 
-    /// Every fragment's blob and width.
-    pub(crate) fn widths(&self) -> Vec<(BlobId, usize)> {
-        self.state
-            .lock()
-            .fragments
-            .iter()
-            .map(|(&blob, shape)| (blob, shape.points.len()))
-            .collect()
+    /// Every fragment's blob, width and bytes, in order. They are read some at a time.
+    pub(crate) fn all(&self) -> impl Iterator<Item = (BlobId, u8, u64)> {
+        let page = |after: Bound<BlobId>| {
+            let state = self.state.lock();
+            let later = state.fragments.range((after, Bound::Unbounded)).take(PAGE_LEN);
+            Vec::from_iter(later.map(|(&blob, held)| (blob, held.width, held.len())))
+        };
+        let next = move |last: &Vec<(BlobId, _, _)>| {
+            Some(page(Bound::Excluded(last.get(PAGE_LEN - 1)?.0)))
+        };
+        std::iter::successors(Some(page(Bound::Unbounded)), next).flatten()
     }
 
     pub(crate) fn count(&self) -> usize {
         self.state.lock().fragments.len()
     }
 
-    /// Bytes in all fragment files, and what others' cards take.
+    /// Bytes in all fragments, and what others' cards take.
     pub(crate) fn used(&self) -> u64 {
         self.state.lock().used
     }
@@ -186,16 +180,30 @@ impl Store {
     pub(crate) fn check_writable(&self) -> io::Result<()> {
         nines_platform::file::check_writable(&self.folder)?;
         // After an error, ext4 may refuse writes while it still shows as mounted for them.
-        let any = self.state.lock().fragments.keys().next().copied();
-        match any.map(|blob| self.edit(blob)) {
+        let any = self.state.lock().fragments.first_key_value().map(|(&blob, it)| (blob, it.place));
+        match any
+            .map(|(blob, place)| place.map_or_else(|| self.edit(blob), |it| it.edit(&self.folder)))
+        {
             Some(Err(error)) if error.kind() == io::ErrorKind::ReadOnlyFilesystem => Err(error),
             _ => Ok(()),
         }
     }
 
     /// A fragment, even one that is aside. It is open only for reading, so a read-only disk serves.
-    pub(crate) fn file(&self, blob: BlobId) -> Option<(Shape, io::Result<File>)> {
-        self.find(blob).map(|(shape, path)| (shape, File::open(path)))
+    pub(crate) fn file(&self, blob: BlobId) -> Option<(Shape, io::Result<Reader>)> {
+        loop {
+            let (held, standing) = self.state.lock().find(blob)?;
+            let reader = match held.place {
+                Some(place) => {
+                    place.read(&self.folder, held.len()).map(|it| Box::new(Cursor::new(it)) as _)
+                }
+                None => File::open(self.path_as(blob, standing)).map(|it| Box::new(it) as _),
+            };
+            // It may have moved before it was opened.
+            if reader.is_ok() || self.state.lock().find(blob) == Some((held, standing)) {
+                return Some((held.shape(blob), reader));
+            }
+        }
     }
 
     fn edit(&self, blob: BlobId) -> io::Result<File> {
@@ -209,79 +217,48 @@ impl Store {
         write: impl FnOnce(&File) -> io::Result<()>,
     ) -> Result<()> {
         let _editing = self.editing.lock();
-        let Some((_, path)) = self.find(shape.blob.id).filter(|(found, _)| found == shape) else {
+        let (blob, found) = (shape.blob.id, self.state.lock().find(shape.blob.id));
+        let Some((held, standing)) = found.filter(|(held, _)| held.shape(blob) == *shape) else {
             return Ok(());
         };
+        if let Some(place) = held.place {
+            let replace =
+                |it: Vec<u8>| place.replace(&self.folder, Record { standing, fragment: &it });
+            let mended = self.rewritten((place, held.len()), write).and_then(replace);
+            return mended.on("mend", &place.shelf.path(&self.folder));
+        }
+        let path = self.path_as(blob, standing);
         let file = File::options().write(true).open(&path);
         file.and_then(|file| write(&file).and_then(|()| file.sync_data())).on("mend", &path)
-    }
-
-    /// Sets room aside for new rows. A push of the same rows that was cut off resumes.
-    pub(crate) fn reserve(
-        &self,
-        contract: &Contract,
-        points: Vec<Point>,
-        quota: u64,
-    ) -> Result<Arrival, NoRoom> {
-        let blob = contract.blob;
-        let mut state = self.state.lock();
-        if state.arriving.contains(&blob.id) {
-            return Err(NoRoom::Busy);
-        }
-        let partial = state.paused.remove(&blob.id).map(|(partial, _)| partial);
-        let partial = partial.filter(|partial| partial.shape.points == points);
-        let shape = partial
-            .as_ref()
-            .map_or_else(|| Shape::new(contract, points), |partial| partial.shape.clone());
-        let reserved = match state.fragments.contains_key(&blob.id) {
-            true => shape.points.len() as u64 * fragment::row_size(blob.size),
-            false => shape.len(),
-        };
-        let needed = state.used + state.reserved + reserved;
-        if needed + state.paused.values().map(|(partial, _)| partial.shape.len()).sum::<u64>()
-            > quota
-        {
-            state.paused.clear();
-        }
-        if needed > quota {
-            return Err(NoRoom::Short(needed - quota));
-        }
-        state.arriving.insert(blob.id);
-        state.reserved += reserved;
-        let (store, contract) = (self.clone(), contract.clone());
-        Ok(Arrival { store, contract, reserved, quota, shape, partial })
-    }
-
-    /// Drops the halves of pushes whose senders did not come back.
-    pub(crate) fn clear_stale(&self) {
-        self.state.lock().paused.retain(|_, (_, since)| since.elapsed() < PAUSE_LIMIT);
     }
 
     /// Keeps at most `width` rows of a blob. With 0 the fragment goes.
     pub(crate) fn narrow(&self, blob: BlobId, width: usize) -> Result<()> {
         let _editing = self.editing.lock();
-        let path = self.path(blob);
-        let shape = self.shape(blob).filter(|_| width > 0).map(|mut shape| {
-            shape.points.truncate(width);
-            shape
-        });
-        match &shape {
-            Some(shape) => {
-                self.edit(blob).and_then(|file| file.set_len(shape.len())).on("shorten", &path)?
+        let (path, old) = (self.path(blob), self.state.lock().fragments.get(&blob).copied());
+        let held = old.filter(|_| width > 0);
+        let held = held.map(|held| Held { width: width.min(held.width.into()) as u8, ..held });
+        let (len, place) = (held.map_or(0, |held| held.len()), old.and_then(|old| old.place));
+        match (place, held) {
+            (Some(place), _) => self.shorten(place, len)?,
+            (None, Some(_)) => {
+                self.edit(blob).and_then(|it| it.set_len(len)).on("shorten", &path)?
             }
-            None => durable::remove(&path)?,
+            (None, None) => durable::remove(&path)?,
         }
-        self.record(blob, shape);
-        Ok(())
+        self.record(blob, held);
+        place.map_or(Ok(()), |place| self.tidy(place.shelf))
     }
 
-    fn record(&self, blob: BlobId, shape: Option<Shape>) {
-        self.state.lock().put(blob, shape.clone());
+    fn record(&self, blob: BlobId, held: Option<Held>) {
+        let old = self.state.lock().put(blob, held);
         self.changed.notify();
-        self.index(blob, shape.as_ref());
+        if held.or(old).is_none_or(|it| it.place.is_none()) {
+            self.index(blob, held.map(|held| held.shape(blob)).as_ref());
+        }
     }
 
-    /// The index only saves reading the files at the next start, so a full disk may leave it behind.
+    /// The index only saves reading each fragment's own file at the next start, so a full disk may leave it behind.
     fn index(&self, blob: BlobId, shape: Option<&Shape>) {
         let _ = self.db.write(Flush::Later, |db| match shape.map(wire::encode) {
             Some(row) => db
@@ -295,87 +272,28 @@ impl Store {
 }
 
 impl State {
-    fn put(&mut self, blob: BlobId, shape: Option<Shape>) {
-        self.used += shape.as_ref().map_or(0, Shape::len);
-        let old = match shape {
-            Some(shape) => self.fragments.insert(blob, shape),
+    fn put(&mut self, blob: BlobId, held: Option<Held>) -> Option<Held> {
+        let old = match held {
+            Some(held) => self.fragments.insert(blob, held),
             None => self.fragments.remove(&blob),
         };
-        self.used -= old.as_ref().map_or(0, Shape::len);
-    }
-}
-
-impl Arrival {
-    pub(crate) fn next_stripe(&self) -> u64 {
-        self.partial.as_ref().map_or(0, |partial| partial.next_stripe)
+        self.used += held.map_or(0, |held| held.len());
+        self.used -= old.map_or(0, |old| old.len());
+        self.shelves.count(held, old);
+        old
     }
 
-    /// Starts the file, unless the push resumes.
-    pub(crate) fn begin(&mut self, tree: &Tree) -> Result<()> {
-        self.store.make_way(self.quota)?;
-        if self.partial.is_none() {
-            let file = durable::temporary(&self.store.folder)?;
-            Shape::write_header(file.as_file(), &self.contract)
-                .and_then(|()| self.shape.write_frame(file.as_file(), tree))
-                .on("write in", &self.store.folder)?;
-            self.partial = Some(Partial { file, shape: self.shape.clone(), next_stripe: 0 });
+    /// Puts a fragment among those that are claimed, or those that are aside.
+    fn put_as(&mut self, blob: BlobId, held: Held, standing: Standing) {
+        match standing {
+            Some((why, since)) => drop(self.put_aside(blob, Some(Aside { why, since, held }))),
+            None => drop(self.put(blob, Some(held))),
         }
-        Ok(())
     }
 
-    /// Writes the next segment's runs. After a failure nothing is kept, since the disk may be full.
-    pub(crate) fn write(&mut self, segment: &Segment, runs: &[u8]) -> Result<()> {
-        let mut partial = self.partial.take().expect("begin comes first");
-        self.shape
-            .write_runs(partial.file.as_file(), segment, runs)
-            .on("write in", &self.store.folder)?;
-        partial.next_stripe = segment.stripes.end;
-        self.partial = Some(partial);
-        Ok(())
-    }
-
-    /// Makes the rows durable, as a new fragment or at the end of the one that is there.
-    pub(crate) fn commit(mut self) -> Result<Shape> {
-        let Partial { file, shape: new, .. } = self.partial.take().expect("begin comes first");
-        let (store, blob) = (&self.store, new.blob.id);
-        let path = store.path(blob);
-        if store.width(blob) == 0 {
-            durable::commit(file, &path)?;
-            store.record(blob, Some(new.clone()));
-            return store.discard(blob).map(|()| new);
-        }
-        let _editing = store.editing.lock();
-        let mut shape =
-            store.shape(blob).ok_or(io::ErrorKind::NotFound.into()).on("widen", &path)?;
-        let mut old = store.edit(blob).on("open", &path)?;
-        let appended = append(file.as_file(), &new, &mut old, shape.len());
-        if appended.is_err() {
-            let _ = old.set_len(shape.len());
-        }
-        appended.on("widen", &path)?;
-        shape.points.extend(new.points);
-        store.record(blob, Some(shape.clone()));
-        Ok(shape)
-    }
-}
-
-fn append(mut from: &File, rows: &Shape, to: &mut File, at: u64) -> io::Result<()> {
-    from.seek(SeekFrom::Start(rows.row_start(0)))?;
-    to.seek(SeekFrom::Start(at))?;
-    io::copy(&mut from.take(rows.len() - rows.row_start(0)), to)?;
-    to.sync_data()
-}
-
-impl Drop for Arrival {
-    fn drop(&mut self) {
-        let mut state = self.store.state.lock();
-        let blob = self.shape.blob.id;
-        state.arriving.remove(&blob);
-        state.reserved -= self.reserved;
-        if let Some(partial) = self.partial.take().filter(|partial| partial.next_stripe > 0)
-            && state.paused.len() < MAX_PAUSED
-        {
-            state.paused.insert(blob, (partial, Instant::now()));
-        }
+    /// A blob's fragment, whether it is claimed or set aside.
+    fn find(&self, blob: BlobId) -> Option<(Held, Standing)> {
+        let aside = || self.aside.get(&blob).map(|it| (it.held, Some((it.why, it.since))));
+        self.fragments.get(&blob).map(|&held| (held, None)).or_else(aside)
     }
 }
