@@ -35,6 +35,29 @@ def check(release, today, tally):
     title = "editors that are never on together, with only old holders"
     with tally.stop_at_failure(title), community() as members, tally.step(title):
         share_a_folder(members, today, release.binary)
+    for olds in (2, 4):
+        title = f"a publisher on a slow line, with {olds} old holders of 4"
+        with tally.stop_at_failure(title), community() as members, tally.step(title):
+            send_once(members, today, release.binary, olds)
+
+
+def send_once(members, today, old, olds):
+    """Old holders make no rows. They get theirs from the new ones, or else from the publisher."""
+    settings, size = ["uptime-hint=0.5", "estimate-interval=10m"], 4_000_000
+    ada = members.node(today, "ada").enter("init", settings=[*settings, "upload-limit=1MB"])
+    holders = [
+        members.join(old if number < olds else today, f"holder{number}", ada, *settings)
+        for number in range(4)
+    ]
+    members.converge()
+    film = write_file(members.folder / "film", size)
+    file = ada.ask("publish", film, "--wait", "--timeout=2m")
+    sent = ada.ask("status")["traffic"]["sent"]
+    require([it["width"] for it in file["holders"]] == [10] * 4, f"it is placed as {file}")
+    require(olds == 4 or sent < 1.4 * size, f"{sent} bytes were sent")
+    for node in [ada, *holders[1:]]:
+        node.kill()
+    require(holders[0].output("fetch", file["link"], "-o", "-") == film.read_bytes(), "it differs")
 
 
 def share_a_folder(members, today, old):
