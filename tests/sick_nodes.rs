@@ -54,7 +54,7 @@ fn a_holder_whose_disk_turns_read_only_serves_on_and_warns() {
             list(&cluster[reader].json(&["members"])).iter().any(is_full)
         });
 
-        let new = cluster[reader].json(&["publish", &cluster.file("new", 1000)]);
+        let new = cluster[reader].json(&["publish", &cluster.file("new", 100_000)]);
         set_read_only(&cluster[1], false);
         wait_until("it takes rows again", || cluster[1].fragment(&new).exists());
         assert!(!warns(&cluster[1], "cannot be written"));
