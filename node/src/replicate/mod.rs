@@ -10,6 +10,7 @@ mod lanes;
 pub(crate) mod make;
 pub(crate) mod needs;
 mod once;
+mod points;
 mod push;
 mod step;
 
@@ -64,6 +65,7 @@ impl Replicator {
         let pusher = Pusher {
             fetcher,
             locator: locator.clone(),
+            roster: roster.clone(),
             storage: storage.clone(),
             net: net.clone(),
             priority,

@@ -13,6 +13,7 @@ use nines_index::Claim;
 use tokio::sync::mpsc;
 
 use super::lanes::{Lane, feed};
+use super::points::fresh_points;
 use crate::directory::Locator;
 use crate::error::{Fault, Result};
 use crate::fetch::priority::FetchPriority;
@@ -22,7 +23,8 @@ use crate::net::stream::Stream;
 use crate::proto::contract::{Contract, Receipt};
 use crate::proto::segment::Segment;
 use crate::proto::wire::{Answer, Order, PAGE_LEN, Request};
-use crate::runtime::{self, Instant, Rule, blocking};
+use crate::roster::Roster;
+use crate::runtime::{Instant, Rule, blocking};
 use crate::storage::Storage;
 use crate::storage::db::Flush;
 
@@ -35,6 +37,7 @@ const HOLDER_PAUSE: Duration = Duration::from_secs(300);
 pub(super) struct Pusher {
     pub(super) fetcher: Fetcher,
     pub(super) locator: Locator,
+    pub(super) roster: Roster,
     pub(super) storage: Storage,
     pub(super) net: Net,
     pub(super) priority: FetchPriority,
@@ -101,10 +104,11 @@ pub(super) async fn orders(
         .filter_map(|receipt| receipt.open().ok())
         .flat_map(|receipt| receipt.points);
     let mut taken: BTreeSet<_> = known.chain(download.points()).chain(Point::DATA).collect();
+    let members = Vec::from_iter(pusher.roster.peers().iter().map(|peer| peer.id));
     let order = |target: &Target| Order {
         member: target.member,
         width: target.width as u8,
-        points: fresh_points(pusher, blob, target, &mut taken),
+        points: fresh_points((pusher.storage.me.id(), &members), blob, target, &mut taken),
     };
     Ok(targets.iter().map(order).collect())
 }
@@ -175,37 +179,6 @@ async fn send_other_contracts(
         }
     }
     Ok(())
-}
-
-/// Random points that nobody is known to have. They are the same all day, so that a push which was
-/// cut off offers the same rows again, and resumes.
-fn fresh_points(
-    pusher: &Pusher,
-    blob: BlobId,
-    target: &Target,
-    taken: &mut BTreeSet<Point>,
-) -> Vec<Point> {
-    let day = runtime::unix_millis() / 86_400_000;
-    let mut hasher = blake3::Hasher::new_derive_key("nines 1 points");
-    let mut draws = hasher
-        .update(&crate::proto::wire::encode(&(
-            pusher.storage.me.id(),
-            blob,
-            target.member,
-            target.width,
-            day,
-        )))
-        .finalize_xof();
-    let draw = || {
-        let mut bytes = [0; 2];
-        draws.fill(&mut bytes);
-        Point(u16::from_le_bytes(bytes))
-    };
-    std::iter::repeat_with(draw)
-        .take(1 << 16)
-        .filter(|&point| taken.insert(point))
-        .take(target.rows)
-        .collect()
 }
 
 async fn offer(
