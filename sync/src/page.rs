@@ -64,7 +64,9 @@ impl Root {
             Some(&page) => Ok::<_, E>(self.read(&fetch(page)?)?),
             None => Ok(self.read(&self.tail)?),
         };
-        let (mut first, mut end, mut found) = (0, self.pages.len(), Entries::new());
+        let (mut end, mut found) = (self.pages.len(), Entries::new());
+        let is_in_tail = page(end)?.keys().next().is_some_and(|first| **first <= *prefix);
+        let mut first = if is_in_tail { end } else { 0 };
         while first < end {
             let middle = first.midpoint(end);
             match page(middle)?.keys().next_back().is_some_and(|last| **last < *prefix) {

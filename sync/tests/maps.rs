@@ -212,6 +212,8 @@ fn one_change_among_500_000_paths_moves_under_a_hundredth_of_the_map() {
         Ok::<_, Error>(blobs.0[&page].clone())
     };
     assert_eq!((root.look_up(b"photos/25000", fetch).unwrap().len(), fetched < 15), (11, true));
+    let no_page = |_| -> Result<_, Error> { panic!("the last keys are in the root") };
+    assert!(root.look_up(b"z", no_page).unwrap().is_empty());
 }
 
 #[test]
