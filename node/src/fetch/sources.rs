@@ -20,7 +20,7 @@ use crate::storage::Storage;
 
 /// Members asked although no filter names them, since gossip may not have brought the news yet.
 const ASKED_UNHINTED: usize = 32;
-/// How long to wait for further answers once there are enough.
+/// How long to wait for the other members that are online, once there are enough answers.
 const GRACE: Duration = Duration::from_millis(20);
 /// Bytes a second taken for a member that has not been tried, so that each gets its chance.
 const UNTRIED_RATE: f64 = 1e9;
@@ -73,6 +73,8 @@ struct State {
     found: BTreeMap<MemberId, Source>,
     /// Members that should have rows, and did not give them.
     missing: BTreeSet<MemberId>,
+    /// Members that should have rows, are online, and have yet to answer.
+    awaited: BTreeSet<MemberId>,
     /// A member whose line is not to be used.
     spared: Option<MemberId>,
 }
@@ -111,7 +113,9 @@ impl Sources {
             runtime::spawn(self.clone().ask_around());
         }
         let _ = searching.wait_for(|&searching| !searching || !self.sizes().is_empty()).await;
-        let _ = runtime::timeout(GRACE, self.finish_search()).await;
+        let rest =
+            searching.wait_for(|&searching| !searching || self.state.lock().awaited.is_empty());
+        let _ = runtime::timeout(GRACE, rest).await;
     }
 
     /// Asks these members, and waits for all their answers. `spared` is never used.
@@ -136,6 +140,8 @@ impl Sources {
         let placement = view.placement(self.blob);
         let mut hinted: Vec<_> = view.members_of(&placement).collect();
         hinted.sort_by_key(|peer| !peer.is_online());
+        self.state.lock().awaited =
+            hinted.iter().filter(|peer| peer.is_online()).map(|peer| peer.id).collect();
         let hinted: Vec<_> = hinted.iter().map(|peer| peer.id).collect();
         let others =
             view.peers.iter().filter(|peer| peer.is_online() && !hinted.contains(&peer.id));
@@ -162,6 +168,7 @@ impl Sources {
                 Err(fault) if is_hinted && fault != Refusal::Missing.into() => self.lose(member),
                 Err(_) => {}
             }
+            self.state.lock().awaited.remove(&member);
             self.searching.send_replace(true);
             unanswered -= usize::from(is_hinted);
             if unanswered == 0 && !self.sizes().is_empty() {
