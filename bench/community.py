@@ -46,6 +46,26 @@ class Community:
         self.nodes[member] = self.start(member)
         wait_until(lambda: self.ask(member, "status")["online"] >= online, "it found nobody")
 
+    @contextmanager
+    def killed(self, *members: int) -> Iterator[None]:
+        """Some members die without a word. All are online again after the block."""
+        for member in members:
+            self.nodes[member].kill()
+            self.nodes[member].wait()
+        yield
+        for member in members:
+            self.nodes[member] = self.start(member)
+        self.meet()
+
+    def meet(self) -> None:
+        """Returns once each member sees all of them online."""
+
+        def knows_all(member: int) -> bool:
+            seen = [it for it in self.ask(member, "members") if it["online"] and it["addresses"]]
+            return len(seen) == len(self.nodes)
+
+        wait_until(lambda: all(map(knows_all, range(len(self.nodes)))), "the members did not meet")
+
     def stored(self) -> int:
         members = [number for number, node in enumerate(self.nodes) if node.poll() is None]
         return sum(self.ask(member, "status")["store"]["used"] for member in members)
@@ -70,10 +90,5 @@ def community(
             flags = [listen, f"--quota={quota}", f"--set=uptime-hint={uptime}"]
             group.ask(member, *entrance, *flags, f"--name=m{member}", "--no-start")
             group.nodes.append(group.start(member))
-
-        def knows_all(member: int) -> bool:
-            members = group.ask(member, "members")
-            return sum(bool(other["online"] and other["addresses"]) for other in members) == size
-
-        wait_until(lambda: all(map(knows_all, range(size))), "the members did not meet")
+        group.meet()
         yield group

@@ -35,12 +35,16 @@ from measure import (
     random_folder,
     read_all,
     run,
+    total,
     wait_until,
 )
 
 ROOT = Path(__file__).resolve().parent.parent
 # At this uptime twelve members store 3.4 times a file's size, as Tahoe-LAFS does at 3 of 10.
 LIKE_TAHOE = 0.7
+
+# What some work costs, and the bytes that the holders then store.
+Outlay = tuple[Cost, int]
 
 
 class Benchmark:
@@ -183,6 +187,9 @@ class Benchmark:
             (file,) = group.ask(0, "list")
             work = f"Publish 32 MiB among five, from behind 16 Mbit/s (it survives {file['losses']} losses)"
             self.compare(work, {"nines": [publish], "TCP, once": [alone]})
+            with group.killed(0, 1):
+                self.fetch(group, file["link"], source)
+            print("    It is fetched whole without the publisher and one more member")
             group.ask(0, "publish", random_file(self.scratch / "next", 64 * MIB))
             share = alone.seconds / hosts[0].send(source, hosts[1]).seconds
             print(f"A TCP flow beside such a push gets\n    {share:.0%} of the line", flush=True)
@@ -296,30 +303,41 @@ class Benchmark:
                 raise RuntimeError(f"{len(signed - kept)} receipts are not true; it finds {found}")
             print(f"    has all {len(signed)} that it signed for", flush=True)
 
-    def round_trip(self, source: Path) -> Cost:
+    def round_trip(self, source: Path) -> Outlay:
         with community(self.nines, self.scratch, 16) as group:
             put = group.timed(0, "publish", source, "--wait")
-            link = group.ask(0, "list")[0]["link"]
+            link, stored = group.ask(0, "list")[0]["link"], group.stored()
             group.stop(0)
             get = self.fetch(group, link, source)
         run(["rm", "-rf", source])
-        cpu, peak = put.cpu_seconds + get.cpu_seconds, max(put.peak_mib, get.peak_mib)
-        return Cost(put.seconds + get.seconds, cpu, peak)
+        return total([put, get]), stored
 
-    def separately(self, blobs: int) -> Cost:
+    def snapshots(self, count: int) -> Outlay:
+        """Backs a folder up again and again, with one file changed each time."""
+        source, costs = random_folder(self.scratch / "diary", 100, 4096), []
+        with community(self.nines, self.scratch, 2, reader=False) as group:
+            for _ in range(count):
+                random_file(source / "0000/0.bin", MIB)
+                costs.append(group.timed(0, "backup", source, "--wait"))
+            stored = group.stored()
+        run(["rm", "-rf", source])
+        return total(costs), stored
+
+    def separately(self, blobs: int) -> Outlay:
         """Publishes many small files in one command, each a blob of its own, until all are safe."""
         source = random_folder(self.scratch / "blobs", blobs, 4096)
         with community(self.nines, self.scratch, 4, reader=False) as group:
             cost = group.timed(0, "publish", *sorted(source.rglob("*.bin")), "--wait")
             if sum(file["state"] == "safe" for file in group.ask(0, "list")) != blobs:
                 raise RuntimeError("not all are safe")
+            stored = group.stored()
         run(["rm", "-rf", source])
-        return cost
+        return cost, stored
 
     def many(self) -> None:
         costs: dict[str, list[Cost]] = {"nines": [], "one folder": []}
         for _ in range(self.rounds):
-            costs["nines"].append(self.separately(2000))
+            costs["nines"].append(self.separately(2000)[0])
             source = random_folder(self.scratch / "blobs", 2000, 4096)
             with community(self.nines, self.scratch, 4, reader=False) as group:
                 costs["one folder"].append(group.timed(0, "publish", source, "--wait"))
@@ -328,16 +346,17 @@ class Benchmark:
 
     def scale(self) -> None:
         here = self.scratch / "scaled"
-        works: list[tuple[str, int, Callable[[int], Cost]]] = [
+        works: list[tuple[str, int, Callable[[int], Outlay]]] = [
             ("MiB in a file", 205, lambda n: self.round_trip(random_file(here, n * MIB))),
             ("files in a folder", 10_000, lambda n: self.round_trip(random_folder(here, n, 1024))),
             ("blobs", 200, self.separately),
+            ("snapshots", 10, self.snapshots),
         ]
-        print("Ten times the work: publish until safe, and fetch")
+        print("Ten times the work, until it is safe. A file or a folder is fetched too")
         for unit, amount, work in works:
-            once, tenfold = work(amount), work(10 * amount)
-            ratio = tenfold.seconds / once.seconds
-            print(f"    {amount} {unit}: {once}; ten times: {tenfold}: {ratio:.1f} x", flush=True)
+            (once, little), (tenfold, much) = work(amount), work(10 * amount)
+            ratios = f"{tenfold.seconds / once.seconds:.1f} x, in {much / little:.1f} x the space"
+            print(f"    {amount} {unit}: {once}; ten times: {tenfold}: {ratios}", flush=True)
 
     def search(self) -> None:
         if not self.collection:

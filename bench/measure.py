@@ -37,6 +37,15 @@ def median(costs: Sequence[Cost]) -> Cost:
     )
 
 
+def total(costs: Sequence[Cost]) -> Cost:
+    """The sum of the times, with the worst memory."""
+    return Cost(
+        sum(cost.seconds for cost in costs),
+        sum(cost.cpu_seconds for cost in costs),
+        max(cost.peak_mib for cost in costs),
+    )
+
+
 def run(command: Command) -> str:
     done = subprocess.run(command, capture_output=True, text=True, check=False)
     if done.returncode:
@@ -111,13 +120,13 @@ def random_folder(path: Path, files: int, size: int) -> Path:
 
 def digest(path: Path) -> bytes:
     """A hash of a file's bytes, or of a folder's names and bytes."""
-    total = hashlib.sha256()
+    whole = hashlib.sha256()
     for file in sorted(path.rglob("*")) if path.is_dir() else [path]:
-        total.update(bytes(file.relative_to(path)))
+        whole.update(bytes(file.relative_to(path)))
         if file.is_file():
             with file.open("rb") as stream:
-                total.update(hashlib.file_digest(stream, "sha256").digest())
-    return total.digest()
+                whole.update(hashlib.file_digest(stream, "sha256").digest())
+    return whole.digest()
 
 
 def check(copy: Path, original: Path) -> None:
