@@ -4,9 +4,9 @@ use std::collections::HashSet;
 use std::io;
 use std::ops::ControlFlow;
 use std::path::{Path, PathBuf};
-use std::sync::PoisonError;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::sync::mpsc::{self, RecvTimeoutError};
+use std::sync::{Arc, PoisonError};
 use std::thread;
 use std::time::Duration;
 
@@ -16,7 +16,7 @@ use crate::destination::Destination;
 use crate::manifest::Record;
 use crate::plan::{Closing, Fill, Planner, Site, Task};
 use crate::target::{Bare, Fault, Linked, Target};
-use crate::{Archive, Error, Note, Notes, Progress, Result, below, pipeline};
+use crate::{Archive, Entry, Error, Note, Notes, Progress, Result, below, pipeline};
 
 /// The time between two checkpoints, which is the most work that a crash undoes.
 const CHECKPOINT_GAP: Duration = Duration::from_secs(1);
@@ -58,8 +58,8 @@ impl Archive<'_> {
 
         let pieces = &AtomicU64::new(0);
         let checkpoint = || staging.checkpoint(&job, pieces.load(SeqCst));
-        let (progress, notes, missing) = Default::default();
-        let mut run = Run { site, progress, notes, missing, pieces, has_losses: false };
+        let (progress, notes, missing, cached) = Default::default();
+        let mut run = Run { site, progress, notes, missing, pieces, has_losses: false, cached };
         let built = thread::scope(|scope| {
             // Checkpoints have a thread, so that the disk works while more is fetched.
             let (running, ended) = mpsc::channel::<()>();
@@ -157,6 +157,8 @@ struct Run<'a> {
     pieces: &'a AtomicU64,
     /// Something is lost, so no checkpoint may vouch for what comes after it.
     has_losses: bool,
+    /// The large files of the last window, which are on their way to the disk.
+    cached: Vec<Arc<Entry>>,
 }
 
 impl Run<'_> {
@@ -174,8 +176,14 @@ impl Run<'_> {
                 self.has_losses = true;
                 self.notes.push(note);
             }
-            Task::Close { closings, total } => {
+            Task::Close { closings, large, total } => {
                 closings.iter().try_for_each(|closing| self.close(closing))?;
+                // Those of the window before have had time to reach the disk.
+                let before = std::mem::replace(&mut self.cached, large);
+                let written = |entry: &&Arc<Entry>| !self.missing.contains(&entry.path);
+                for entry in before.iter().chain(&self.cached).filter(written) {
+                    self.site.target.uncache(entry);
+                }
                 self.progress = total;
             }
         }

@@ -26,6 +26,8 @@ const WINDOW_LEN: u64 = 128 << 20;
 const WINDOW_MEMORY_LEN: usize = 4 << 20;
 /// Bytes of that for one extent or entry, besides its path.
 const ITEM_LEN: usize = 160;
+/// Bytes in a file from which it is not left in the kernel's cache.
+const LARGE_LEN: u64 = 1 << 20;
 
 /// How a piece gets into its file.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -64,6 +66,8 @@ pub(crate) enum Task {
     /// Ends a window. All that is done then makes `total`.
     Close {
         closings: Vec<Closing>,
+        /// The large files that got pieces in it.
+        large: Vec<Arc<Entry>>,
         total: Progress,
     },
 }
@@ -363,6 +367,10 @@ impl<'a> Planner<'a> {
         let bytes = skipped.iter().map(|(piece, _)| u64::from(piece.extent.len)).sum();
         self.feed.push(Task::Written { progress: Progress { files: 0, bytes }, pieces: 0 }, 0)?;
 
+        let entries = wanted.iter().map(|(piece, _)| &piece.entry);
+        let mut large = Vec::from_iter(entries.filter(|it| it.size() >= LARGE_LEN).cloned());
+        large.dedup_by(|a, b| Arc::ptr_eq(a, b));
+
         let stored = Gather::new(archive.source, wanted.iter().map(|(it, _)| it.extent.place));
         for ((Piece { entry, extent, fill, .. }, pieces), stored) in wanted.into_iter().zip(stored)
         {
@@ -376,7 +384,7 @@ impl<'a> Planner<'a> {
             files: self.total.files - u64::from(to_come > 0),
             bytes: self.total.bytes - to_come,
         };
-        self.feed.push(Task::Close { closings, total }, 0)?;
+        self.feed.push(Task::Close { closings, large, total }, 0)?;
         self.feed.flush()
     }
 }

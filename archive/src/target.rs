@@ -142,6 +142,10 @@ impl<'a> Target<'a> {
         self.open(&entry.path, Open::Write).and_then(write).map_err(Fault::of_contents(entry))
     }
 
+    pub(crate) fn uncache(&self, entry: &Entry) {
+        self.open(&entry.path, Open::Read).iter().for_each(file::uncache);
+    }
+
     /// Sets the length, owner, mode and time, once nothing more will be written to it or in it.
     pub(crate) fn finish(&self, entry: &Entry) -> Outcome {
         if entry.kind() == Kind::File {

@@ -23,7 +23,7 @@ use crate::runtime::write_behind;
 
 /// Files up to which each is synced by itself. One sync of the whole disk is cheaper for more.
 const SYNCED_SINGLY: usize = 32;
-/// Bytes in a file from which the disk starts on it while the next is fetched.
+/// Bytes in a file from which the disk starts on it while the next is fetched, and it is not cached.
 const LARGE_LEN: u64 = 1 << 20;
 /// Chunks whose places are looked up together.
 const READ_TOGETHER: usize = 4096;
@@ -178,7 +178,14 @@ impl<'a> Writer<'a> {
             }
         }
         let drafts = self.make_durable(drafts)?;
-        Ok(if syncs_each { drafts } else { self.disk.sync_all().map(|()| drafts)? })
+        if !syncs_each {
+            self.disk.sync_all()?;
+        }
+        let large = wanted.iter().zip(&drafts).filter(|(it, _)| it.entry.body.size() >= LARGE_LEN);
+        for draft in large.flat_map(|(_, draft)| draft) {
+            self.incoming.open(&draft.0, Open::Read).iter().for_each(file::uncache);
+        }
+        Ok(drafts)
     }
 
     /// Syncs the files that are given, and discards the drafts that have failed. After a fatal snag

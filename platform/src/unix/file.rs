@@ -83,6 +83,16 @@ pub fn hand_over(file: &File) -> io::Result<()> {
     if cfg!(target_os = "linux") { Ok(()) } else { Ok(fs::fsync(file)?) }
 }
 
+/// Drops from the kernel's cache what is on the disk already, and starts writing out the rest. A long
+/// job then pushes nothing else out of the cache, and writes into memory that is warm.
+#[cfg(target_os = "linux")]
+pub fn uncache(file: &File) {
+    fs::fadvise(file, 0, None, fs::Advice::DontNeed).ok();
+}
+
+#[cfg(not(target_os = "linux"))]
+pub fn uncache(_: &File) {}
+
 /// Makes durable the names in a folder.
 pub fn sync_folder(path: &Path) -> io::Result<()> {
     sync(&File::open(path)?)
