@@ -55,13 +55,22 @@ fn greedy_makes_more_small_files_safe_than_proportional_and_no_change_loses_one(
         cluster.add(&["quota=1060kB"]);
     }
     cluster.converge();
-    let publish = |name: String, len| cluster[0].json(&["publish", &cluster.file(&name, len)]);
-    let large: Vec<_> = (0..2).map(|nth| publish(format!("large{nth}"), LEN)).collect();
+    let publish = |path: &String, target| cluster[0].json(&["publish", path, "--target", target]);
+    let files = |name, count, len| {
+        Vec::from_iter((0..count).map(|nth| cluster.file(&format!("{name}{nth}"), len)))
+    };
+    let large = Vec::from_iter(files("large", 2, LEN).iter().map(|path| publish(path, "2.9")));
     wait_until("the stores are full", || cluster.nodes[1..].iter().all(|n| n.used() > 950_000));
-    let small: Vec<_> = (0..24).map(|nth| publish(format!("small{nth}"), 20_000)).collect();
+    // One copy first. Two holders that are asked at once would each make room for a file with none.
+    let paths = files("small", 24, 20_000);
+    let small = Vec::from_iter(paths.iter().map(|path| publish(path, "1.9")));
     let count =
         |state: &str| small.iter().filter(|file| cluster[0].status(file)["state"] == state).count();
-    wait_until("the small files have what they can get", || count("spreading") == 0);
+    let settle =
+        || wait_until("the small files have what they can get", || count("spreading") == 0);
+    settle();
+    paths.iter().for_each(|path| drop(publish(path, "2.9")));
+    settle();
     let proportional = count("safe");
     assert!(proportional < small.len(), "proportional left no small file short");
 
