@@ -9,7 +9,7 @@ use std::time::Duration;
 /// use nines_policy::Pace;
 ///
 /// // A worker that rests for ten times as long as it worked.
-/// const PASSES: Pace = Pace::new(10).at_least(Duration::from_millis(100));
+/// const PASSES: Pace = Pace::new(10).at_most(Duration::from_secs(300));
 /// assert_eq!(PASSES.after_pass(Duration::from_secs(2)), Duration::from_secs(20));
 ///
 /// // A delay that doubles from a second up to a minute.
@@ -41,7 +41,8 @@ impl Pace {
     }
 
     /// The gap to leave after a pass that took `cost`, so that the passes take a bounded share of
-    /// the time however much there is to go through.
+    /// the time however much there is to go through. Set a longest wait: the machine may have
+    /// slept through the pass.
     pub fn after_pass(&self, cost: Duration) -> Duration {
         cost.saturating_mul(self.factor).max(self.least).min(self.most)
     }

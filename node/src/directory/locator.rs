@@ -255,22 +255,29 @@ impl Locator {
     pub(crate) async fn confirm(&self, view: &View, blob: BlobId) -> Placement {
         let hinted = view.members_of(&view.placement(blob)).filter(|peer| peer.is_online());
         let mut answers = self.ask_all(hinted.map(|peer| peer.id).collect(), blob);
-        let (mut placement, mut points) = (Placement::default(), Vec::new());
+        let (mut hoarders, mut fragments) = (Vec::new(), Vec::new());
         while let Some((member, found)) = answers.next().await {
-            let (Some(index), Ok(mut found)) = (view.index(member), found) else { continue };
+            let (Some(index), Ok(found)) = (view.index(member), found) else { continue };
             match found.holding.kept {
-                Kept::Hoarded => placement.hoarders.push(index),
+                Kept::Hoarded => hoarders.push(index),
                 Kept::Staged | Kept::Going => {}
-                Kept::Fragment => {
-                    // Two holders of the same point count once.
-                    found.points.retain(|point| index == view.me || !points.contains(point));
-                    placement.set_width(index, found.points.len());
-                    points.extend(found.points);
-                }
+                Kept::Fragment => fragments.push((index, found.points)),
             }
         }
-        placement
+        Placement { hoarders, ..distinct_rows(fragments, view.me) }
     }
+}
+
+/// Each holder's rows, given its points. A point that several have counts once, for `me` if it can.
+fn distinct_rows(mut fragments: Vec<(usize, Vec<Point>)>, me: usize) -> Placement {
+    fragments.sort_by_key(|&(member, _)| member != me);
+    let (mut placement, mut counted) = (Placement::default(), Vec::new());
+    for (member, mut points) in fragments {
+        points.retain(|point| !counted.contains(point));
+        placement.set_width(member, points.len());
+        counted.extend(points);
+    }
+    placement
 }
 
 fn facts(peer: &Peer, belief: f64) -> Member {
@@ -356,6 +363,20 @@ impl View {
             target: self.target(entry.target),
             publisher: self.index(entry.publisher),
             placement,
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_point_that_two_holders_have_counts_once_whoever_answers_first() {
+        let [own, other] = [(0, [20, 21]), (1, [21, 22])].map(|it| (it.0, it.1.map(Point).into()));
+        for answers in [[&own, &other], [&other, &own]] {
+            let placement = distinct_rows(answers.map(Clone::clone).into(), 0);
+            assert_eq!((placement.width(0), placement.width(1)), (2, 1));
         }
     }
 }

@@ -8,7 +8,7 @@ use std::time::Duration;
 use nines_archive::Keyring;
 use nines_codec::BlobRef;
 use nines_gossip::MemberId;
-use nines_policy::Nines;
+use nines_policy::{Nines, Pace};
 use nines_sync::folder::Path;
 use parking_lot::Mutex;
 use tokio::sync::watch;
@@ -25,12 +25,13 @@ use crate::runtime::{self, Instant, Signal, Worker, next_pass};
 use crate::upkeep::announce::FEW_MEMBERS;
 
 /// In rounds of `estimate-interval`: how often the whole is scanned for changes whose events were
-/// dropped. Beyond a short time, that takes at most one part in so many.
+/// dropped. Beyond a short time, that takes one part in 4,000, and comes at least daily.
 const ROUNDS_APART: u32 = 6;
-const SCANNING_SHARE: u32 = 4000;
+const SCANS: Pace = Pace::new(4000).at_most(Duration::from_secs(24 * 3600));
 const SHORT_SCAN: Duration = Duration::from_millis(500);
 /// Tries in one round, for a folder that is stopped, waits, or has no events.
 const TRIES: u32 = 20;
+const SLOW_TRIES: Pace = Pace::new(TRIES).at_most(Duration::from_secs(600));
 /// Problems that are shown.
 const MAX_PROBLEMS: usize = 1000;
 
@@ -191,7 +192,7 @@ impl Task {
                 prepare.into_iter().for_each(|prepare| prepare(work));
                 let outcome = work.step(&mut shown).and_then(|more| work.finish().map(|()| more));
                 work.show(&mut shown, &outcome);
-                let retry = Instant::now() + (round / TRIES).max(began.elapsed() * TRIES);
+                let retry = Instant::now() + after_try(round, began.elapsed());
                 let due = match outcome {
                     Ok(_) => work.next_step(round, shown.waiting.is_some().then_some(retry)),
                     Err(_) => Some(retry),
@@ -214,6 +215,11 @@ impl Task {
     }
 }
 
+/// The time to the next try, after one that `took` so long.
+fn after_try(round: Duration, took: Duration) -> Duration {
+    SLOW_TRIES.after_pass(took).max(round / TRIES)
+}
+
 /// Cuts the last step short, and lets go of the commands that wait, however the task ends.
 struct Ending<'a>(&'a Task);
 
@@ -228,11 +234,11 @@ impl Work {
     fn next_scan(&self, round: Duration) -> Option<Instant> {
         let (last, took) = self.copy.as_ref()?.scanned?;
         Some(match self.events.failure() {
-            Some(_) => last + (round / TRIES).max(took * TRIES),
+            Some(_) => last + after_try(round, took),
             None => {
                 last + round
                     .saturating_mul(ROUNDS_APART)
-                    .max(took.saturating_sub(SHORT_SCAN) * SCANNING_SHARE)
+                    .max(SCANS.after_pass(took.saturating_sub(SHORT_SCAN)))
             }
         })
     }

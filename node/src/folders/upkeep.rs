@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use nines_codec::{BlobId, BlobRef};
 use nines_index::BlobProbe;
-use nines_policy::Nines;
+use nines_policy::{Nines, Pace};
 
 use super::board::slot;
 use super::history;
@@ -22,7 +22,7 @@ use crate::runtime::Instant;
 
 /// How long after a change the space is counted, unless that takes over a twentieth of the time.
 const COUNTING_DELAY: Duration = Duration::from_secs(5);
-const COUNTING_SHARE: u32 = 20;
+const COUNTS: Pace = Pace::new(20).at_most(Duration::from_secs(600));
 /// How long others are not told of a head whose blobs have not left this machine.
 pub(super) const PLACING_TIME: Duration = Duration::from_secs(2);
 /// Heads that a later one follows and that a notice still has, for those who cannot read that.
@@ -54,7 +54,7 @@ pub(super) struct Memory {
 
 impl Memory {
     pub(super) fn note_change(&mut self) {
-        let delay = COUNTING_DELAY.max(self.took * COUNTING_SHARE);
+        let delay = COUNTING_DELAY.max(COUNTS.after_pass(self.took));
         self.due.get_or_insert(Instant::now() + delay);
         self.totals_due = Some(self.totals_rest.unwrap_or_else(Instant::now));
     }
@@ -79,7 +79,7 @@ impl Work {
         let (began, memory) = (Instant::now(), &mut self.upkeep);
         if memory.totals_due.take_if(|due| *due <= began).is_some() {
             memory.totals = self.replica.totals();
-            memory.totals_rest = Some(Instant::now() + began.elapsed() * COUNTING_SHARE);
+            memory.totals_rest = Some(Instant::now() + COUNTS.after_pass(began.elapsed()));
         }
     }
 

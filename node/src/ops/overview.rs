@@ -24,7 +24,7 @@ use crate::runtime::{self, Instant};
 /// A count that takes less than this is repeated at every call.
 const CHEAP: Duration = Duration::from_millis(100);
 /// A dearer one is followed by a rest, so that an open page takes a tenth of a core.
-const COUNTS: Pace = Pace::new(9);
+const COUNTS: Pace = Pace::new(9).at_most(STALE);
 /// Findings that nobody has asked for in this long are not shown again.
 const STALE: Duration = Duration::from_secs(300);
 /// Files, and backups, in one reply.

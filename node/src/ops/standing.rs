@@ -232,7 +232,7 @@ impl Assessor {
             if !wait.until_placed || deadline.is_some_and(|deadline| deadline <= Instant::now()) {
                 return Ok(standing);
             }
-            runtime::sleep(4 * began.elapsed()).await;
+            runtime::sleep_until(runtime::next_look(began)).await;
             tokio::select! {
                 () = steps.notified() => {}
                 () = news.notified() => {}

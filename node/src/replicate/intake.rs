@@ -29,7 +29,7 @@ use crate::storage::{Storage, fragment};
 /// How long a sender may pause, as it does while the slowest of its targets catches up.
 const SENDER_PAUSE: Duration = Duration::from_secs(120);
 /// The lottery's table is built in at most a tenth of the time.
-const REBUILDS: Pace = Pace::new(10);
+const REBUILDS: Pace = Pace::new(10).at_most(Duration::from_secs(300));
 
 #[derive(Clone)]
 pub(crate) struct Intake {

@@ -29,7 +29,7 @@ use rand::{Rng, SeedableRng};
 pub(crate) use rule::Rule;
 pub(crate) use signal::Signal;
 pub(crate) use task::{Bridge, background, blocking, job, pause, spawn, spawn_blocking, spawn_in};
-pub(crate) use worker::{Reports, Worker, Workers, next_pass};
+pub(crate) use worker::{Reports, Worker, Workers, next_look, next_pass};
 
 /// A generator that is good enough for keys.
 pub(crate) fn rng() -> StdRng {

@@ -14,7 +14,10 @@ use super::clock::{Instant, sleep};
 use super::task::spawn_in;
 
 /// Passes over all blobs or items take at most a tenth of the time, however fast the news comes.
-const PASSES: Pace = Pace::new(10).at_least(Duration::from_millis(100));
+const PASSES: Pace =
+    Pace::new(10).at_least(Duration::from_millis(100)).at_most(Duration::from_secs(300));
+/// Looks at something that a user waits for take at most a fifth.
+const LOOKS: Pace = Pace::new(4).at_most(Duration::from_secs(10));
 /// A worker that panics at once each time must not fill the log.
 const RESTARTS: Pace = Pace::new(2).at_least(Duration::from_secs(1)).at_most(LONGEST_REST);
 const LONGEST_REST: Duration = Duration::from_secs(600);
@@ -22,6 +25,11 @@ const LONGEST_REST: Duration = Duration::from_secs(600);
 /// When the pass after one that has just ended may begin.
 pub(crate) fn next_pass(began: Instant) -> Instant {
     Instant::now() + PASSES.after_pass(began.elapsed())
+}
+
+/// When the look after one that has just ended may begin.
+pub(crate) fn next_look(began: Instant) -> Instant {
+    Instant::now() + LOOKS.after_pass(began.elapsed())
 }
 
 /// The running workers. They stop when it is dropped.

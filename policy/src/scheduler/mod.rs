@@ -38,7 +38,8 @@ use self::{jobs::Turns, siblings::Siblings};
 use crate::Pace;
 
 /// Passes take at most a tenth of the time, and come at most ten a second however fast news does.
-const PASSES: Pace = Pace::new(10).at_least(Duration::from_millis(100));
+const PASSES: Pace =
+    Pace::new(10).at_least(Duration::from_millis(100)).at_most(Duration::from_secs(300));
 /// News of a push reaches the others within this many gossip intervals.
 const NEWS_INTERVALS: u32 = 2;
 /// A shorter gossip interval brings news no sooner, since a holder takes time to advertise it.

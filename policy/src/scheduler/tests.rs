@@ -334,6 +334,14 @@ fn news_brings_a_pass_forward_but_a_slow_pass_leaves_a_long_gap() {
 }
 
 #[test]
+fn a_machine_that_sleeps_through_a_pass_goes_on_within_a_round() {
+    let (mut node, morning) = (Node::new(0, []), 8 * 3600 * SECOND);
+    node.pass(SECOND);
+    node.scheduler.end_pass(&mut node.refusals, morning);
+    assert!(node.scheduler.next_pass() < morning + ROUND);
+}
+
+#[test]
 fn once_many_have_refused_a_blob_only_those_with_a_better_case_ask_again() {
     let full = |key| Member { used: QUOTA, ..Member::new(key, Profile::flat(0.9), QUOTA) };
     let mut node = Node::new(0, [hoarded(0, 1), hoarded(12, 1), hoarded(12, 1)]);

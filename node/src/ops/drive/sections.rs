@@ -91,7 +91,7 @@ impl Drive {
         let began = Instant::now();
         let rows = self.name(section, self.gather(section, &old).await?).await;
         let life = if matches!(section, Section::Member(_)) { ASKED_LIFE } else { OWN_LIFE };
-        *listed = Some((rows.clone(), Instant::now() + life.max(began.elapsed() * 4)));
+        *listed = Some((rows.clone(), runtime::next_look(began).max(Instant::now() + life)));
         Ok(rows)
     }
 

@@ -341,7 +341,7 @@ impl Sharing {
                     Outlook::Waiting(_) => {}
                 }
                 job.report(crate::api::Phase::Placing, 0, None)?;
-                runtime::sleep(4 * looked.elapsed()).await;
+                runtime::sleep_until(runtime::next_look(looked)).await;
                 tokio::select! {
                     _ = shown.changed() => {}
                     () = steps.notified() => {}
