@@ -19,6 +19,8 @@ const AMPLE_EXCESS: f64 = 20.0;
 const MAX_UNSAMPLED: usize = 200;
 /// A member has plenty of room while more than one part in this many is free.
 const ROOMY: u64 = 8;
+/// A member floods if it publishes this many times as much as the median one, for what it lends.
+pub(crate) const FLOODING: f64 = 4.0;
 /// A member is light while its load is below this share of the median.
 const LIGHT: f64 = 0.95;
 
@@ -57,6 +59,11 @@ pub(crate) struct Peer {
 impl Peer {
     pub(crate) fn free(&self) -> u64 {
         self.quota.saturating_sub(self.used)
+    }
+
+    /// The bytes that it lends for each that it publishes.
+    pub(crate) fn lent(&self) -> f64 {
+        self.quota as f64 / self.published.max(1) as f64
     }
 
     pub(crate) fn is_roomy(&self) -> bool {
@@ -104,8 +111,12 @@ pub struct Community {
     pub(crate) top_price: f32,
     /// No member that is online has more bytes free than this.
     pub(crate) most_free: u64,
+    /// The share of all space that is free, each member's weighed by its uptime.
+    pub(crate) spare: f64,
+    /// The bytes that the median publisher lends for each that it publishes.
+    pub(crate) usual_lent: f64,
     /// A sample takes one member in this many, a power of two.
-    pub(crate) stride: usize,
+    stride: usize,
     /// The members that are online with plenty of room. They are in every sample.
     roomy: Vec<usize>,
     /// The members with a light load, and the bytes that each is short of.
@@ -172,7 +183,14 @@ impl Community {
         let roomy = (0..peers.len()).filter(roomy).collect();
         let mut by_key: Vec<_> = peers.iter().map(|peer| peer.key).zip(0..).collect();
         by_key.sort_unstable();
+        let weighed = |bytes: fn(&Peer) -> u64| {
+            peers.iter().map(|peer| peer.uptime * bytes(peer) as f64).sum::<f64>()
+        };
+        let mut lent = Vec::from_iter(peers.iter().filter(|it| it.published > 0).map(Peer::lent));
+        lent.sort_unstable_by(f64::total_cmp);
         Self {
+            spare: weighed(Peer::free) / weighed(|peer| peer.quota).max(1.0),
+            usual_lent: lent.get(lent.len() / 2).copied().unwrap_or(0.0),
             most_free: peers.iter().filter(|it| it.online).map(Peer::free).max().unwrap_or(0),
             light: light_members(&peers),
             peers,
@@ -226,6 +244,16 @@ impl Community {
     /// Whether the rows on `member` count as surviving: it is neither overdue nor a liar.
     pub fn counts(&self, member: usize) -> bool {
         self.peers[member].counts
+    }
+
+    /// Whether there are so many members that a plan weighs only a [sample](Self::sample).
+    pub(crate) fn is_large(&self) -> bool {
+        self.stride > 1
+    }
+
+    /// Whether `member` publishes far more than is usual for what it lends.
+    pub(crate) fn floods(&self, member: usize) -> bool {
+        self.peers[member].lent() < self.usual_lent / FLOODING
     }
 
     /// The bytes in the store of `member`.

@@ -2,6 +2,8 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use multiversion::multiversion;
+
 use crate::community::Peer;
 use crate::{Community, HOURS_PER_WEEK, Nines, Placement, Policy, ROWS_NEEDED, Width};
 
@@ -86,19 +88,8 @@ impl Community {
         if !self.by_hour || sources().all(|(peer, _)| peer.hours.is_none()) {
             return exact(sources().map(|(peer, rows)| (peer.uptime * share(peer), rows)));
         }
-        // Members keep the same hours, so they are independent only within an hour.
-        let hours = |peer: &Peer| match (&peer.hours, share(peer) as f32) {
-            (Some(hours), share) => std::array::from_fn(|hour| hours[hour] * share),
-            (None, share) => [peer.uptime as f32 * share; HOURS_PER_WEEK],
-        };
-        let parts = sources().filter(|&(_, rows)| rows < ROWS_NEEDED);
-        let all = parts.clone().map(|(_, rows)| rows).sum();
-        let mut short = too_few_rows(parts.map(|(peer, rows)| (hours(peer), rows)), all);
-        for (whole, _) in sources().filter(|&(_, rows)| rows >= ROWS_NEEDED) {
-            step(&mut short, &[0.0; HOURS_PER_WEEK], &hours(whole));
-        }
-        let sum: f64 = short.chunks(8).map(|some| f64::from(some.iter().sum::<f32>())).sum();
-        Nines::from_unavailability(sum / HOURS_PER_WEEK as f64)
+        let source = |(peer, rows)| Source { peer, share: share(peer) as f32, rows };
+        Nines::from_unavailability(missed_in_a_week(&Vec::from_iter(sources().map(source))))
     }
 
     /// The nines of fetching all of several blobs at one moment. It is exact when one placement
@@ -129,8 +120,40 @@ impl Community {
     }
 }
 
-/// For each hour, the chance that these members, with `left` rows in all, have too few online.
-fn too_few_rows(members: impl Iterator<Item = (Hours, usize)>, mut left: usize) -> Hours {
+/// A member with some rows of a blob, which is online for this `share` of its usual time.
+struct Source<'a> {
+    peer: &'a Peer,
+    share: f32,
+    rows: usize,
+}
+
+impl Source<'_> {
+    #[inline(always)]
+    fn uptimes(&self) -> Hours {
+        let mut hours = self.peer.hours.as_deref().map_or([self.peer.uptime as f32; _], |it| *it);
+        hours.iter_mut().for_each(|uptime| *uptime *= self.share);
+        hours
+    }
+}
+
+/// The share of a week in which too few rows are online. Members keep the same hours, so they are
+/// independent only within an hour.
+///
+/// Most of the time of planning goes here. Wider vectors do the same sums, and give the same bits.
+#[multiversion(targets("x86_64+avx512f", "x86_64+avx2"))]
+fn missed_in_a_week(sources: &[Source<'_>]) -> f64 {
+    let mut short = too_few_rows(sources.iter().filter(|it| it.rows < ROWS_NEEDED));
+    for whole in sources.iter().filter(|it| it.rows >= ROWS_NEEDED) {
+        step(&mut short, &[0.0; HOURS_PER_WEEK], &whole.uptimes());
+    }
+    let sum: f64 = short.chunks(8).map(|some| f64::from(some.iter().sum::<f32>())).sum();
+    sum / HOURS_PER_WEEK as f64
+}
+
+/// For each hour, the chance that these members have too few rows online.
+#[inline(always)]
+fn too_few_rows<'a>(sources: impl Iterator<Item = &'a Source<'a>> + Clone) -> Hours {
+    let mut left: usize = sources.clone().map(|source| source.rows).sum();
     if left < ROWS_NEEDED {
         return [1.0; HOURS_PER_WEEK];
     }
@@ -139,8 +162,8 @@ fn too_few_rows(members: impl Iterator<Item = (Hours, usize)>, mut left: usize) 
     let (mut short, mut open) = ([[0.0; HOURS_PER_WEEK]; ROWS_NEEDED], 1u32);
     let mut lost = [0.0; HOURS_PER_WEEK];
     short[0] = [1.0; HOURS_PER_WEEK];
-    for (up, rows) in members {
-        let before = open;
+    for source in sources {
+        let (up, rows, before) = (source.uptimes(), source.rows, open);
         (open, left) = (open | open << rows, left - rows);
         for n in (0..ROWS_NEEDED).rev().filter(|&n| open >> n & 1 == 1) {
             let (fewer, rest) = short.split_at_mut(n);
@@ -158,6 +181,7 @@ fn too_few_rows(members: impl Iterator<Item = (Hours, usize)>, mut left: usize) 
 }
 
 /// Takes one more member into the chance of one row count, for every hour.
+#[inline(always)]
 fn step(to: &mut Hours, from: &Hours, up: &Hours) {
     for hour in 0..HOURS_PER_WEEK {
         to[hour] = to[hour] * (1.0 - up[hour]) + from[hour] * up[hour] + FLOOR;

@@ -51,19 +51,25 @@ impl Placement {
     /// The same hoarders, with each holder's width passed through `keep`.
     pub(crate) fn narrowed(&self, keep: impl Fn(usize, usize) -> usize) -> Self {
         let mut holders = Vec::with_capacity(self.holders.len());
-        holders.extend(self.fragments().filter_map(|(member, rows)| {
-            Some((member, Width::new(keep(member, rows).min(rows))?))
-        }));
+        for (member, rows) in self.fragments() {
+            if let Some(width) = Width::new(keep(member, rows).min(rows)) {
+                holders.push((member, width));
+            }
+        }
         Self { hoarders: self.hoarders.clone(), holders }
     }
 
     /// Each holder that is not a hoarder too, with its rows.
+    #[inline]
     pub(crate) fn fragments(&self) -> impl Iterator<Item = (usize, usize)> + Clone {
-        let holders = self.holders.iter().filter(|held| !self.hoarders.contains(&held.0));
+        // This is the innermost loop of every rule, and `contains` is slower for so few.
+        let holders =
+            self.holders.iter().filter(|held| self.hoarders.iter().all(|&it| it != held.0));
         holders.map(|&(member, width)| (member, width.get()))
     }
 
     /// Each member with the rows that it can give. A hoarder is as good as a full fragment.
+    #[inline]
     pub(crate) fn sources(&self) -> impl Iterator<Item = (usize, usize)> + Clone {
         self.hoarders.iter().map(|&hoarder| (hoarder, ROWS_NEEDED)).chain(self.fragments())
     }

@@ -121,9 +121,6 @@ impl Community {
 
     /// The pushes of [`plan`](Self::plan), without the cost of finding out why there are none.
     pub(crate) fn pushes(&self, request: &Request<'_>) -> Vec<(usize, Width)> {
-        if request.resting && request.blob.row_bytes > self.most_free {
-            return Vec::new();
-        }
         self.draft_as_one_of_few(request).pushes
     }
 

@@ -162,7 +162,7 @@ impl<'a> Rows<'a> {
         let may_evict = peer.online
             && !peer.shedding
             && self.style != Style::FreeSpace
-            && (width == 0 || self.community.stride == 1);
+            && (width == 0 || !self.community.is_large());
         if !fits && !may_evict {
             return None;
         }
@@ -207,7 +207,7 @@ impl<'a> Rows<'a> {
 
     /// The best candidate outside the site that the blob depends on, or else the best of all.
     fn pop_for_sites(&mut self) -> Option<Candidate> {
-        let Some(site) = self.community.fatal_site(&self.grown) else { return self.pop() };
+        let Some(site) = self.community.fatal_site(self.grown.sources()) else { return self.pop() };
         let mut inside = Vec::new();
         let outside = loop {
             match self.pop() {

@@ -44,7 +44,7 @@ impl Community {
             rows_online += rows * usize::from(peer.online);
         }
         let losses = losses(&widths);
-        let survives_site = self.fatal_site(placement).is_none();
+        let survives_site = self.fatal_site(placement.sources()).is_none();
         let safe = nines >= target && survives_site && losses >= Some(self.tolerate());
         Assessment { nines, safe, losses, survives_site, rows_online }
     }
@@ -72,7 +72,7 @@ impl Community {
 
     /// Whether the blob could still be rebuilt if `member` were lost for good.
     pub fn survives_loss_of(&self, placement: &Placement, member: usize) -> bool {
-        let rest = self.surviving(placement).filter(|source| source.0 != member);
+        let rest = self.surviving(placement.sources()).filter(|source| source.0 != member);
         rest.map(|(_, rows)| rows).sum::<usize>() >= ROWS_NEEDED
     }
 
@@ -106,12 +106,15 @@ impl Community {
     }
 
     /// The site with the most rows, if its loss would destroy the blob.
-    pub(crate) fn fatal_site(&self, placement: &Placement) -> Option<usize> {
+    pub(crate) fn fatal_site(
+        &self,
+        sources: impl Iterator<Item = (usize, usize)>,
+    ) -> Option<usize> {
         if self.sites < 2 {
             return None;
         }
         let (mut by_site, mut total) = (vec![0; self.sites], 0);
-        for (member, rows) in self.surviving(placement) {
+        for (member, rows) in self.surviving(sources) {
             total += rows;
             if let Some(site) = self.peers[member].site {
                 by_site[site] += rows;
@@ -125,8 +128,11 @@ impl Community {
         self.settings.tolerate.into()
     }
 
-    fn surviving(&self, placement: &Placement) -> impl Iterator<Item = (usize, usize)> {
-        placement.sources().filter(|&(member, _)| self.peers[member].counts)
+    fn surviving(
+        &self,
+        sources: impl Iterator<Item = (usize, usize)>,
+    ) -> impl Iterator<Item = (usize, usize)> {
+        sources.filter(|&(member, _)| self.peers[member].counts)
     }
 }
 

@@ -5,11 +5,12 @@ use std::collections::VecDeque;
 use rand::Rng;
 
 use crate::{
-    Allocation, Blob, Community, Nines, Placement, Policy, ROWS_NEEDED, Width, lottery::Tickets,
+    Allocation, Blob, Community, Nines, Placement, Policy, ROWS_NEEDED, Width, community::FLOODING,
+    lottery::Tickets,
 };
 
 /// Blobs in a row that are estimated and yield nothing before an offer is rejected: one for every so
-/// many fragments, within bounds that limit the work. The next offer goes on where this one stopped.
+/// many fragments, within bounds that limit the work. A stronger claim goes on where this one stopped.
 const FRAGMENTS_PER_MISS: usize = 10;
 const MISSES: (usize, usize) = (48, 256);
 /// A publisher's share is the rows of each blob that it is entitled to. One publisher crowds another
@@ -22,7 +23,7 @@ const SMALL_ROW: u64 = 16;
 const NINES_PER_TENFOLD: f64 = 0.5;
 /// A victim that stays this many nines above the offered blob yields to a single row, however much
 /// that gains. It can bring two nines, as the tenth does among members that are always on.
-const FAR_BETTER: f64 = 0.15;
+const FAR_BETTER: f64 = 0.025;
 /// In a large community some blob is always a hair better off, and taking its rows is mere churn. So
 /// a victim must stay above the offered blob by this share of its nines.
 const MIN_GAP: f64 = 0.05;
@@ -112,7 +113,7 @@ pub struct Store {
     tickets: Tickets,
     /// Whether the lottery has been held, which puts `entries` in the order drawn.
     is_drawn: bool,
-    /// Claims that found too few victims among all the fragments.
+    /// Claims that found too few victims.
     failed: Vec<Claim>,
     /// For each member, how many rows of each of its blobs it is entitled to.
     shares: Vec<f64>,
@@ -209,11 +210,7 @@ impl Store {
         let bar = claim.as_ref().filter(|_| by_nines);
         let patience = (self.entries.len() / FRAGMENTS_PER_MISS).clamp(MISSES.0, MISSES.1);
         while freed < lacking && misses < patience {
-            let Some(at) = first.next().or_else(|| again.pop_front()) else {
-                let is_new_here = offer.placement.width(self.me) == 0;
-                self.failed.extend(claim.filter(|_| is_new_here));
-                break;
-            };
+            let Some(at) = first.next().or_else(|| again.pop_front()) else { break };
             let entry = &self.entries[at];
             if entry.key == offer.key || bar.is_some_and(|claim| !self.might_yield(entry, claim)) {
                 continue;
@@ -234,6 +231,8 @@ impl Store {
             }
         }
         if freed < lacking {
+            let is_new_here = offer.placement.width(self.me) == 0;
+            self.failed.extend(claim.filter(|_| is_new_here));
             taken.iter().for_each(|&(at, _)| self.entries[at].dropped -= 1);
             return None;
         }
@@ -291,7 +290,7 @@ impl Store {
             // The gain of the one is weighed against the loss of the other.
             Allocation::Greedy => above,
             Allocation::Proportional => {
-                let gap = if community.stride > 1 { MIN_GAP * is } else { 0.0 };
+                let gap = if community.is_large() { MIN_GAP * is } else { 0.0 };
                 let enough = if rows == Width::ONE { is + FAR_BETTER } else { f64::INFINITY };
                 (above + gap).max((becomes * (1.0 - TIE)).min(enough))
             }
@@ -302,11 +301,11 @@ impl Store {
     }
 
     /// Rules most fragments out without an estimate, where priorities are nines: a blob that loses a
-    /// row has no more of them than it has now.
+    /// row has fewer of them than it has now.
     fn might_yield(&self, entry: &Entry, claim: &Claim) -> bool {
         entry.nines >= self.least_target
             || claim.is_crowded_by(entry.share)
-            || claim.leaves_richer(entry, entry.nines)
+            || claim.leaves_richer(entry, entry.nines * (1.0 - 2.0 * TIE))
     }
 
     /// Works out, and notes, how the `victim` of an entry would stand after losing one more row.
@@ -365,6 +364,9 @@ fn effect(community: &Community, me: usize, victim: &Blob<'_>, keep: usize) -> E
 
 /// A member is entitled to as many bytes as it lends, spread evenly over what it publishes. It
 /// has published at least what is stored here, whatever it says.
+///
+/// Among hundreds, some always publish three times as much as is usual, and their files would have
+/// too few rows to be of any use. So there, all but flooders have the usual share.
 fn shares<'a>(
     community: &Community,
     stored: impl Iterator<Item = (&'a Entry, &'a Option<usize>)>,
@@ -375,9 +377,13 @@ fn shares<'a>(
             shares[publisher] += entry.row_bytes as f64;
         }
     }
+    let usual = ROWS_NEEDED as f64 * community.usual_lent;
     for (share, peer) in shares.iter_mut().zip(&community.peers) {
         let one_row_of_each = share.max(peer.published as f64 / ROWS_NEEDED as f64);
         *share = peer.quota as f64 / one_row_of_each.max(1.0);
+        if community.is_large() && *share >= usual / FLOODING {
+            *share = usual;
+        }
     }
     shares
 }

@@ -69,15 +69,17 @@ impl Community {
         if placement.holders.iter().map(|held| held.1.get()).sum::<usize>() <= ROWS_NEEDED {
             return false;
         }
-        let mut before = placement.narrowed(|member, _| {
-            if active(member) { self.rows_before(blob.key, me, keep, member) } else { 0 }
-        });
-        before.hoarders.clear();
-        self.losses_of(before.sources()) >= Some(self.tolerate())
-            && (self.fatal_site(&before).is_none() || self.fatal_site(placement).is_some())
+        let earlier = |(member, rows): (usize, usize)| {
+            (member, self.rows_before(blob.key, me, keep, member).min(rows))
+        };
+        let before = || placement.fragments().filter(|held| active(held.0)).map(earlier);
+        self.losses_of(before()) >= Some(self.tolerate())
+            && (self.fatal_site(before()).is_none()
+                || self.fatal_site(placement.sources()).is_some())
     }
 
     /// How many rows of `member` stand before the row that `me` would drop to be left with `keep`.
+    #[inline]
     pub(crate) fn rows_before(&self, key: u64, me: usize, keep: usize, member: usize) -> usize {
         keep + usize::from(self.rank(key, member) < self.rank(key, me))
     }

@@ -132,6 +132,10 @@ impl Replicator {
         self.locator.expire(view);
         storage.store.clear_stale();
         let excess = storage.store.used().saturating_sub(self.quota.get());
+        self.refusals
+            .shared
+            .write()
+            .see_store(&view.community, needs::held(view, storage, &entries));
         scheduler.pass(&Known(view, storage), needs::groups(view, storage, entries), excess, now);
         scheduler.end_pass(&mut self.refusals.shared.write(), self.refusals.now());
     }

@@ -4,11 +4,14 @@
 
 use std::collections::BTreeMap;
 
-use nines_policy::{Nines, Placement, scheduler};
+use nines_policy::{Assessment, Nines, Placement, scheduler};
 
 use crate::directory::View;
 use crate::storage::Storage;
 use crate::storage::ledger::LedgerEntry;
+
+/// Blobs in a sample of the store.
+const SAMPLE: usize = 1024;
 
 /// Blobs of one group that have the same placement, and so the same needs.
 pub(crate) type Alike = scheduler::Alike<LedgerEntry>;
@@ -55,6 +58,20 @@ pub(crate) fn judge(view: &View, group: impl IntoIterator<Item = LedgerEntry>) -
         Alike::new(entries, placement, assessment)
     };
     by_placement.into_iter().zip(assessments).map(judge).collect()
+}
+
+/// The publishers and assessments of some blobs that this member holds a fragment of. The `entries`
+/// are in the order of their hashes, so the first are a random sample.
+pub(super) fn held(
+    view: &View,
+    storage: &Storage,
+    entries: &[LedgerEntry],
+) -> impl Iterator<Item = (usize, Assessment)> {
+    let held = entries.iter().filter(|entry| storage.store.width(entry.blob.id) > 0);
+    held.take(SAMPLE).filter_map(|entry| {
+        let (placement, target) = (view.placement(entry.blob.id), view.target(entry.target));
+        Some((view.index(entry.publisher)?, view.community.assess(&placement, target)))
+    })
 }
 
 /// The `entries` whose blobs are on this member's disk, judged group by group.

@@ -26,8 +26,16 @@ pub(crate) struct Observer {
     locator: Locator,
     storage: Storage,
     db: Db,
-    /// When each of the blobs that are looked at was last safe, and its chance of a miss then.
-    promises: BTreeMap<BlobId, (u64, f64)>,
+    /// The blobs that are looked at.
+    promises: BTreeMap<BlobId, Promise>,
+}
+
+/// When a blob was last safe, and its chance of a miss with so many rows.
+#[derive(Clone, Copy)]
+struct Promise {
+    time: u64,
+    chance: f64,
+    rows: usize,
 }
 
 impl Observer {
@@ -78,8 +86,8 @@ impl Observer {
     /// share that is. This node looks only while it is on, so its own copy counts by its uptime.
     fn sample(&mut self, view: &View, now: u64) -> Option<(f64, f64)> {
         let (ledger, me) = (&self.storage.ledger, self.storage.me.id());
-        self.promises.retain(|&blob, (time, _)| {
-            now < *time + PROMISE_LIFE && ledger.entry(blob, me).is_some()
+        self.promises.retain(|&blob, promise| {
+            now < promise.time + PROMISE_LIFE && ledger.entry(blob, me).is_some()
         });
         let own = ledger.entries_of(me, None, usize::MAX).into_iter();
         let new =
@@ -96,13 +104,19 @@ impl Observer {
             // A staged copy is about to go, and some blobs aim lower, such as a folder's that all have.
             let is_staged =
                 self.storage.hoard.copy(entry.blob.id).is_some_and(|it| it.keep == Keep::Staged);
+            let (chance, rows) = (assessment.nines.unavailability(), placement.rows());
             if assessment.safe && !is_staged && target >= view.target(None) {
-                self.promises.insert(entry.blob.id, (now, assessment.nines.unavailability()));
+                self.promises.insert(entry.blob.id, Promise { time: now, chance, rows });
+            } else if let Some(last) = self.promises.get_mut(&entry.blob.id)
+                && rows < last.rows
+            {
+                // Rows that were evicted lower the promise, and are no fault of the estimate.
+                *last = Promise { chance, rows, ..*last };
             }
         }
         let own_downtime = 1.0 - view.peers[view.me].record.profile.at(hour_of_week(now / 1000));
         let (mut promised, mut missed) = (0.0, 0.0);
-        for (&blob, (_, chance)) in &self.promises {
+        for (&blob, Promise { chance, .. }) in &self.promises {
             let placement = view.placement(blob);
             let is_out =
                 |placement| !view.community.assess(placement, view.target(None)).available();

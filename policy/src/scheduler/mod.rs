@@ -5,13 +5,15 @@
 //! a pass every *round*, and sooner after news. A job is done in [`Step`]s, each decided on the
 //! latest [`View`]. The caller:
 //!
-//! 1. calls [`Scheduler::pass`] and [`Scheduler::end_pass`] once [`Scheduler::next_pass`] has come;
+//! 1. calls [`Refusals::see_store`], [`Scheduler::pass`] and [`Scheduler::end_pass`] once
+//!    [`Scheduler::next_pass`] has come;
 //! 2. takes each [`Scheduler::next_job`] to [`Scheduler::start`], and carries out the step;
 //! 3. reports that step to [`Scheduler::pushed`] or [`Scheduler::finish`].
 //!
 //! Each `now` is the time since the member started, on a clock that never goes back.
 
 mod jobs;
+mod level;
 mod refusals;
 mod siblings;
 mod step;

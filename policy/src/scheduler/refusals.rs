@@ -1,10 +1,14 @@
-//! Whom not to ask again for a blob, and how long the blob rests from asking full members.
+//! What not to ask for: members that have refused a blob, and space that others need more.
 
 use std::{cell::LazyCell, collections::BTreeMap, time::Duration};
 
+use super::level;
 use super::view::{Contract, View, request};
 use crate::store::CROWDING;
-use crate::{Blob, Community, HandOver, Pace, Placement, Plan, Policy, Request, Settings};
+use crate::{
+    Assessment, Blob, Community, HandOver, Nines, Outlook, Pace, Placement, Plan, Policy, Reason,
+    Request, Settings,
+};
 
 /// Steps in a row that meet refusals and place nothing, after which a blob rests.
 pub(crate) const MAX_FRUITLESS: u32 = 3;
@@ -32,6 +36,8 @@ pub struct Refusals<C: Contract> {
     by_blob: BTreeMap<C::Id, Refused>,
     /// The blobs that rest after a [`FAIR_SAMPLE`] refused them. Those with no better case rest too.
     hopeless: Vec<(C::Id, Case)>,
+    /// The [`level`] of this member's store.
+    level: Option<Nines>,
 }
 
 /// What a full store judges an offer by.
@@ -47,7 +53,7 @@ impl Case {
     fn of(community: &Community, blob: &Blob<'_>) -> Self {
         let priority = community.priority(blob, &community.assess(blob.placement, blob.target));
         let publisher = blob.publisher.map(|member| &community.peers[member]);
-        let lent = publisher.map_or(0.0, |it| it.quota as f64 / it.published.max(1) as f64);
+        let lent = publisher.map_or(0.0, |it| it.lent());
         Self { priority, row_bytes: blob.row_bytes, lent }
     }
 
@@ -61,8 +67,7 @@ impl Case {
 
 #[derive(Clone, Debug)]
 struct Refused {
-    /// Each member's key, and the free bytes that it advertised. It is asked again once it has more.
-    members: Vec<(u64, u64)>,
+    members: Vec<Refuser>,
     /// The latest steps in a row that placed nothing.
     fruitless: u32,
     /// How often the blob has rested since it was last safe, this time included.
@@ -73,6 +78,15 @@ struct Refused {
     settings: Settings,
 }
 
+#[derive(Clone, Copy, Debug)]
+struct Refuser {
+    key: u64,
+    /// Its index at the time, which mostly still holds.
+    index: usize,
+    /// The free bytes that it advertised. It is asked again once it has more.
+    free: u64,
+}
+
 impl Refused {
     fn is_fair_sample(&self) -> bool {
         self.members.len() >= FAIR_SAMPLE
@@ -80,7 +94,7 @@ impl Refused {
 
     /// Whether the blob rests. In a large community a few refusals say too little of the rest.
     fn rests_in(&self, community: &Community) -> bool {
-        let asks_on = community.stride > 1 && is_steady(community) && !self.is_fair_sample();
+        let asks_on = community.is_large() && is_steady(community) && !self.is_fair_sample();
         self.fruitless >= MAX_FRUITLESS && !asks_on
     }
 }
@@ -91,11 +105,27 @@ fn is_steady(community: &Community) -> bool {
 
 impl<C: Contract> Default for Refusals<C> {
     fn default() -> Self {
-        Self { by_blob: BTreeMap::new(), hopeless: Vec::new() }
+        Self { by_blob: BTreeMap::new(), hopeless: Vec::new(), level: None }
     }
 }
 
 impl<C: Contract> Refusals<C> {
+    /// Takes a sample of the blobs that this member holds for others, each with its publisher. It is
+    /// read only in a large community.
+    pub fn see_store(
+        &mut self,
+        community: &Community,
+        stored: impl IntoIterator<Item = (usize, Assessment)>,
+    ) {
+        self.level = level::of(community, stored);
+    }
+
+    /// The nines to push for now. That is below `target` while the others' blobs lag for lack of space.
+    pub fn aim(&self, community: &Community, target: Nines) -> Nines {
+        let aim = self.level.map(|level| level::aim(community, level));
+        aim.filter(|&aim| aim < target).unwrap_or(target)
+    }
+
     /// [`Community::plan`], around the members that would only refuse again.
     pub fn plan(
         &self,
@@ -104,9 +134,30 @@ impl<C: Contract> Refusals<C> {
         placement: &Placement,
         now: Duration,
     ) -> Plan {
-        let refused = self.refusers(view.community(), contract.id(), now);
-        let resting = self.is_resting(view, contract, placement, now);
-        view.community().plan(&Request { resting, ..request(view, contract, placement, &refused) })
+        let community = view.community();
+        let refused = self.refusers(community, contract.id(), now);
+        let whole = request(view, contract, placement, &refused);
+        let request = self.tempered(view, contract, whole, now);
+        let mut plan = community.plan(&request);
+        if plan.outlook == Outlook::Safe
+            && request.blob.target < whole.blob.target
+            && !community.is_safe(placement, whole.blob.target)
+        {
+            plan.outlook = Outlook::Limited(Reason::Space);
+        }
+        plan
+    }
+
+    /// The `request`, for no more than this member should ask now.
+    pub(super) fn tempered<'a>(
+        &self,
+        view: &impl View<C>,
+        contract: &C,
+        request: Request<'a>,
+        now: Duration,
+    ) -> Request<'a> {
+        let blob = Blob { target: self.aim(view.community(), request.blob.target), ..request.blob };
+        Request { blob, resting: self.is_resting(view, contract, blob.placement, now), ..request }
     }
 
     /// [`Community::hand_over`], around the members that would only refuse again.
@@ -127,15 +178,17 @@ impl<C: Contract> Refusals<C> {
 
     /// The members that are not to be asked for a blob.
     pub(super) fn refusers(&self, community: &Community, id: C::Id, now: Duration) -> Vec<usize> {
-        let no_emptier = |&(key, free): &(u64, u64)| {
-            community.index(key).filter(|&member| community.peers[member].advertised_free <= free)
+        let no_emptier = |&Refuser { key, index, free }: &Refuser| {
+            let is_in_place = community.peers.get(index).is_some_and(|peer| peer.key == key);
+            let member = if is_in_place { Some(index) } else { community.index(key) };
+            member.filter(|&member| community.peers[member].advertised_free <= free)
         };
         let members = self.in_force(community, id, now).map_or(&[][..], |it| &it.members);
         members.iter().filter_map(no_emptier).collect()
     }
 
     /// Whether a blob rests from asking full members.
-    pub(super) fn is_resting(
+    fn is_resting(
         &self,
         view: &impl View<C>,
         contract: &C,
@@ -172,9 +225,10 @@ impl<C: Contract> Refusals<C> {
         } else if refused.until <= now {
             *refused = anew(refused.rests);
         }
-        for peer in refusers.iter().map(|&member| &community.peers[member]) {
-            refused.members.retain(|&(key, _)| key != peer.key);
-            refused.members.push((peer.key, peer.advertised_free));
+        for &index in refusers {
+            let (key, free) = (community.peers[index].key, community.peers[index].advertised_free);
+            refused.members.retain(|it| it.key != key);
+            refused.members.push(Refuser { key, index, free });
         }
         refused.fruitless = if placed { 0 } else { refused.fruitless + 1 };
         self.hopeless.retain(|it| it.0 != id);

@@ -1,6 +1,6 @@
 //! Decides the next step of a job, on the latest view.
 
-use std::time::Duration;
+use std::{cell::LazyCell, time::Duration};
 
 use super::{
     jobs::{Job, Task},
@@ -62,27 +62,32 @@ pub(super) fn decide<C: Contract>(
     now: Duration,
 ) -> Option<Step> {
     let (community, placement) = (view.community(), view.placement(contract));
-    let refused = refusals.refusers(community, contract.id(), now);
-    let request = request(view, contract, &placement, &refused);
+    let refused = LazyCell::new(|| refusals.refusers(community, contract.id(), now));
+    let unrefused = request(view, contract, &placement, &[]);
+    let request = || Request { refused: &refused, ..unrefused };
     let pushes = match task {
         Task::Place { follow } => {
             let sent = siblings.sent_from(community, contract.group(), &placement);
             let follow = follow.as_deref().or(sent.as_ref());
-            let resting = refusals.is_resting(view, contract, &placement, now);
-            let pushes = community.pushes(&Request { follow, resting, ..request });
+            let asked = refusals.tempered(view, contract, unrefused, now);
+            let pushes = if asked.resting && asked.blob.row_bytes > community.most_free {
+                Vec::new()
+            } else {
+                community.pushes(&Request { follow, refused: &refused, ..asked })
+            };
             if pushes.is_empty() {
                 let is_spare = view.is_staged(contract)
-                    && community.assess(&placement, request.blob.target).available();
+                    && community.assess(&placement, unrefused.blob.target).available();
                 return is_spare.then_some(Step::Unstage);
             }
             siblings.note(community, contract.group(), &placement, &pushes);
             pushes
         }
-        Task::Spread => community.spread(&request),
+        Task::Spread => community.spread(&request()),
         Task::Narrow => {
-            return (community.surplus(view.me(), &request.blob) > 0).then_some(Step::Narrow);
+            return (community.surplus(view.me(), &unrefused.blob) > 0).then_some(Step::Narrow);
         }
-        Task::HandOver => match community.hand_over(&request) {
+        Task::HandOver => match community.hand_over(&request()) {
             HandOver::Push(pushes) => pushes,
             HandOver::Drop => return Some(Step::Drop),
             HandOver::Keep(_) => return None,

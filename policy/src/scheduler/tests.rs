@@ -1,7 +1,7 @@
 //! The scheduler of one member, among twenty that are alike.
 
 use super::*;
-use crate::{Blob, Community, Member, Placement, Profile, Settings, Width};
+use crate::{Blob, Community, Member, Outlook, Placement, Profile, Reason, Settings, Width};
 
 const ROUND: Duration = Duration::from_secs(600);
 const GOSSIP: Duration = Duration::from_secs(30);
@@ -356,4 +356,40 @@ fn once_many_have_refused_a_blob_only_those_with_a_better_case_ask_again() {
         node.scheduler.pushed(id, answers, &node.known, &mut node.refusals, node.now);
     }
     assert!(asked[0] >= 32 && asked[1] == 0 && asked[2] >= 32, "{asked:?}");
+}
+
+/// A member of 400 whose stores are nine tenths full, and whose own holds blobs of `publisher` at
+/// one and a half nines. Member 1 floods.
+fn among_scarce(publisher: usize, own: Placement) -> Node {
+    let member = |key| Member {
+        used: QUOTA / 10 * 9,
+        published: if key == 1 { 10 * QUOTA } else { QUOTA },
+        ..Member::new(key, Profile::flat(0.9), QUOTA)
+    };
+    let settings = Settings { tolerate: 0, ..Settings::default() };
+    let community = Community::new(&Vec::from_iter((0..400).map(member)), settings);
+    let mut node = Node::new(0, [own]);
+    let stored = community.assess(&hoarded(11, 1), settings.target);
+    node.refusals.see_store(&community, [(publisher, stored); 100]);
+    node.known.community = community;
+    node
+}
+
+#[test]
+fn where_space_runs_out_a_blob_keeps_pace_with_the_others_but_not_with_a_flooder() {
+    let rows_pushed = |publisher| {
+        let mut node = among_scarce(publisher, hoarded(0, 1));
+        node.pass(Duration::ZERO);
+        let Some((_, Step::Push(pushes))) = node.step() else { panic!("nothing is pushed") };
+        pushes.iter().map(|push| push.rows.get()).sum::<usize>()
+    };
+    assert_eq!([2, 1].map(rows_pushed), [12, 14]);
+}
+
+#[test]
+fn a_blob_that_waits_for_the_others_is_said_to_lack_space() {
+    let Node { known, refusals, now, .. } = among_scarce(2, hoarded(12, 1));
+    let (file, placement) = &known.files[0];
+    let outlook = refusals.plan(&known, file, placement, now).outlook;
+    assert_eq!(outlook, Outlook::Limited(Reason::Space));
 }

@@ -171,3 +171,17 @@ fn a_large_blob_takes_from_many_small_ones_only_if_they_stay_far_better_off() {
     assert_eq!(judge(0).map(|evictions| evictions.len()), Some(200));
     assert_eq!(judge(12), None);
 }
+
+#[test]
+fn among_hundreds_need_decides_between_all_but_flooders() {
+    let takes_from_the_modest = |count, times: u64| {
+        let mut members = members(&vec![0.9; count]);
+        members.iter_mut().for_each(|member| member.published = 1 << 29);
+        members[1].published *= times;
+        let (safe, bare) = (on_last(14), on_others(0));
+        admit(&community(&members), &[blob(&safe)], Blob { publisher: Some(1), ..blob(&bare) })
+            .is_some()
+    };
+    assert!(takes_from_the_modest(400, 3));
+    assert!(!takes_from_the_modest(400, 5) && !takes_from_the_modest(20, 3));
+}

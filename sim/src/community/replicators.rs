@@ -6,7 +6,7 @@ use std::{
 };
 
 use nines_policy::{
-    Blob, Community, Placement,
+    Assessment, Blob, Community, Placement,
     scheduler::{self, Alike, Push, Refusals, Scheduler, Step},
 };
 use rand::Rng;
@@ -21,6 +21,9 @@ const ROWS_PER_MINUTE: usize = 60;
 /// The gossip interval that schedulers are told, in seconds. They allow two for news to arrive, and
 /// here it arrives within a round.
 const GOSSIP_INTERVAL: u64 = ROUND / 2;
+
+/// The level of a store changes fast only at first, so looks at it grow this far apart.
+const MAX_LOOK_GAP: Duration = Duration::from_secs(3600);
 
 /// A file is one blob, in a group of its own.
 #[derive(Clone, Copy)]
@@ -114,6 +117,8 @@ pub(super) struct Replicator {
     refusals: Refusals<Contract>,
     /// How long it has been online. A real node's clock, too, stands still while its machine sleeps.
     clock: Duration,
+    /// When it next looks at the level of its store.
+    next_look: Duration,
     transfer: Option<Transfer>,
     /// The files that its passes go through in this round.
     files: Vec<usize>,
@@ -183,6 +188,7 @@ impl Replicator {
             scheduler: Scheduler::new(round, gossip),
             refusals: Refusals::default(),
             clock: Duration::ZERO,
+            next_look: Duration::ZERO,
             transfer: None,
             files: Vec::new(),
             seen: BTreeMap::new(),
@@ -205,6 +211,7 @@ impl Replicator {
             world.view.set_used(member, world.view.used(member) + bytes);
         }
         if self.scheduler.next_pass() <= now {
+            self.keep_level(world, now);
             let view = View { world, me: self.me, seen: &self.seen };
             let published = self.files.iter().filter(|&&at| world.files[at].published);
             // Quotas never change here, so no store is ever over its own.
@@ -223,6 +230,21 @@ impl Replicator {
         }
         for &(member, bytes) in &self.pushed {
             world.view.set_used(member, world.view.used(member) - bytes);
+        }
+    }
+
+    /// Looks at its store now and then, and leaves out the files that are far enough ahead.
+    fn keep_level(&mut self, world: &World, now: Duration) {
+        if self.next_look <= now {
+            self.refusals.see_store(&world.view, world.held(self.me));
+            self.next_look = now + (now / 4).min(MAX_LOOK_GAP);
+        }
+        let aim = self.refusals.aim(&world.view, world.target);
+        if aim < world.target {
+            let tolerate = Some(usize::from(world.view.settings().tolerate));
+            let lags = |it: &Assessment| it.nines < aim || it.losses < tolerate;
+            let has_job = |it: &File| it.staged || it.assessment.safe || lags(&it.assessment);
+            self.files.retain(|&at| has_job(&world.files[at]));
         }
     }
 

@@ -52,9 +52,25 @@ pub(super) struct Promise {
     nines: Nines,
     /// Of a miss, by those nines.
     chance: f64,
+    rows: usize,
 }
 
 impl File {
+    fn renew_promise(&mut self, now: u64) {
+        let Assessment { nines, safe, .. } = self.assessment;
+        let last = self.promise.filter(|it| now < it.time + DAY);
+        let made = |time| match last {
+            Some(last) if last.nines == nines => Promise { time, ..last },
+            _ => Promise { time, nines, chance: nines.unavailability(), rows: self.known.rows() },
+        };
+        self.promise = match last {
+            _ if safe => Some(made(now)),
+            // Rows that were evicted lower the promise, and are no fault of the estimate.
+            Some(last) if self.due && self.known.rows() < last.rows => Some(made(last.time)),
+            _ => last,
+        };
+    }
+
     #[inline]
     pub(super) fn blob<'a>(&self, placement: &'a Placement, target: Nines) -> Blob<'a> {
         let publisher = Some(self.content.publisher);
@@ -233,13 +249,7 @@ impl World {
             let is_available = self.files[at].published && self.available(&self.files[at]);
             let file = &mut self.files[at];
             file.is_available = is_available;
-            if file.assessment.safe {
-                let is_same = file.promise.is_some_and(|it| it.nines == file.assessment.nines);
-                let known = file.promise.filter(|_| is_same).map(|it| it.chance);
-                let nines = file.assessment.nines;
-                let chance = known.unwrap_or_else(|| nines.unavailability());
-                file.promise = Some(Promise { time: now, nines, chance });
-            }
+            file.renew_promise(now);
             if let Some(promise) = file.promise.filter(|it| now < it.time + DAY) {
                 files += 1.0;
                 promised += promise.chance;
@@ -249,6 +259,13 @@ impl World {
         if files > 0.0 {
             self.record.note((now, ROUND), promised / files, missed / files);
         }
+    }
+
+    /// The publisher and the assessment of each file that `node` holds a fragment of.
+    pub(super) fn held(&self, node: usize) -> impl Iterator<Item = (usize, Assessment)> {
+        let held = self.nodes[node].holds.iter().filter(|held| held.1);
+        held.map(|held| &self.files[held.0 as usize])
+            .map(|it| (it.content.publisher, it.assessment))
     }
 
     /// Whether a fetch of `file` would succeed now.
