@@ -34,6 +34,11 @@ pub(crate) enum Members {
         /// Its name, its id, or the start of its id
         member: String,
     },
+    /// Free the space of all that a former member stored; only an admin can
+    Purge {
+        /// Its name, its id, or the start of its id
+        member: String,
+    },
     /// Make a member an admin; only an admin can
     Promote {
         /// Its name, its id, or the start of its id
@@ -128,6 +133,14 @@ pub(crate) fn members(session: &Session, action: Option<Members>) -> anyhow::Res
         session
             .output
             .say("Members that still run release 1 take it for one only once they upgrade.");
+        return Ok(());
+    }
+    if let Some(Members::Purge { member }) = &action {
+        let purged = session.run(async |client| client.purge_member(member).await)?;
+        session.output.emit(&purged, || {
+            format!("The members free the space of all that {} stored.", text(&purged.name))
+        })?;
+        session.output.say("Until `grace` is over, `nines recover --invite` with its phrase can still take that over from holders that have room.");
         return Ok(());
     }
     if let Some(Members::Remove { member }) = action {

@@ -149,7 +149,7 @@ enum Command {
         /// The snapshot to compare it with [default: its folder as it is now]
         later: Option<OsString>,
     },
-    /// List the members, or remove or promote one
+    /// List the members, or remove, purge or promote one
     Members {
         #[command(subcommand)]
         action: Option<community::Members>,

@@ -22,6 +22,7 @@
 //!   at most [`MAX_MESSAGE_BYTES`] long. Send on the connection that was last heard from, or dial
 //!   [`Gossip::addresses`]. Keep idle connections for [`IDLE_INTERVALS`] intervals.
 //! - Report [`Gossip::reached`] and [`Gossip::unreachable`], and [`Gossip::woke`] after sleep.
+//! - When the charter has changed, call [`Gossip::confirm_removals`].
 //! - A peer that does not know this member is shown [`Gossip::credential`], and gives it to
 //!   [`Gossip::import_credential`]. A removed peer is shown [`Charter::proof_of_removal`], and gives
 //!   it to [`Gossip::import_proof`].
@@ -47,7 +48,7 @@ mod transfer;
 mod welcome;
 mod wire;
 
-pub use charter::{Application, Charter, MAX_CHARTER_BYTES, MAX_PROOF_BYTES, Standing};
+pub use charter::{Application, Charter, MAX_CHARTER_BYTES, MAX_PROOF_BYTES, Overrun, Standing};
 pub use error::{Error, Refusal};
 pub use keys::{CommunityId, Identity, MemberId};
 pub use letter::MAX_LETTER_BYTES;

@@ -53,6 +53,7 @@ use crate::upkeep::mend::Mender;
 use crate::upkeep::observer::Observer;
 use crate::upkeep::reconcile::Reconciler;
 use crate::upkeep::sink::Sinks;
+use crate::upkeep::timekeeper::Timekeeper;
 use crate::upkeep::{grace, scrub};
 
 /// Builds a part from clones of the handles that have its fields' names, and any other fields.
@@ -133,6 +134,7 @@ impl Node {
         );
         let auditor = Auditor::open(community(), db.clone())?;
         let observer = Observer::open(locator.clone(), storage.clone(), db.clone())?;
+        let timekeeper = part!(Timekeeper { roster, net; clock: storage.ledger.clock.clone() });
         let reconciler = part!(Reconciler { locator, roster, storage, net, catalog });
         let mender =
             part!(Mender { fetcher, roster, storage, catalog; config: config.subscribe() });
@@ -177,7 +179,7 @@ impl Node {
                 locator, roster, storage, net, mapper, backups, sharing;
                 config: config.subscribe(), page: page.subscribe(), workers: workers.reports()
             }),
-            members: part!(Members { locator, roster, net }),
+            members: part!(Members { locator, roster, net, db }),
             departure: part!(Departure {
                 locator, roster, storage, net, catalog, quota, gossiper, replicator, finder, assessor, sharing
             }),
@@ -215,8 +217,9 @@ impl Node {
         start!("gossip", [gossiper], |worker| gossiper.run(worker));
         start!("member server", [], |worker| members.run(worker));
         start!("local server", [], |worker| local.run(worker));
-        let lent = (storage.store.clone(), stored.clone(), quota);
+        let lent = (storage.clone(), stored.clone(), quota);
         start!("grace", [roster, changes], |worker| grace::run(lent, roster, changes, worker));
+        start!("timekeeper", [changes], |worker| timekeeper.run(changes, worker));
         start!("advertiser", [], |worker| advertiser.run(roster, stored, worker));
         start!("replicator", [], |worker| replicator.run(worker));
         start!("small indexer", [finder], |worker| finder.index_items(true, worker));

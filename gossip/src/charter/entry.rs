@@ -13,6 +13,9 @@ use crate::{CommunityId, Error, Identity, MemberId, Purpose, Signed};
 
 pub(crate) type EntryId = [u8; 16];
 
+/// Among the ids that a removal keeps, this one says that its member's invites end with it.
+pub(super) const ENDS_INVITES: EntryId = [0; 16];
+
 /// The signed value. The action stays encoded here, so that a kind from a later release can be
 /// passed on.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -35,7 +38,8 @@ pub(crate) enum Action {
     Invite(Invitation),
     Admit(Application),
     /// `kept` lists the member's entries that the remover knew of. They stay valid, and all its
-    /// other entries are void.
+    /// other entries are void. With [`ENDS_INVITES`] the same goes for admissions by its invites.
+    /// The member's own admission is listed if that was one too many, and is then written off.
     Remove {
         member: MemberId,
         kept: BTreeSet<EntryId>,
@@ -52,6 +56,15 @@ pub(crate) enum Action {
     SetGrace {
         counter: u64,
         grace: Duration,
+    },
+    /// Ends the contracts of a removed member.
+    Purge {
+        member: MemberId,
+    },
+    /// Says that an admin's removal took effect at the signer, in milliseconds since 1970.
+    Confirm {
+        removal: EntryId,
+        time: u64,
     },
 }
 
@@ -135,6 +148,11 @@ impl VerifiedEntry {
 
     pub(super) fn signer(&self) -> MemberId {
         self.signed.signer()
+    }
+
+    /// Whether this is a removal that lists `entry` as kept.
+    pub(super) fn keeps(&self, entry: &EntryId) -> bool {
+        matches!(&self.action, Some(Action::Remove { kept, .. }) if kept.contains(entry))
     }
 
     /// An upper bound on the entry's encoded length: its bytes, signer, signature and length

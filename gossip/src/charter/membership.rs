@@ -8,6 +8,7 @@ use std::time::Duration;
 use nines_policy::Settings;
 
 use super::entry::{Action, EntryId, Invitation, VerifiedEntry};
+use super::removals::Removals;
 use crate::MemberId;
 
 pub(super) type Entries = BTreeMap<EntryId, Arc<VerifiedEntry>>;
@@ -18,10 +19,10 @@ pub(super) struct Admission {
     /// The distance from the founder: one more than that of the inviter and of the witness, so
     /// nobody can admit a member that is senior to itself.
     pub(super) generation: u32,
-    serial: u32,
+    pub(super) serial: u32,
     pub(super) admin: bool,
-    entry: EntryId,
-    invitation: Option<EntryId>,
+    pub(super) entry: EntryId,
+    pub(super) invitation: Option<EntryId>,
     promotion: Option<EntryId>,
 }
 
@@ -34,8 +35,12 @@ pub(super) struct Membership {
     pub(super) ever_admitted: Admissions,
     /// The members admitted by valid entries, including those that were since removed or have left.
     pub(super) admitted: Admissions,
-    /// The removals that take effect, by the member that they remove.
-    pub(super) removals: BTreeMap<MemberId, Vec<Arc<VerifiedEntry>>>,
+    /// The removals that take effect.
+    pub(super) removals: Removals,
+    /// The removed members whose contracts have ended.
+    pub(super) purged: BTreeSet<MemberId>,
+    /// Each signer of a confirmation, with the removal that it confirms.
+    pub(super) confirmed: BTreeSet<(MemberId, EntryId)>,
     pub(super) departures: BTreeMap<MemberId, EntryId>,
     pub(super) settings: Settings,
     pub(super) settings_counter: u64,
@@ -45,11 +50,10 @@ pub(super) struct Membership {
 
 impl Membership {
     pub(super) fn read(entries: &Entries) -> Self {
-        let ever_admitted = admissions(entries.values());
-        let removals = resolve_removals(entries, &ever_admitted);
-        let mut membership = Self { ever_admitted, removals, ..Self::default() };
-        membership.admitted =
-            admissions(entries.values().filter(|entry| membership.is_valid(entry)));
+        let ever_admitted = admissions(entries.values(), &Removals::default());
+        let removals = Removals::resolve(entries, &ever_admitted);
+        let admitted = admissions(entries.values(), &removals);
+        let mut membership = Self { ever_admitted, admitted, removals, ..Self::default() };
         for entry in entries.values() {
             match &entry.action {
                 Some(Action::Leave) => {
@@ -65,29 +69,36 @@ impl Membership {
                 Some(Action::SetGrace { counter, grace }) if membership.by_admin(entry) => {
                     membership.grace = membership.grace.max(Some((*counter, *grace)));
                 }
+                Some(Action::Purge { member })
+                    if membership.by_admin(entry) && membership.removals.has(*member) =>
+                {
+                    membership.purged.insert(*member);
+                }
+                Some(Action::Confirm { removal, .. }) => {
+                    membership.confirmed.insert((entry.signer(), *removal));
+                }
                 _ => {}
             }
         }
         membership
     }
 
-    fn is_valid(&self, entry: &VerifiedEntry) -> bool {
-        !voided(&self.removals, entry)
-    }
-
     /// Whether an entry is valid and was signed by an admin.
     pub(super) fn by_admin(&self, entry: &VerifiedEntry) -> bool {
-        self.is_valid(entry)
+        !self.removals.voids(entry)
             && self.admitted.get(&entry.signer()).is_some_and(|admission| admission.admin)
     }
 }
 
-/// Finds whom `entries` admit: the founder, and then one generation after another.
-pub(super) fn admissions<'a>(entries: impl Iterator<Item = &'a Arc<VerifiedEntry>>) -> Admissions {
+/// Finds whom `entries` admit despite `removals`: the founder, and then one generation after another.
+pub(super) fn admissions<'a>(
+    entries: impl Iterator<Item = &'a Arc<VerifiedEntry>>,
+    removals: &Removals,
+) -> Admissions {
     let mut admitted = Admissions::new();
     let mut invitations: BTreeMap<MemberId, Vec<(&VerifiedEntry, &Invitation)>> = BTreeMap::new();
     let (mut waiting, mut promotions) = (Vec::new(), Vec::new());
-    for entry in entries {
+    for entry in entries.filter(|entry| !removals.voids(entry)) {
         match &entry.action {
             Some(Action::Found { .. }) => {
                 let admission = Admission {
@@ -117,6 +128,7 @@ pub(super) fn admissions<'a>(entries: impl Iterator<Item = &'a Arc<VerifiedEntry
             let valid = known.find(|(invitation, terms)| {
                 admitted.get(&invitation.signer()).is_some_and(|issuer| issuer.admin)
                     && (witness.admin || !terms.admin)
+                    && !removals.ends_invite(invitation.signer(), &entry.id)
             });
             if let Some((invitation, terms)) = valid {
                 next.entry(application.member).or_insert(Admission {
@@ -170,64 +182,4 @@ pub(super) fn chain<'a>(
         }
     }
     chain
-}
-
-type Removals = BTreeMap<MemberId, Vec<Arc<VerifiedEntry>>>;
-
-/// Decides which removals take effect. A removal does if no undecided removal would void it. When
-/// each would be voided by another, as when two admins remove each other, the most senior admin's
-/// wins.
-fn resolve_removals(entries: &Entries, ever_admitted: &Admissions) -> Removals {
-    let mut open = Vec::new();
-    for entry in entries.values() {
-        if let Some(Action::Remove { member, .. }) = &entry.action
-            && let Some(admission) =
-                ever_admitted.get(&entry.signer()).filter(|admission| admission.admin)
-            && *member != entry.signer()
-        {
-            let mut basis = chain(entries, ever_admitted, entry.signer());
-            basis.push(entry);
-            let seniority = (admission.generation, admission.serial, entry.signer());
-            open.push(Candidate { seniority, member: *member, entry, basis });
-        }
-    }
-    open.sort_by_key(|candidate| candidate.seniority);
-    let mut decided = Removals::new();
-    while !open.is_empty() {
-        let mut threats = Removals::new();
-        open.iter().for_each(|candidate| candidate.add_to(&mut threats));
-        let (mut safe, mut rest): (Vec<_>, Vec<_>) =
-            open.into_iter().partition(|candidate| !candidate.is_voided_by(&threats));
-        if safe.is_empty() {
-            safe.push(rest.remove(0));
-        }
-        safe.iter().for_each(|candidate| candidate.add_to(&mut decided));
-        rest.retain(|candidate| !candidate.is_voided_by(&decided));
-        open = rest;
-    }
-    decided
-}
-
-struct Candidate<'a> {
-    seniority: (u32, u32, MemberId),
-    member: MemberId,
-    entry: &'a Arc<VerifiedEntry>,
-    /// The removal itself, and the entries that make its signer an admin.
-    basis: Vec<&'a Arc<VerifiedEntry>>,
-}
-
-impl Candidate<'_> {
-    fn add_to(&self, removals: &mut Removals) {
-        removals.entry(self.member).or_default().push(self.entry.clone());
-    }
-
-    fn is_voided_by(&self, removals: &Removals) -> bool {
-        self.basis.iter().any(|entry| voided(removals, entry))
-    }
-}
-
-fn voided(removals: &Removals, entry: &VerifiedEntry) -> bool {
-    removals.get(&entry.signer()).into_iter().flatten().any(|removal| {
-        matches!(&removal.action, Some(Action::Remove { kept, .. }) if !kept.contains(&entry.id))
-    })
 }

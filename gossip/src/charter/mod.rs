@@ -1,9 +1,11 @@
 //! The charter: a set of signed entries that only grows, and says who belongs to the community.
 
 mod entry;
+mod invites;
 mod membership;
+mod removals;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -11,13 +13,15 @@ use nines_policy::Settings;
 
 pub use entry::Application;
 pub(crate) use entry::{Action, Entry, VerifiedEntry};
-use entry::{EntryId, Invitation, community_of, id_of};
+use entry::{ENDS_INVITES, EntryId, community_of, id_of};
+pub use invites::Overrun;
 use membership::{Entries, Membership, admissions, chain};
+use removals::Removals;
 
 use crate::encoding::{decode_versioned, encode_versioned};
 use crate::error::within;
 use crate::keys::Key;
-use crate::{CommunityId, Error, Identity, MemberId, Refusal, Signed};
+use crate::{CommunityId, Error, Identity, MemberId, Signed};
 
 /// The most bytes in all entries together, removals aside: 10,000 members take 6 MB.
 pub const MAX_CHARTER_BYTES: usize = 32 << 20;
@@ -79,7 +83,7 @@ impl Charter {
 
     pub fn standing(&self, member: MemberId) -> Standing {
         match self.membership.admitted.get(&member) {
-            _ if self.membership.removals.contains_key(&member) => Standing::Removed,
+            _ if self.membership.removals.has(member) => Standing::Removed,
             _ if self.membership.departures.contains_key(&member) => Standing::Left,
             Some(admission) if admission.admin => Standing::Admin,
             Some(_) => Standing::Member,
@@ -93,13 +97,29 @@ impl Charter {
         self.membership.admitted.keys().copied().filter(|member| self.standing(*member).is_member())
     }
 
+    /// The keys that were admitted and are no members: the removed, those that have left, and those
+    /// whose admission a removal has voided.
+    pub fn former_members(&self) -> impl Iterator<Item = MemberId> + '_ {
+        self.membership.ever_admitted.keys().copied().filter(|it| !self.standing(*it).is_member())
+    }
+
+    /// Whether a key is a member or a [former](Self::former_members) one.
+    pub fn was_admitted(&self, member: MemberId) -> bool {
+        self.membership.ever_admitted.contains_key(&member)
+    }
+
+    /// The removed members whose contracts an admin has ended.
+    pub fn purged(&self) -> &BTreeSet<MemberId> {
+        &self.membership.purged
+    }
+
     /// The entries that prove to a member that it was removed or has left. `None` if neither is so.
     pub fn proof_of_removal(&self, member: MemberId) -> Option<Vec<u8>> {
         self.removal_of(member).map(|entries| encode_versioned(PROOF_VERSION, &entries))
     }
 
     pub(crate) fn removal_of(&self, member: MemberId) -> Option<Vec<Signed<Entry>>> {
-        let removal = self.membership.removals.get(&member).and_then(|removals| removals.first());
+        let removal = self.membership.removals.of(member).first();
         let last =
             removal.or_else(|| self.entries.get(self.membership.departures.get(&member)?))?;
         let basis = chain(&self.entries, &self.membership.ever_admitted, last.signer());
@@ -169,7 +189,7 @@ impl Charter {
         if new.is_empty() {
             return new;
         }
-        let ever_admitted = admissions(self.entries.values().chain(&new));
+        let ever_admitted = admissions(self.entries.values().chain(&new), &Removals::default());
         let mut spent: BTreeMap<MemberId, (usize, usize)> = BTreeMap::new();
         let mut total = 0;
         let mut charge = |entry: &VerifiedEntry| {
@@ -216,20 +236,42 @@ impl Charter {
         });
     }
 
-    pub(crate) fn invitation(
-        &self,
-        seed: &[u8; 16],
-        uses: u32,
-        expires: u64,
-        admin: bool,
-    ) -> Action {
-        let (key, serial) = (Identity::of_invite(seed).id(), self.entries.len() as u32);
-        Action::Invite(Invitation { key, uses, expires, admin, serial })
+    pub(crate) fn removal(&self, member: MemberId) -> Action {
+        let (mut kept, mut invites) = (BTreeSet::new(), BTreeMap::new());
+        for entry in self.entries().filter(|entry| entry.signer() == member) {
+            kept.insert(entry.id);
+            if let Some(Action::Invite(terms)) = entry.action {
+                invites.insert(terms.key, entry.id);
+            }
+        }
+        let uses =
+            Vec::from_iter(self.applications().filter(|it| invites.contains_key(&it.1.invite)));
+        if !invites.is_empty() && kept.len() + uses.len() < MAX_ENTRIES_PER_SIGNER {
+            kept.extend(uses.iter().map(|(id, _)| *id).chain([ENDS_INVITES]));
+        }
+        // Release 1 knows no other way for an invite to end than that it is void.
+        uses.iter().for_each(|(_, application)| _ = invites.remove(&application.invite));
+        invites.values().for_each(|unused| _ = kept.remove(unused));
+        kept.extend(self.excess_admission(member));
+        Action::Remove { member, kept }
     }
 
-    pub(crate) fn removal(&self, member: MemberId) -> Action {
-        let signed = self.entries().filter(|entry| entry.signer() == member);
-        Action::Remove { member, kept: signed.map(|entry| entry.id).collect() }
+    /// The confirmations that `member` has yet to sign: one for each admin that was removed, unless it
+    /// has confirmed a removal of the remover.
+    pub(crate) fn confirmations(&self, member: MemberId, time: u64) -> Vec<Action> {
+        let Membership { ever_admitted, removals, confirmed, .. } = &*self.membership;
+        let own = confirmed.range((member, [0; 16])..=(member, [u8::MAX; 16]));
+        let opposed =
+            BTreeSet::from_iter(own.filter_map(|(_, id)| match self.entries.get(id)?.action {
+                Some(Action::Remove { member, .. }) => Some(member),
+                _ => None,
+            }));
+        let was_admin = |it: &MemberId| ever_admitted.get(it).is_some_and(|it| it.admin);
+        let due = removals.members().filter(|it| was_admin(it) && !opposed.contains(it));
+        due.flat_map(|it| removals.of(it))
+            .filter(|it| it.signer() != member && !opposed.contains(&it.signer()))
+            .map(|it| Action::Confirm { removal: it.id, time })
+            .collect()
     }
 
     pub(crate) fn new_settings(&self, settings: Settings) -> Action {
@@ -239,43 +281,5 @@ impl Charter {
     pub(crate) fn new_grace(&self, grace: Duration) -> Action {
         let counter = self.membership.grace.map_or(0, |(counter, _)| counter.saturating_add(1));
         Action::SetGrace { counter, grace }
-    }
-
-    /// The action that `witness` signs to admit the applicant, or `None` if the applicant is a
-    /// member already.
-    pub(crate) fn admit_action(
-        &self,
-        witness: MemberId,
-        application: &Application,
-        wall: u64,
-    ) -> Result<Option<Action>, Refusal> {
-        if !application.is_signed_for(self.community) {
-            return Err(Refusal::Forged);
-        }
-        match self.standing(application.member) {
-            Standing::Member | Standing::Admin => return Ok(None),
-            Standing::Removed | Standing::Left => return Err(Refusal::Removed),
-            Standing::Stranger => {}
-        }
-        let terms = self.entries().find_map(|entry| match entry.action {
-            Some(Action::Invite(terms)) if terms.key == application.invite => {
-                self.membership.by_admin(entry).then_some(terms)
-            }
-            _ => None,
-        });
-        let terms = terms.ok_or(Refusal::Unknown)?;
-        let applicants = self.entries().filter_map(|entry| match &entry.action {
-            Some(Action::Admit(other)) if other.invite == terms.key => Some(other.member),
-            _ => None,
-        });
-        let users: std::collections::BTreeSet<_> =
-            applicants.filter(|member| self.membership.admitted.contains_key(member)).collect();
-        match self.standing(witness) {
-            _ if users.len() >= terms.uses as usize => Err(Refusal::Spent),
-            _ if wall >= terms.expires => Err(Refusal::Expired),
-            Standing::Member if terms.admin => Err(Refusal::NeedsAdmin),
-            Standing::Member | Standing::Admin => Ok(Some(Action::Admit(application.clone()))),
-            _ => Err(Refusal::CannotWitness),
-        }
     }
 }

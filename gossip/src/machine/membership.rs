@@ -41,14 +41,34 @@ impl Gossip {
         }
     }
 
-    /// Removes a member for good.
+    /// Removes a member for good, and ends its invites.
     pub fn remove(&mut self, now: Duration, member: MemberId) -> Result<(), Error> {
         self.require_admin()?;
         match self.charter.standing(member) {
             _ if member == self.me => Err(Error::Myself),
-            Standing::Stranger => Err(Error::Stranger),
-            Standing::Removed => Ok(()),
+            _ if !self.charter.was_admitted(member) => Err(Error::Stranger),
+            Standing::Removed if self.charter.excess_admission(member).is_none() => Ok(()),
             _ => self.append_entry(now, self.charter.removal(member)),
+        }
+    }
+
+    /// Removes a member, unless that was done before, and adds it to [`Charter::purged`].
+    pub fn purge(&mut self, now: Duration, member: MemberId) -> Result<(), Error> {
+        self.remove(now, member)?;
+        match self.charter.purged().contains(&member) {
+            true => Ok(()),
+            false => self.append_entry(now, Action::Purge { member }),
+        }
+    }
+
+    /// Signs that the admins who were removed are so here, at `wall_millis` after 1970. That keeps
+    /// one from returning by removing its remover before members that have not heard yet.
+    pub fn confirm_removals(&mut self, now: Duration, wall_millis: u64) {
+        if self.charter.standing(self.me).is_member() {
+            for confirmation in self.charter.confirmations(self.me, wall_millis) {
+                // If the charter is full, seniority decides.
+                let _ = self.append_entry(now, confirmation);
+            }
         }
     }
 

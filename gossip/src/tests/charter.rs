@@ -203,3 +203,117 @@ fn promotions_and_grace_are_frozen() {
     let grace = Duration::from_secs(60);
     assert_eq!(encode(&Action::SetGrace { counter: 2, grace }), [7, 2, 60, 0]);
 }
+
+#[test]
+fn purges_and_confirmations_are_frozen() {
+    let member = MemberId::from_bytes([7; 32]);
+    assert_eq!(encode(&Action::Purge { member }), [&[8], &[7; 32][..]].concat());
+    let confirmation = Action::Confirm { removal: [3; 16], time: 300 };
+    assert_eq!(encode(&confirmation), [&[9], &[3; 16][..], &[0xac, 2]].concat());
+}
+
+/// Gives a member all the entries of another.
+fn tell(to: &mut Gossip, from: &Gossip) {
+    let entries = from.charter().entries().map(|entry| entry.signed.clone());
+    let via = to.charter().members().find(|it| *it != to.id()).unwrap();
+    to.handle(NOW, via, &pack(&[Note::Entries(entries.collect())])[0]).unwrap();
+}
+
+/// An admission that `witness` signs without checking anything.
+fn smuggled(witness: u8, n: u8, invite: u8, into: &Gossip) -> Vec<u8> {
+    let admit = Action::Admit(application(n, into, invite));
+    let entry = into.charter().sign(&identity(witness), admit);
+    pack(&[Note::Entries(vec![entry.signed.clone()])]).remove(0)
+}
+
+#[test]
+fn a_removed_admins_invites_end_with_it_and_those_who_used_them_before_stay() {
+    let mut founder = Gossip::found(setup(0)).unwrap();
+    let mut admin = join(&mut founder, 1, true);
+    admin.invite(NOW, &[8; 16], 5, 100, false).unwrap();
+    admin.invite(NOW, &[9; 16], 5, 100, false).unwrap();
+    let mut unaware = join(&mut admin, 2, false);
+    unaware.admit(NOW, &application(3, &founder, 8), 0).unwrap();
+    tell(&mut founder, &unaware);
+    founder.remove(NOW, admin.id()).unwrap();
+
+    for (n, invite) in [(4, 8), (5, 9)] {
+        let application = application(n, &founder, invite);
+        assert_eq!(founder.admit(NOW, &application, 0), Err(Refusal::Expired));
+        unaware.admit(NOW, &application, 0).unwrap();
+    }
+    let all = union(&[&founder, &unaware]);
+    let expected = [Standing::Member, Standing::Member, Standing::Stranger, Standing::Stranger];
+    assert_eq!(standings(&all, [2, 3, 4, 5]), expected);
+    assert!(all.was_admitted(identity(4).id()));
+}
+
+#[test]
+fn a_removal_by_release_1_leaves_those_who_joined_by_the_admins_invites() {
+    let mut founder = Gossip::found(setup(0)).unwrap();
+    let mut admin = join(&mut founder, 1, true);
+    admin.invite(NOW, &[8; 16], 5, 100, false).unwrap();
+    tell(&mut founder, &admin);
+    founder.admit(NOW, &application(2, &founder, 8), 0).unwrap();
+    let mut charter = founder.charter().clone();
+    let kept = charter.entries().filter(|it| it.signed.signer() == admin.id()).map(|it| it.id);
+    let removal = Action::Remove { member: admin.id(), kept: kept.collect() };
+    charter.add(vec![charter.sign(&identity(0), removal)]);
+    assert_eq!(standings(&charter, [1, 2]), [Standing::Removed, Standing::Member]);
+}
+
+#[test]
+fn a_removed_admin_cannot_return_through_members_that_have_not_heard() {
+    for (heard, unaware) in [(1, 1), (3, 2)] {
+        let mut founder = Gossip::found(setup(0)).unwrap();
+        let mut junior = join(&mut founder, 1, true);
+        let mut others =
+            Vec::from_iter((0..heard + unaware).map(|n| join(&mut founder, 2 + n, false)));
+        tell(&mut junior, &founder);
+        junior.remove(NOW, founder.id()).unwrap();
+        let mut puppets = Vec::from_iter((10..15).map(|n| join(&mut founder, n, false)));
+        founder.remove(NOW, junior.id()).unwrap();
+        let (early, late) = others.split_at_mut(heard.into());
+        for (members, from, time) in
+            [(early, &junior, 10), (late, &founder, 20), (&mut puppets[..], &founder, 0)]
+        {
+            for member in members {
+                tell(member, from);
+                member.confirm_removals(NOW, time);
+            }
+        }
+        let all = Vec::from_iter(others.iter().chain(&puppets));
+        assert_eq!(standings(&union(&all), [0, 1]), [Standing::Removed, Standing::Admin]);
+    }
+}
+
+#[test]
+fn an_invite_that_is_used_too_often_names_the_witness_until_the_excess_is_removed() {
+    let mut founder = Gossip::found(setup(0)).unwrap();
+    let (cheat, gone) = (join(&mut founder, 1, false).id(), join(&mut founder, 2, false).id());
+    founder.remove(NOW, gone).unwrap();
+    assert_eq!(founder.charter().overruns(), []);
+
+    // The use of a key that was removed before is not free again.
+    for (n, invite) in [(3, 1), (4, 2)] {
+        founder.handle(NOW, cheat, &smuggled(1, n, invite, &founder)).unwrap();
+        let [overrun] = &founder.charter().overruns()[..] else { panic!("nothing shows") };
+        assert_eq!((overrun.uses, overrun.admitted.len()), (1, 2));
+        assert!(overrun.admitted.contains(&(identity(n).id(), cheat)));
+        founder.remove(NOW, identity(n).id()).unwrap();
+        assert_eq!(founder.charter().overruns(), []);
+    }
+}
+
+#[test]
+fn only_an_admin_that_stays_one_can_purge() {
+    let mut founder = Gossip::found(setup(0)).unwrap();
+    let (mut member, leaver) = (join(&mut founder, 1, false), join(&mut founder, 2, false).id());
+    let mut admin = join(&mut founder, 3, true);
+    assert_eq!(member.purge(NOW, founder.id()), Err(Error::NotAdmin));
+    founder.purge(NOW, leaver).unwrap();
+    founder.remove(NOW, admin.id()).unwrap();
+    founder.remove(NOW, member.id()).unwrap();
+    admin.purge(NOW, member.id()).unwrap();
+    assert_eq!(*union(&[&founder, &admin]).purged(), [leaver].into());
+}

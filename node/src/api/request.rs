@@ -19,6 +19,7 @@ pub(crate) enum Command {
     Members,
     Remove { member: String },
     Promote { member: String },
+    Purge { member: String },
     Invite { uses: u32, expires: Duration, admin: bool },
     Leave { force: bool, timeout: Option<Duration> },
     Advise { target: Option<f64>, tolerate: Option<u8> },

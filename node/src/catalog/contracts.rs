@@ -15,7 +15,7 @@ use super::{Catalog, Grade, Item, Parts, Reading};
 use crate::error::Result;
 use crate::proto::contract::{Contract, Group, Label, Terms};
 use crate::proto::folder::FolderId;
-use crate::runtime::{self, Rule};
+use crate::runtime::Rule;
 use crate::storage::Storage;
 use crate::storage::hoard::Keep;
 use crate::storage::ledger::LedgerEntry;
@@ -114,7 +114,7 @@ impl Catalog {
         for entry in self.own_entries().iter().filter(|it| !needs.signed.contains(&it.blob.id)) {
             let is_explained =
                 users.has_reason_for(entry.blob.id) || entry.group == self.unfinished();
-            let age = Duration::from_millis(runtime::unix_millis().saturating_sub(entry.sequence));
+            let age = self.clock().since(entry.sequence);
             // What a predecessor backed up is still in that member's group.
             let group = if others.contains(&entry.group) { entry.group } else { self.backups() };
             let is_held = users.holds > 0 && group == self.backups();

@@ -10,7 +10,7 @@ use nines_gossip::MemberId;
 
 use crate::error::Result;
 use crate::home::Fingerprint;
-use crate::runtime;
+use crate::storage::clock::Clock;
 use crate::storage::db::Db;
 
 /// Names in the database. The first has the home's fingerprint unless the home is in doubt.
@@ -42,6 +42,7 @@ pub(crate) enum Knowledge {
 
 pub(super) struct Hearing {
     db: Db,
+    clock: Clock,
     home: Fingerprint,
     /// Since when, and who has been heard since.
     doubt: Option<(u64, BTreeSet<MemberId>)>,
@@ -57,12 +58,12 @@ pub(crate) fn mark_complete(db: &Db, home: Fingerprint) -> Result<()> {
 }
 
 impl Hearing {
-    pub(super) fn open(db: Db, home: Fingerprint) -> Result<Self> {
+    pub(super) fn open(db: Db, clock: Clock, home: Fingerprint) -> Result<Self> {
         let saved = db.get::<(Fingerprint, _)>(DOUBT)?.filter(|(of, _)| *of == home);
-        let doubt = saved.map_or((runtime::unix_millis(), BTreeSet::new()), |(_, doubt)| doubt);
+        let doubt = saved.map_or((clock.now(), BTreeSet::new()), |(_, doubt)| doubt);
         let doubt = (db.get(COMPLETE)? != Some(home)).then_some(doubt);
         let (has_doubted, since_start) = (doubt.is_some(), BTreeSet::new());
-        Ok(Self { db, home, doubt, has_doubted, since_start, others: None })
+        Ok(Self { db, clock, home, doubt, has_doubted, since_start, others: None })
     }
 
     pub(super) fn is_in_doubt(&self) -> bool {
@@ -72,7 +73,7 @@ impl Hearing {
     /// Those that have been heard since the start need not be heard again.
     pub(super) fn begin_doubt(&mut self) -> Result<()> {
         if self.doubt.is_none() {
-            let doubt = (runtime::unix_millis(), self.since_start.clone());
+            let doubt = (self.clock.now(), self.since_start.clone());
             (self.doubt, self.has_doubted) = (Some(doubt.clone()), true);
             self.db.set(DOUBT, &(self.home, doubt))?;
             self.db.set(COMPLETE, &())?;
@@ -114,8 +115,7 @@ impl Hearing {
 
     /// The names of those that are worth waiting for.
     pub(super) fn awaited(&self) -> Option<String> {
-        let waited =
-            Duration::from_millis(runtime::unix_millis().saturating_sub(self.doubt.as_ref()?.0));
+        let waited = self.clock.since(self.doubt.as_ref()?.0);
         let mut names = self.unheard().filter(|it| it.counts && waited < PATIENCE);
         let first = Vec::from_iter(names.by_ref().take(NAMED).map(|it| format!("{:?}", it.name)));
         let more = if names.next().is_some() { " and others" } else { "" };

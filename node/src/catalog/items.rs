@@ -11,7 +11,6 @@ use super::{Catalog, Item, Parts};
 use crate::error::{Error, Result};
 use crate::proto::contract::Contract;
 use crate::proto::wire;
-use crate::runtime;
 use crate::storage::hoard::Keep;
 
 type Edit = (Vec<u8>, Option<Vec<u8>>);
@@ -69,7 +68,7 @@ impl Catalog {
     fn next_sequence(&self, root: BlobId) -> Result<u64> {
         let signed = self.storage.ledger.contract(root, self.storage.me.id())?;
         let known = signed.map(|it| it.sequence).max(self.listing(root).map(|it| it.sequence));
-        Ok(known.map_or(0, |known| known.saturating_add(1)).max(runtime::unix_millis()))
+        Ok(known.map_or(0, |known| known.saturating_add(1)).max(self.clock().now()))
     }
 
     /// Lists an item with its `blobs`. Those of them that are a snapshot's `index` join the
@@ -158,10 +157,8 @@ impl Catalog {
 
     /// Stops listing the snapshots that were forgotten over `grace` ago, and whose roots are withdrawn.
     pub(crate) fn end_grace(&self, grace: Duration) -> Result<()> {
-        let (_users, now) = (self.users.lock(), runtime::unix_millis());
-        let is_over = |listing: &Listing| {
-            Duration::from_millis(now.saturating_sub(listing.sequence)) >= grace
-        };
+        let (_users, clock) = (self.users.lock(), self.clock());
+        let is_over = |listing: &Listing| clock.since(listing.sequence) >= grace;
         let is_withdrawn = |root| self.storage.ledger.entry(root, self.storage.me.id()).is_none();
         let ended = |(&root, (key, listing)): (_, &(Vec<u8>, Listing))| match &listing.fate {
             Fate::Forgotten(item) if is_over(listing) && is_withdrawn(root) => {

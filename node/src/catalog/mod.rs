@@ -44,6 +44,7 @@ use crate::proto::link::Form;
 use crate::proto::wire;
 use crate::runtime::{self, Signal};
 use crate::storage::Storage;
+use crate::storage::clock::Clock;
 use crate::storage::db::Db;
 
 /// A handle on the catalog and what follows from it. Its calls block.
@@ -101,6 +102,10 @@ fn fresh_writer() -> WriterId {
 }
 
 impl Catalog {
+    pub(crate) fn clock(&self) -> &Clock {
+        &self.storage.ledger.clock
+    }
+
     /// Finishes whatever a crash interrupted.
     pub(crate) fn open(home: &Home, storage: Storage, db: Db, secret: Secret) -> Result<Self> {
         let id = blake3::derive_key("nines 2 catalog id", storage.me.id().as_bytes());
@@ -110,8 +115,9 @@ impl Catalog {
         let mut state =
             State { map, journal, listings, heads, has_sealed: false, edited_since: None };
         state.refresh(whole.keys());
+        let hearing = Hearing::open(db.clone(), storage.ledger.clock.clone(), home.fingerprint()?)?;
         let catalog = Self {
-            hearing: Arc::new(Hearing::open(db.clone(), home.fingerprint()?)?.into()),
+            hearing: Arc::new(hearing.into()),
             users: Arc::new(pins::Users::open(&db)?.into()),
             state: Arc::new(state.into()),
             changed: Signal::default(),

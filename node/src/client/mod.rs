@@ -83,6 +83,11 @@ impl Client {
         self.run(Command::Remove { member: member.into() }).await
     }
 
+    /// Ends the contracts of a former member. Holders keep its rows aside for `grace`.
+    pub async fn purge_member(&self, member: &str) -> Result<Removed> {
+        self.run(Command::Purge { member: member.into() }).await
+    }
+
     /// Makes a member an admin. Members that run release 1 do not take it for one.
     pub async fn promote_member(&self, member: &str) -> Result<Promoted> {
         self.run(Command::Promote { member: member.into() }).await

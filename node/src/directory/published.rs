@@ -92,8 +92,7 @@ impl Newest {
         let (key, sequence) = ((statement.blob.id, publisher), statement.sequence);
         let known = self.by_item.get(&key).map(|(sequence, _)| *sequence);
         let is_late = self.order.len() >= self.limit && self.order.first() > Some(&(sequence, key));
-        (known < Some(sequence) && !is_late && locator.roster.was_admitted(publisher))
-            .then_some(())?;
+        (known < Some(sequence) && !is_late && locator.roster.keeps_for(publisher)).then_some(())?;
         let own = locator.storage.ledger.signed(key.0, publisher).ok().flatten();
         if own.as_ref().is_none_or(|own| own.bytes() != signed.bytes()) {
             let is_outdated =

@@ -93,6 +93,8 @@ pub enum Error {
     NoSuchMember(String),
     #[error("{0:?} fits several members; give more of the id, from `nines members`")]
     AmbiguousMember(String),
+    #[error("{0:?} is still a member; `nines members remove` comes first")]
+    StillMember(String),
     #[error("{name:?} {fault}")]
     Member { name: String, fault: Fault },
     #[error("{0}; wait for more members or space, or leave anyway with --force")]

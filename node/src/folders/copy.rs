@@ -16,8 +16,8 @@ use super::scan::{Findings, Scan};
 use super::source::Source;
 use super::work::Work;
 use crate::error::{Error, Result};
+use crate::runtime::Instant;
 use crate::runtime::watch::Watcher;
-use crate::runtime::{self, Instant};
 
 /// Paths that are worked on together, so that a move is seen as one. More go in parts in any case,
 /// and then small parts save memory.
@@ -212,7 +212,7 @@ impl Work {
         if is_behind(self) || copy.state.seen.count() == 0 {
             self.merge_others(source)?;
         }
-        let (share, now) = (&self.replica.share, runtime::unix_millis());
+        let (share, now) = (&self.replica.share, self.handles.catalog.clock().passed());
         if is_behind(self) {
             let has_waited = now.saturating_sub(*copy.ahead_since.get_or_insert(now)) > PATIENCE
                 || self.handles.roster.peers().iter().all(|peer| peer.is_online());

@@ -8,13 +8,13 @@ use nines_platform::path::inner;
 use nines_sync::folder::{Body, Entry, Path};
 use nines_sync::{Stamp, Version};
 
+use super::Handles;
 use super::replica::Replica;
 use super::source::Source;
 use crate::catalog::chunks::Chunks;
 use crate::error::Result;
 use crate::proto::folder::Revision;
 use crate::proto::wire;
-use crate::runtime;
 
 /// The last state of a period stands for it, so one that lasted long is always kept.
 const THINNING: Retention =
@@ -39,10 +39,10 @@ pub(super) fn thin(revisions: Vec<Revision>) -> Vec<Revision> {
     revisions.into_iter().zip(keeps).filter_map(|(it, keep)| keep.then_some(it)).collect()
 }
 
-/// Those that it takes to rewind by `span`: the ones since then, and the one that stood then.
-pub(super) fn within(mut revisions: Vec<Revision>, span: Duration) -> Vec<Revision> {
-    let start =
-        runtime::unix_millis().saturating_sub(span.as_millis().try_into().unwrap_or(u64::MAX));
+/// Those that it takes to rewind by `keep-history`: the ones since then, and the one that stood then.
+pub(super) fn within(mut revisions: Vec<Revision>, handles: &Handles) -> Vec<Revision> {
+    let span = handles.config.borrow().keep_history.as_millis().try_into().unwrap_or(u64::MAX);
+    let start = handles.catalog.clock().passed().saturating_sub(span);
     revisions.split_off(revisions.partition_point(|it| it.time <= start).saturating_sub(1))
 }
 

@@ -43,7 +43,7 @@ impl Folders {
     /// The kept states of a folder that this member has a seat in, oldest first.
     pub(crate) fn revisions(&self, id: FolderId) -> Vec<Revision> {
         let all = self.task(id).map(|task| task.shown.borrow().revisions.clone());
-        history::within(all.unwrap_or_default(), self.handles.config.borrow().keep_history)
+        history::within(all.unwrap_or_default(), &self.handles)
     }
 
     /// Calls `read` in a job, with an empty replica of its own.

@@ -226,14 +226,14 @@ impl Replica {
     /// the heads before it, and keeps only those that `thin` gives back.
     pub(super) fn seal(
         &mut self,
-        (me, source): (MemberId, &Source),
+        (me, now, source): (MemberId, u64, &Source),
         thin: impl FnOnce(Vec<Revision>) -> Vec<Revision>,
         is_stored: impl Fn(BlobId) -> bool,
     ) -> Result<(Merged, Vec<BlobRef>)> {
         let key = |it: &Revision| {
             [HISTORY, &it.time.to_be_bytes(), &it.head.root.id.as_bytes()[..8]].concat()
         };
-        let (all, now) = (self.revisions(), runtime::unix_millis());
+        let all = self.revisions();
         // The history stays in order although a writer's clock is behind.
         let time = all
             .last()

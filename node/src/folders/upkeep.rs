@@ -191,9 +191,9 @@ impl Work {
 
     /// Works out all that the heads in force and the history need.
     fn count_needs(&mut self, source: &Source) -> Result<()> {
-        let (id, span) = (self.seat.folder, self.handles.config.borrow().keep_history);
+        let id = self.seat.folder;
         let mut revisions = if self.may_write() {
-            history::within(self.replica.revisions(), span)
+            history::within(self.replica.revisions(), &self.handles)
         } else {
             Vec::new()
         };

@@ -256,7 +256,8 @@ impl Work {
         let (handles, me) = (self.handles.clone(), self.me());
         let Handles { catalog, storage, .. } = &*handles;
         let is_stored = |blob| catalog.is_signed(blob) && storage.hoard.copy(blob).is_some();
-        let (head, pages) = self.replica.seal((me, source), history::thin, is_stored)?;
+        let (head, pages) =
+            self.replica.seal((me, catalog.clock().now(), source), history::thin, is_stored)?;
         let (revision, new) = (head.revision, [packs, tables, pages].concat());
         self.replica.heads.push(head);
         if let Err(error) = storage.hoard.flush_staged(&new).and_then(|()| self.keep_last_head()) {
@@ -271,8 +272,8 @@ impl Work {
 
     /// Makes the folder what it was at `time`, as a new change.
     pub(super) fn rewind(&mut self, time: u64) -> Result<()> {
-        let (source, span) = (self.source(), self.handles.config.borrow().keep_history);
-        let mut revisions = history::within(self.replica.revisions(), span);
+        let source = self.source();
+        let mut revisions = history::within(self.replica.revisions(), &self.handles);
         let first = revisions.first().map_or(time, |it| it.time);
         revisions.retain(|it| it.time <= time);
         if revisions.is_empty() {

@@ -111,8 +111,9 @@ impl Backups {
         let parent = last.and_then(|item| Archive::open(&cache, item.root, Some(&key)).ok());
         let parent = parent.map(|parent| parent.with_index(&*chunks));
         // Snapshots stay in the order they were taken, whatever the clock does.
-        let time =
-            earlier.last().map_or(0, |newest| newest.about.time + 1).max(runtime::unix_millis());
+        let (next, wall) =
+            (earlier.last().map_or(0, |it| it.about.time + 1), runtime::unix_millis());
+        let time = if wall >= next { wall } else { next.max(self.catalog.clock().passed()) };
         let origin = Origin { time: moment(time), path: path.to_owned() };
         let (terms, timeout) = ((self.catalog.backups(), None), request.wait.timeout);
         let mut sink = self.sinks.for_chunks(job.waiting(), chunks.clone(), terms, timeout)?;

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use futures_util::future::{FusedFuture, FutureExt};
 use futures_util::stream::{FuturesUnordered, StreamExt};
-use nines_gossip::{Application, Gossip, Record, Refusal, Standing, Welcome};
+use nines_gossip::{Application, Gossip, Record, Refusal, Welcome};
 use tokio::sync::mpsc;
 
 use crate::api::response::Membership;
@@ -113,9 +113,8 @@ async fn admit(
         })?,
         None => Gossip::found(setup)?,
     };
-    let is_gone = |old: &Secret| {
-        matches!(gossip.charter().standing(old.identity().id()), Standing::Removed | Standing::Left)
-    };
+    let is_gone =
+        |old: &Secret| gossip.charter().former_members().any(|it| it == old.identity().id());
     if predecessor.as_ref().is_some_and(|old| !is_gone(old)) {
         return Err(Error::NotAdmitted(NOT_REMOVED.into()));
     }

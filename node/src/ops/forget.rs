@@ -52,7 +52,7 @@ impl Backups {
             };
             let (going, spared) = match name {
                 Some(name) => (vec![this.resolver.snapshot(&name)?], Vec::new()),
-                None => retention::outlived(&all, keep, survives),
+                None => retention::outlived(&all, (keep, this.catalog.clock().passed()), survives),
             };
             this.catalog.forget(if dry_run { &[] } else { &going })?;
             let forgotten = going.iter().map(|item| item.root.id.to_string()).collect();

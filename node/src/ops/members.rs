@@ -1,8 +1,9 @@
-//! `members`, `invite`, and removing or promoting a member.
+//! `members`, `invite`, and removing, purging or promoting a member.
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
-use nines_gossip::MemberId;
+use nines_gossip::{MemberId, Overrun};
 
 use super::Offload;
 use crate::api::response::{self};
@@ -12,10 +13,13 @@ use crate::net::{Net, Reach};
 use crate::proto::invite::{Contact, Invite};
 use crate::roster::{Peer, Roster};
 use crate::runtime::{self};
+use crate::storage::db::Db;
 
 /// Members that an invite names, and addresses of each.
 const CONTACTS: usize = 3;
 const CONTACT_ADDRESSES: usize = 3;
+/// Keys that a warning names for each witness.
+const NAMED: usize = 5;
 
 /// Lists, invites, removes and calls members.
 #[derive(Clone)]
@@ -23,6 +27,7 @@ pub(crate) struct Members {
     pub(crate) locator: Locator,
     pub(crate) roster: Roster,
     pub(crate) net: Net,
+    pub(crate) db: Db,
 }
 
 impl Members {
@@ -78,9 +83,28 @@ impl Members {
     }
 
     pub(crate) fn remove(&self, named: &str) -> Result<response::Removed> {
-        let (member, name) = find(&self.roster, named)?;
+        let (member, name) = find(&self.roster, named).or_else(|error| match error {
+            Error::NoSuchMember(_) => self.find_former(named, excess(&self.roster)),
+            error => Err(error),
+        })?;
         self.roster.commit(|gossip, now| gossip.remove(now, member))??;
+        // The directory forgets it now, and `purge` should still know it by name.
+        self.db.set(&former_name(member), &name)?;
         Ok(response::Removed { member: member.to_string(), name })
+    }
+
+    pub(crate) fn purge(&self, named: &str) -> Result<response::Removed> {
+        let former = self.roster.charter().former_members().collect();
+        let (member, name) = self.find_former(named, former).map_err(|error| {
+            find(&self.roster, named).map_or(error, |(_, name)| Error::StillMember(name))
+        })?;
+        self.roster.commit(|gossip, now| gossip.purge(now, member))??;
+        Ok(response::Removed { member: member.to_string(), name })
+    }
+
+    fn find_former(&self, named: &str, among: Vec<MemberId>) -> Result<(MemberId, String)> {
+        let name = |member| self.db.get(&former_name(member)).ok().flatten();
+        choose(named, among, |member| name(member).unwrap_or_else(|| member.to_string()))
     }
 
     pub(crate) fn promote(&self, named: &str) -> Result<response::Promoted> {
@@ -92,20 +116,56 @@ impl Members {
 
 /// The member that a name or the start of an id stands for, and its name.
 pub(super) fn find(roster: &Roster, named: &str) -> Result<(MemberId, String)> {
-    let wanted = named.trim();
     // The charter has those that the directory has forgotten too.
-    let all: Vec<_> = roster.charter().members().collect();
-    let mut found: Vec<_> = all.iter().filter(|&&it| roster.name(it) == wanted).collect();
+    choose(named, roster.charter().members().collect(), |member| roster.name(member))
+}
+
+fn choose(
+    named: &str,
+    all: Vec<MemberId>,
+    name: impl Fn(MemberId) -> String,
+) -> Result<(MemberId, String)> {
+    let wanted = named.trim();
+    let mut found: Vec<_> = all.iter().filter(|&&it| name(it) == wanted).collect();
     if found.is_empty() && !wanted.is_empty() {
         found.extend(
             all.iter().filter(|it| it.to_string().starts_with(&wanted.to_ascii_lowercase())),
         );
     }
     match found[..] {
-        [&member] => Ok((member, roster.name(member))),
+        [&member] => Ok((member, name(member))),
         [] => Err(Error::NoSuchMember(wanted.to_owned())),
         _ => Err(Error::AmbiguousMember(wanted.to_owned())),
     }
+}
+
+/// Where the database has the name of a member that was removed here.
+fn former_name(member: MemberId) -> String {
+    format!("name of {member}")
+}
+
+/// The keys that came in by an invite that was used too often.
+fn excess(roster: &Roster) -> Vec<MemberId> {
+    roster.charter().overruns().into_iter().flat_map(|it| it.admitted).map(|it| it.0).collect()
+}
+
+/// What `status` tells an admin of each such invite.
+pub(super) fn overruns(roster: &Roster) -> impl Iterator<Item = String> {
+    let shown = |member: MemberId| format!("{:?} ({:.8})", roster.name(member), member.to_string());
+    roster.charter().overruns().into_iter().map(move |Overrun { uses, admitted, .. }| {
+        let mut by_witness = BTreeMap::<_, Vec<_>>::new();
+        admitted.iter().for_each(|&(key, witness)| by_witness.entry(witness).or_default().push(key));
+        let witnessed = by_witness.into_iter().map(|(witness, keys)| {
+            let some = Vec::from_iter(keys.iter().take(NAMED).map(|&key| shown(key))).join(", ");
+            let more = if keys.len() > NAMED { " and others" } else { "" };
+            format!("{} let in {some}{more}", shown(witness))
+        });
+        format!(
+            "an invite for {uses} has admitted {} keys: {}; use `nines members remove` on those that do not belong",
+            admitted.len(),
+            Vec::from_iter(witnessed).join("; ")
+        )
+    })
 }
 
 fn member(view: &View, net: &Net, index: usize) -> response::Member {

@@ -12,7 +12,6 @@ use nines_archive::{Disk, Retention};
 use crate::api::response::{Origin, Spared};
 use crate::catalog::Item;
 use crate::proto::contract::{Kind, timestamp};
-use crate::runtime;
 
 /// Disks that one snapshot notes, and characters of each one's path. A label has little room.
 const MAX_DISKS: usize = 16;
@@ -80,23 +79,26 @@ fn reason_to_spare(snapshot: &Item, later: &[&Item]) -> Option<String> {
 
 /// The snapshots that go, and those that only stay because no later one stands in for them. A rule
 /// applies to each path by itself, and never takes its newest whole snapshot that `survives` this machine.
+/// `now` is a time that has surely come.
 pub(super) fn outlived(
     snapshots: &[Item],
-    keep: Retention,
+    (keep, now): (Retention, u64),
     survives: impl Fn(&Item) -> bool,
 ) -> (Vec<Item>, Vec<Spared>) {
-    // After a wrong clock all snapshots bear its date, and a calendar would take them for one day's.
+    // After a wrong clock all snapshots bear its date. A calendar would take them for one day's, and
+    // would drop a real day, month or year to make room for that one.
     let by_calendar = keep != Retention { last: keep.last, ..Retention::default() };
-    let is_undated = |item: &Item| by_calendar && item.about.time > runtime::unix_millis();
+    let is_undated = |item: &Item| by_calendar && item.about.time > now;
     let mut by_path = BTreeMap::<&[u8], Vec<&Item>>::new();
     snapshots.iter().for_each(|item| by_path.entry(&item.about.name).or_default().push(item));
     let (mut going, mut spared) = (Vec::new(), Vec::new());
     for items in by_path.into_values() {
         let times: Vec<_> = items.iter().map(|item| moment(item.about.time)).collect();
+        let dated = items.iter().take_while(|item| !is_undated(item)).count();
         let survivor = items.iter().rposition(|item| Marks::of(item).is_whole() && survives(item));
-        for (nth, kept) in keep.keeps(&times).into_iter().enumerate() {
+        for (nth, kept) in keep.keeps(&times[..dated]).into_iter().enumerate() {
             let item = items[nth];
-            if kept || is_undated(item) {
+            if kept {
                 continue;
             }
             let alone = || {
@@ -169,7 +171,7 @@ mod tests {
         };
         let all: Vec<_> = days.iter().zip(0..).map(snapshot).collect();
         let (going, spared) =
-            outlived(&all, Retention { last: 1, ..Retention::default() }, |_| true);
+            outlived(&all, (Retention { last: 1, ..Retention::default() }, 0), |_| true);
         assert_eq!(going.len() + spared.len() + 1, all.len());
         let day = |it: &Spared| all.iter().position(|item| item.root.id.to_string() == it.snapshot);
         (spared.iter().filter_map(day).collect(), warning(&all).is_some())

@@ -50,12 +50,31 @@ impl Health {
         response::Record { promised, observed, days: record.days() }
     }
 
+    /// Names the members that have pushed wrong rows, or failed spot checks.
+    fn culprits(&self) -> Vec<String> {
+        let roster = &self.roster;
+        let senders = self.storage.blame.all().into_iter().map(|(member, blobs, is_barred)| {
+            let so = if is_barred { ", so its pushes are refused for now" } else { "" };
+            (member, format!("has pushed wrong rows of {blobs} of the blobs here{so}"))
+        });
+        let watches = self.locator.watches.lock().clone();
+        let holders = watches.into_iter().filter(|(_, watch)| watch.belief() == 0.0);
+        let holders =
+            holders.map(|it| (it.0, "fails spot checks, so its rows do not count".into()));
+        let all = senders.chain(holders).filter(|(member, _)| roster.is_member(*member));
+        all.map(|(member, what)| {
+            format!("{:?} {what}; have its machine checked, or remove it", roster.name(member))
+        })
+        .collect()
+    }
+
     pub(crate) fn status(&self) -> Status {
         let (view, config) = (self.locator.view(), self.config.borrow().clone());
         let (roster, store, port) = (&self.roster, &self.storage.store, self.net.port());
         let removed = !roster.is_member(roster.me());
         let (mut warnings, page) = (self.backups.warnings(&view), self.page.borrow().clone());
         warnings.extend(self.sharing.warnings(&view));
+        warnings.extend(self.culprits());
         warnings.extend(page.warning);
         warnings.extend(port.warning());
         warnings.extend(store.check_writable().err().map(|cause| {
@@ -64,6 +83,9 @@ impl Health {
                  nothing new; check the disk, and that it is mounted for writing"
             )
         }));
+        if view.peers[view.me].admin {
+            warnings.extend(super::members::overruns(roster));
+        }
         warnings.extend(removed.then(|| Error::Removed.to_string()));
         warnings.extend(
             roster.has_twin().then(|| {

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use nines_codec::{BlobId, Point, Tree};
-use nines_gossip::Signed;
+use nines_gossip::{MemberId, Signed};
 use nines_policy::{Nines, Pace, Placement, Width};
 use tokio::sync::{Mutex, mpsc};
 
@@ -83,11 +83,12 @@ impl Intake {
 
     pub(crate) async fn offer(
         &self,
-        contract: Contract,
+        (sender, contract): (MemberId, Contract),
         width: usize,
         points: Vec<Point>,
         stream: &mut Stream,
     ) -> Result<(), Fault> {
+        (!self.storage.blame.bars(sender)).then_some(()).ok_or(Refusal::Invalid)?;
         let (intake, offered, rows) = (self.clone(), contract.clone(), points.clone());
         if let Some(answer) = blocking(move || intake.screen(offered, width, &rows)).await? {
             return stream.grant(&answer).await;
@@ -97,7 +98,7 @@ impl Intake {
         stream.allow(SENDER_PAUSE);
         let tree = Arc::new(tree::read(stream, contract.blob).await?);
         let arrival = self.receive(arrival, tree, &points, Inflow::Stream(stream)).await?;
-        stream.grant(&self.commit(arrival, contract).await?).await
+        stream.grant(&self.commit(arrival, contract, Some((sender, points))).await?).await
     }
 
     /// Sets room aside for rows that this member makes for itself. `None` if it wants none.
@@ -114,10 +115,12 @@ impl Intake {
         }
     }
 
+    /// `push` has the sender and the points, unless this member made the rows.
     pub(super) async fn commit(
         &self,
         arrival: Arrival,
         contract: Contract,
+        push: Option<(MemberId, Vec<Point>)>,
     ) -> Result<Signed<Receipt>, Refusal> {
         let storage = self.storage.clone();
         let receipt = blocking(move || {
@@ -125,6 +128,9 @@ impl Intake {
             let blob = contract.blob.id;
             arrival.commit()?;
             storage.ledger.record(&[contract], Flush::Later)?;
+            if let Some((sender, points)) = push {
+                storage.blame.note_push(blob, sender, &points)?;
+            }
             if !storage.ledger.is_wanted(blob) || storage.hoard.claims(blob) {
                 storage.store.narrow(blob, 0)?;
             }
@@ -142,12 +148,15 @@ impl Intake {
     ) -> Result<Option<Answer>, Refusal> {
         let Self { storage, roster, .. } = self;
         let blob = contract.blob;
-        let held = storage.store.shape(blob.id);
         let valid = contract.terms.is_some()
             && contract.publisher != roster.me()
-            && roster.was_admitted(contract.publisher)
-            && held.as_ref().is_none_or(|shape| shape.blob == blob);
+            && roster.keeps_for(contract.publisher);
         valid.then_some(()).ok_or(Refusal::Invalid)?;
+        if storage.store.shape(blob.id).is_some_and(|shape| shape.blob != blob) {
+            // One of the two sizes is a lie, and the mender finds out which.
+            storage.suspects.keep(blob.id, 0..0);
+            return Err(Refusal::Invalid);
+        }
         let known = storage.ledger.contract(blob.id, contract.publisher)?;
         if let Some(withdrawal) =
             known.filter(|known| known.terms.is_none() && known.sequence >= contract.sequence)

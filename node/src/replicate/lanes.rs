@@ -14,9 +14,10 @@ use crate::fetch::Download;
 use crate::fetch::priority::FetchPriority;
 use crate::proto::segment::Segment;
 use crate::runtime::buffer::Buffer;
-use crate::runtime::{self, blocking};
+use crate::runtime::{self, Instant, blocking};
 
-/// How long the others wait for a member to take a segment, before they go on without it.
+/// How long the others wait for a member to take a segment, before they go on without it. In all, they
+/// wait for so much longer than they take themselves.
 pub(super) const MAX_LAG: Duration = Duration::from_secs(10);
 
 /// Carries coded runs to one member's stream, or to this member's store.
@@ -45,6 +46,7 @@ pub(super) async fn feed(
         lanes.retain(|lane| lane.next_stripe < stripes && !lane.runs.is_closed());
         let Some(first) = lanes.iter().map(|lane| lane.next_stripe).min() else { return Ok(()) };
         let mut segments = download.segments(first..stripes);
+        let (began, mut waited) = (Instant::now(), Duration::ZERO);
         while let Some((segment, data)) = segments.next().await.transpose()? {
             let is_due = |lane: &&mut Lane| lane.next_stripe == segment.stripes.start;
             let due: Vec<_> = lanes.iter_mut().filter(is_due).collect();
@@ -53,13 +55,19 @@ pub(super) async fn feed(
             }
             priority.yield_to_fetches().await;
             coded.fetch_max(segment.stripes.end, Relaxed);
-            feed_segment(segment, data, due).await;
+            let patience = (MAX_LAG + began.elapsed()).saturating_sub(2 * waited).min(MAX_LAG);
+            waited += feed_segment(segment, data, due, patience).await;
         }
     }
 }
 
-/// Waits for one lane to take the segment, and a little longer for the rest.
-async fn feed_segment(segment: Segment, data: Buffer, lanes: Vec<&mut Lane>) {
+/// Waits for one lane to take the segment, and with `patience` for the rest. Says how long that was.
+async fn feed_segment(
+    segment: Segment,
+    data: Buffer,
+    lanes: Vec<&mut Lane>,
+    patience: Duration,
+) -> Duration {
     let end = segment.stripes.end;
     let points: Vec<_> = lanes.iter().map(|lane| lane.points.clone()).collect();
     let encode = move || points.iter().map(|points| segment.encode(&data, points)).collect();
@@ -71,5 +79,7 @@ async fn feed_segment(segment: Segment, data: Buffer, lanes: Vec<&mut Lane>) {
         });
     }
     while sends.next().await == Some(false) {}
-    let _ = runtime::timeout(MAX_LAG, sends.count()).await;
+    let began = Instant::now();
+    let _ = runtime::timeout(patience, sends.count()).await;
+    began.elapsed()
 }

@@ -75,7 +75,7 @@ impl Maker {
             storing = Some(async move {
                 let arrival =
                     intake.receive(arrival, tree, &own.points, Inflow::Lane(runs)).await.ok()?;
-                intake.commit(arrival, contract.clone()).await.ok()
+                intake.commit(arrival, contract.clone(), None).await.ok()
             });
         }
         let sending = push::send(pusher, (contract, &download), (&orders, lane), progress);

@@ -126,17 +126,14 @@ impl Replicator {
     fn pass(&self, State { scheduler, view, .. }: &mut State) {
         let (storage, now) = (&self.storage, self.refusals.now());
         *view = self.locator.view();
-        // The fresh entries are among all the entries.
+        // The fresh blobs are among all the blobs.
         storage.ledger.take_fresh();
-        let entries = storage.ledger.entries();
+        let blobs = storage.ledger.blobs();
         self.locator.expire(view);
         storage.store.clear_stale();
         let excess = storage.store.used().saturating_sub(self.quota.get());
-        self.refusals
-            .shared
-            .write()
-            .see_store(&view.community, needs::held(view, storage, &entries));
-        scheduler.pass(&Known(view, storage), needs::groups(view, storage, entries), excess, now);
+        self.refusals.shared.write().see_store(&view.community, needs::held(view, storage));
+        scheduler.pass(&Known(view, storage), needs::groups(view, storage, blobs), excess, now);
         scheduler.end_pass(&mut self.refusals.shared.write(), self.refusals.now());
     }
 

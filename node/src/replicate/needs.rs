@@ -4,6 +4,7 @@
 
 use std::collections::BTreeMap;
 
+use nines_codec::BlobId;
 use nines_policy::{Assessment, Nines, Placement, scheduler};
 
 use crate::directory::View;
@@ -60,32 +61,36 @@ pub(crate) fn judge(view: &View, group: impl IntoIterator<Item = LedgerEntry>) -
     by_placement.into_iter().zip(assessments).map(judge).collect()
 }
 
-/// The publishers and assessments of some blobs that this member holds a fragment of. The `entries`
-/// are in the order of their hashes, so the first are a random sample.
-pub(super) fn held(
-    view: &View,
-    storage: &Storage,
-    entries: &[LedgerEntry],
-) -> impl Iterator<Item = (usize, Assessment)> {
-    let held = entries.iter().filter(|entry| storage.store.width(entry.blob.id) > 0);
+fn strictest_for(view: &View, storage: &Storage, blob: BlobId) -> Option<LedgerEntry> {
+    strictest(view, storage.ledger.entries_for(blob)).pop()
+}
+
+/// The publishers and assessments of some blobs that this member holds a fragment of. They are in the
+/// order of their hashes, so the first are a random sample.
+pub(super) fn held(view: &View, storage: &Storage) -> impl Iterator<Item = (usize, Assessment)> {
+    let held = storage.store.all().filter_map(|(blob, ..)| strictest_for(view, storage, blob));
     held.take(SAMPLE).filter_map(|entry| {
         let (placement, target) = (view.placement(entry.blob.id), view.target(entry.target));
         Some((view.index(entry.publisher)?, view.community.assess(&placement, target)))
     })
 }
 
-/// The `entries` whose blobs are on this member's disk, judged group by group.
-pub(super) fn groups<'a>(
-    view: &'a View,
+/// Those of `blobs` that are wanted and on this member's disk, judged group by group. There may be a
+/// million, so only one group's entries are in memory at a time.
+pub(super) fn groups(
+    view: &View,
     storage: &Storage,
-    entries: Vec<LedgerEntry>,
-) -> impl Iterator<Item = Vec<Alike>> + use<'a> {
-    let mut entries = strictest(view, entries);
-    entries.retain(|entry| storage.rows(entry.blob.id).is_some());
-    entries.sort_unstable_by_key(|entry| (entry.group, entry.blob.id));
-    let mut entries = entries.into_iter().peekable();
+    blobs: Vec<BlobId>,
+) -> impl Iterator<Item = Vec<Alike>> {
+    let here = blobs.into_iter().filter(|&blob| storage.rows(blob).is_some());
+    let keyed = |blob| Some((strictest_for(view, storage, blob)?.group, blob));
+    let mut keys = Vec::from_iter(here.filter_map(keyed));
+    keys.sort_unstable();
+    keys.dedup();
+    let mut keys = keys.into_iter().peekable();
     std::iter::from_fn(move || {
-        let group = entries.peek()?.group;
-        Some(judge(view, std::iter::from_fn(|| entries.next_if(|it| it.group == group))))
+        let group = keys.peek()?.0;
+        let blobs = std::iter::from_fn(|| keys.next_if(|it| it.0 == group));
+        Some(judge(view, blobs.filter_map(|(_, blob)| strictest_for(view, storage, blob))))
     })
 }

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
-use nines_gossip::{Charter, Event, Gossip, MemberId, Output, Record, Setup, Standing, Welcome};
+use nines_gossip::{Charter, Event, Gossip, MemberId, Output, Record, Setup, Welcome};
 use nines_index::{Holdings, Words};
 use nines_policy::Settings;
 use parking_lot::Mutex;
@@ -214,6 +214,7 @@ impl Roster {
     /// Gives the state machine the time. Returns its messages, and whether its saves worked. It blocks.
     pub(crate) fn tick(&self) -> (Vec<(MemberId, Vec<u8>)>, Result<()>) {
         let mut gossip = self.inner.gossip.lock();
+        gossip.confirm_removals(self.inner.started.elapsed(), runtime::unix_millis());
         gossip.tick(self.inner.started.elapsed());
         let mut unseen = self.inner.unseen.lock();
         unseen.look(&gossip);
@@ -282,9 +283,14 @@ impl Roster {
         self.charter().standing(member).is_member()
     }
 
-    /// Whether it is a member or once was. The files of one that is gone are still kept.
     pub(crate) fn was_admitted(&self, member: MemberId) -> bool {
-        self.charter().standing(member) != Standing::Stranger
+        self.charter().was_admitted(member)
+    }
+
+    /// Whether a publisher's contracts count. Those of a former member do until it is purged.
+    pub(crate) fn keeps_for(&self, publisher: MemberId) -> bool {
+        let charter = self.charter();
+        charter.was_admitted(publisher) && !charter.purged().contains(&publisher)
     }
 
     pub(crate) fn is_online(&self, member: MemberId) -> bool {

@@ -72,7 +72,7 @@ impl Finder {
     /// is in force.
     fn check_offer(&self, contract: Contract) -> Result<Form, Refusal> {
         let (storage, roster, id) = (&self.storage, &self.roster, CardSetId::of(&contract));
-        let valid = id.publisher != roster.me() && roster.was_admitted(id.publisher);
+        let valid = id.publisher != roster.me() && roster.keeps_for(id.publisher);
         let (form, _) = indexer::public(&contract).filter(|_| valid).ok_or(Refusal::Invalid)?;
         if storage
             .ledger

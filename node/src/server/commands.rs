@@ -56,6 +56,7 @@ impl Commands {
             Command::Remove { member } => {
                 json(members.blocking(move |it| it.remove(&member)).await)
             }
+            Command::Purge { member } => json(members.blocking(move |it| it.purge(&member)).await),
             Command::Promote { member } => {
                 json(members.blocking(move |it| it.promote(&member)).await)
             }

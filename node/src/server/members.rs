@@ -146,7 +146,7 @@ impl MemberServer {
                 let len = points.len() as u64 * fragment::row_cost(contract.blob.size);
                 let ahead = len.min(STREAM_WINDOW.into()) as usize;
                 let _ahead = self.sent_ahead.try_take(from, ahead).ok_or(Refusal::Busy)?;
-                Box::pin(self.intake.offer(contract, width.into(), points, stream)).await
+                Box::pin(self.intake.offer((from, contract), width.into(), points, stream)).await
             }
             Request::Make { contract, holders, orders } => {
                 let _permit = self.makings.take(from, 1).await;
@@ -175,11 +175,8 @@ impl MemberServer {
             }
             Request::ContractsOf { publisher, after } => {
                 (!self.roster.is_member(publisher)).then_some(()).ok_or(Refusal::Invalid)?;
-                stream
-                    .grant(
-                        &self.on_disk(from, move |storage| page(storage, publisher, after)).await?,
-                    )
-                    .await
+                let page = move |storage: &Storage| bequest(storage, publisher, after);
+                stream.grant(&self.on_disk(from, page).await?).await
             }
             Request::Withdrawn { after } => {
                 stream
@@ -227,9 +224,11 @@ impl MemberServer {
             }
             Request::Suspect { blob, stripe } => {
                 let (size, ..) = self.storage.rows(blob).ok_or(Refusal::Missing)?;
-                let segment = Segment::new(size, one(stripe)).ok_or(Refusal::Invalid)?;
                 self.suspicions.allows(from, Instant::now()).then_some(()).ok_or(Refusal::Busy)?;
-                self.storage.suspects.raise(blob, segment.stripes);
+                // If the fragment has no such stripe, it may have come with a wrong size.
+                let stripes = Segment::new(size, one(stripe)).map(|segment| segment.stripes);
+                self.storage.suspects.raise(blob, stripes.clone().unwrap_or_default());
+                stripes.ok_or(Refusal::Invalid)?;
                 stream.grant(&()).await
             }
             Request::Shared { folder, part, offset, len } => {
@@ -319,6 +318,18 @@ fn page(storage: &Storage, publisher: MemberId, mut after: Option<BlobId>) -> Re
     {
         after = Some(entry.blob.id);
         page.extend(storage.holding(entry.blob.id, |signer| signer == publisher)?);
+    }
+    Ok(page)
+}
+
+/// The same for a former member, with the rows that a purge has set aside.
+fn bequest(storage: &Storage, of: MemberId, mut after: Option<BlobId>) -> Result<Vec<Holding>> {
+    let mut page = Vec::new();
+    while page.len() < PAGE_LEN
+        && let Some(contract) = storage.ledger.next_unwithdrawn(of, after)?
+    {
+        after = Some(contract.blob.id);
+        page.extend(storage.holding_under(contract.blob.id, vec![contract]));
     }
     Ok(page)
 }

@@ -28,6 +28,10 @@ const SCHEMA: &str = "
     CREATE INDEX IF NOT EXISTS receipts_by_holder ON receipts (holder, blob);
     CREATE TABLE IF NOT EXISTS owed (
         blob BLOB, holder BLOB, was_withdrawn INTEGER NOT NULL, PRIMARY KEY (blob, holder)) WITHOUT ROWID;
+    CREATE TABLE IF NOT EXISTS pushes (
+        blob BLOB, first INTEGER, push BLOB NOT NULL, PRIMARY KEY (blob, first)) WITHOUT ROWID;
+    CREATE TRIGGER IF NOT EXISTS pushes_go_with_contracts AFTER DELETE ON contracts
+        BEGIN DELETE FROM pushes WHERE blob = old.blob; END;
     CREATE TABLE IF NOT EXISTS explained (blob BLOB PRIMARY KEY) WITHOUT ROWID;
     CREATE TABLE IF NOT EXISTS parts (root BLOB PRIMARY KEY, parts BLOB NOT NULL);
     CREATE TABLE IF NOT EXISTS packs (

@@ -21,6 +21,8 @@ pub(super) struct Entries {
     /// How many have ended since the withdrawals were last thinned.
     pub(super) ended: usize,
     pub(super) heads: BTreeSet<Key>,
+    /// The publishers whose contracts are not in force, whatever they say.
+    pub(super) purged: BTreeSet<MemberId>,
 }
 
 /// An entry without its key. A holder may have a million.
@@ -63,7 +65,7 @@ impl FromIterator<LedgerEntry> for Entries {
 
 impl Entries {
     pub(super) fn put(&mut self, key: Key, entry: Option<LedgerEntry>) {
-        let wish = entry.map(Wish::of);
+        let wish = entry.filter(|_| !self.purged.contains(&key.1)).map(Wish::of);
         let old = match wish {
             Some(wish) => self.all.insert(key, wish),
             None => self.all.remove(&key),

@@ -10,12 +10,13 @@ use nines_policy::Nines;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
+use super::clock::Clock;
 use super::db::{self, Db, Flush};
 use super::entries::Entries;
 use crate::error::Result;
 use crate::proto::contract::{Contract, Group, Label, Receipt, Statement, Terms};
 use crate::proto::wire;
-use crate::runtime::{self, Signal};
+use crate::runtime::Signal;
 
 /// Contracts in force that one other publisher may have here: 15 TiB of packs. The crate's own tests
 /// have lower limits, which they can reach.
@@ -23,6 +24,8 @@ pub(crate) const MAX_CONTRACTS: usize = if cfg!(test) { 400 } else { 1_000_000 }
 /// Withdrawals kept for one other publisher.
 pub(crate) const MAX_WITHDRAWALS: usize = MAX_CONTRACTS / 4;
 
+/// In the database: the publishers that were purged.
+const PURGED: &str = "purged";
 const LAST_WORD: &str = "SELECT signed FROM contracts WHERE blob = ? AND publisher = ?";
 
 /// A handle on the ledger. Only the calls about entries do not block.
@@ -36,6 +39,8 @@ pub(crate) struct Ledger {
     fresh: Arc<Mutex<Vec<BlobId>>>,
     /// Fires when this member has signed something.
     pub(crate) changed: Signal,
+    /// What contracts and withdrawals are dated and aged by.
+    pub(crate) clock: Clock,
 }
 
 /// What placement needs of a contract in force.
@@ -69,17 +74,26 @@ impl LedgerEntry {
     }
 }
 
+/// The contracts that are not withdrawn, of the publishers that `wanted` picks.
+fn read<C: FromIterator<LedgerEntry>>(db: &Db, wanted: impl Fn(&MemberId) -> bool) -> Result<C> {
+    let entry = |row: &rusqlite::Row| {
+        let read = postcard::take_from_bytes::<LedgerEntry>(row.get_ref(0)?.as_blob()?).ok();
+        let entry = read.map(|(entry, rest)| LedgerEntry { is_head: rest == [1], ..entry });
+        Ok(entry.filter(|entry| wanted(&entry.publisher)))
+    };
+    db.read(|db| {
+        let mut query = db.prepare("SELECT wish FROM contracts WHERE wish NOT NULL")?;
+        query.query_map([], entry)?.filter_map(Result::transpose).collect()
+    })
+}
+
 impl Ledger {
     pub(crate) fn open(db: Db) -> Result<Self> {
-        let entry = |row: &rusqlite::Row| {
-            let read = postcard::take_from_bytes::<LedgerEntry>(row.get_ref(0)?.as_blob()?).ok();
-            Ok(read.map(|(entry, rest)| LedgerEntry { is_head: rest == [1], ..entry }))
-        };
-        let entries: Entries = db.read(|db| {
-            let mut query = db.prepare("SELECT wish FROM contracts WHERE wish NOT NULL")?;
-            query.query_map([], entry)?.filter_map(Result::transpose).collect()
-        })?;
+        let purged: BTreeSet<MemberId> = db.get(PURGED)?.unwrap_or_default();
+        let mut entries: Entries = read(&db, |publisher| !purged.contains(publisher))?;
+        entries.purged = purged;
         Ok(Self {
+            clock: Clock::open(db.clone())?,
             db,
             entries: Arc::new(Mutex::new(entries)),
             revising: Arc::default(),
@@ -94,6 +108,11 @@ impl Ledger {
         let mut all = Vec::with_capacity(entries.len());
         all.extend(entries.range(..));
         all
+    }
+
+    /// The blob of each contract in force.
+    pub(crate) fn blobs(&self) -> Vec<BlobId> {
+        self.entries.lock().range(..).map(|entry| entry.blob.id).collect()
     }
 
     pub(crate) fn count(&self) -> usize {
@@ -197,6 +216,36 @@ impl Ledger {
         self.db.read(|db| db.prepare_cached(query)?.exists((blob.as_bytes(), publisher.as_bytes())))
     }
 
+    /// A publisher's first contract `after` a blob that it has not withdrawn, even if it is purged.
+    pub(crate) fn next_unwithdrawn(
+        &self,
+        publisher: MemberId,
+        after: Option<BlobId>,
+    ) -> Result<Option<Contract>> {
+        let query = "SELECT signed FROM contracts WHERE publisher = ? AND blob > ? AND wish NOT NULL ORDER BY blob LIMIT 1";
+        let key = (publisher.as_bytes(), after.as_ref().map_or(&[][..], |blob| blob.as_bytes()));
+        Ok(self.db.read(|db| db::decoded(db, query, key))?.pop())
+    }
+
+    pub(crate) fn has_purged(&self, purged: &BTreeSet<MemberId>) -> bool {
+        self.entries.lock().purged == *purged
+    }
+
+    /// Takes just these publishers' contracts out of force, and gives the blobs that this changes. The
+    /// database keeps them, since a purge is void if its signer turns out to have been removed.
+    pub(crate) fn purge(&self, purged: &BTreeSet<MemberId>) -> Result<Vec<BlobId>> {
+        let _revising = self.revising.lock();
+        let changed = &self.entries.lock().purged ^ purged;
+        let theirs: Vec<_> = read(&self.db, |publisher| changed.contains(publisher))?;
+        // On a full disk the purge must go ahead. The charter brings it back after a restart.
+        self.db.set(PURGED, purged).unwrap_or_else(|error| tracing::warn!("{error}"));
+        let mut entries = self.entries.lock();
+        entries.purged = purged.clone();
+        theirs.iter().for_each(|&it| entries.put((it.blob.id, it.publisher), Some(it)));
+        self.changed.notify();
+        Ok(theirs.into_iter().map(|entry| entry.blob.id).collect())
+    }
+
     /// The blobs that a publisher has withdrawn.
     pub(crate) fn withdrawn(&self, publisher: MemberId) -> Result<Vec<BlobId>> {
         let query = "SELECT blob FROM contracts WHERE publisher = ? AND wish IS NULL";
@@ -240,7 +289,7 @@ impl Ledger {
                     signed.push(Contract::sign(
                         me,
                         *blob,
-                        next.max(runtime::unix_millis()),
+                        next.max(self.clock.now()),
                         terms.clone(),
                     ));
                 }
@@ -281,10 +330,9 @@ impl Ledger {
         Ok(contracts)
     }
 
-    /// The entries for the blobs that this member has signed for since the last call.
-    pub(crate) fn take_fresh(&self) -> Vec<LedgerEntry> {
-        let fresh = std::mem::take(&mut *self.fresh.lock());
-        fresh.into_iter().flat_map(|blob| self.entries_for(blob)).collect()
+    /// The blobs that this member has signed for since the last call.
+    pub(crate) fn take_fresh(&self) -> Vec<BlobId> {
+        std::mem::take(&mut *self.fresh.lock())
     }
 
     pub(crate) fn entry(&self, blob: BlobId, publisher: MemberId) -> Option<LedgerEntry> {

@@ -3,6 +3,8 @@
 //! Files are the truth: fragments and whole blobs each describe themselves. The database indexes
 //! them and holds what the community can give back, so losing it loses nothing.
 
+mod blame;
+pub(crate) mod clock;
 pub(crate) mod db;
 mod entries;
 pub(crate) mod fragment;
@@ -27,6 +29,7 @@ use crate::proto::segment::Segment;
 use crate::proto::wire::{self, HOLDING_CONTRACTS, Holding, Kept, Letter};
 use crate::runtime::Signal;
 use crate::runtime::buffer::Buffer;
+use crate::storage::blame::Blame;
 use crate::storage::db::{Db, Flush};
 use crate::storage::hoard::{Hoard, Keep};
 use crate::storage::ledger::Ledger;
@@ -43,6 +46,7 @@ pub(crate) struct Storage {
     pub(crate) store: Store,
     pub(crate) ledger: Ledger,
     pub(crate) suspects: Suspects,
+    pub(crate) blame: Blame,
     /// The fragments that this member is asking the other holders about, in order to drop them.
     pub(crate) going: Arc<Mutex<BTreeSet<BlobId>>>,
     receipts: Arc<Mutex<BTreeMap<BlobId, Signed<Receipt>>>>,
@@ -82,8 +86,9 @@ impl Storage {
         let store = Store::open(home, db.clone(), &ledger, changed.clone())?;
         let suspects = Suspects::default();
         store.all_aside(Why::Damaged).into_iter().for_each(|blob| suspects.keep(blob, 0..u64::MAX));
+        let blame = Blame::open(db.clone(), ledger.clock.clone())?;
         let (going, receipts) = Default::default();
-        Ok(Self { me: me.into(), hoard, store, ledger, suspects, going, receipts })
+        Ok(Self { me: me.into(), hoard, store, ledger, suspects, blame, going, receipts })
     }
 
     /// The blob's size, how it is kept, and its rows here. It does not block.
@@ -129,13 +134,14 @@ impl Storage {
             return Ok(holding);
         }
         self.check_access(blob, asker)?;
-        let (size, kept, points) = self.any_rows(blob).ok_or(Refusal::Missing)?;
-        Ok(Holding {
-            size,
-            kept,
-            receipt: self.sign_for(blob, points),
-            contracts: Vec::from_iter(self.withdrawal(blob, asker)?),
-        })
+        let contracts = Vec::from_iter(self.withdrawal(blob, asker)?);
+        self.holding_under(blob, contracts).ok_or(Refusal::Missing)
+    }
+
+    /// What this member has of a blob, if only aside, with these contracts.
+    pub(crate) fn holding_under(&self, blob: BlobId, contracts: Vec<Contract>) -> Option<Holding> {
+        let (size, kept, points) = self.any_rows(blob)?;
+        Some(Holding { size, kept, receipt: self.sign_for(blob, points), contracts })
     }
 
     pub(crate) fn receipt(&self, blob: BlobId) -> Option<Signed<Receipt>> {
@@ -236,6 +242,11 @@ impl Storage {
         }
         self.ledger.thin_withdrawals(self.me.id())?;
         contracts.iter().try_for_each(|contract| self.follow_contracts(contract.blob.id))
+    }
+
+    /// Ends the contracts of these publishers, and takes up again those of any other.
+    pub(crate) fn follow_purges(&self, purged: &BTreeSet<MemberId>) -> Result<()> {
+        self.ledger.purge(purged)?.into_iter().try_for_each(|blob| self.follow_contracts(blob))
     }
 
     pub(crate) fn follow_contracts(&self, blob: BlobId) -> Result<()> {

@@ -162,3 +162,21 @@ fn a_folder_that_passes_a_limit_stops_and_says_so_and_goes_on_once_it_is_within(
         assert_eq!(pair.texts(1), ["19"]);
     });
 }
+
+#[test]
+fn history_outlasts_a_clock_that_is_years_fast_or_slow() {
+    for hours in [87_660, -87_660] {
+        simulation::run(async |_| {
+            let pair = Pair::new(&SLOW, &["a"]).await;
+            let set_clock = |hours| pair.nodes[0].machine().set_clock(hours);
+            for (text, clock) in [("b", 0), ("c", hours), ("d", hours), ("e", 0)] {
+                set_clock(clock);
+                pair.write(0, "a", text);
+                pair.agree().await;
+                sleep(DAY).await;
+                let versions = pair.nodes[0].client.history(pair.path(0, "a")).await.unwrap();
+                assert_eq!(versions.len(), usize::from(text.as_bytes()[0] - b'a') + 1, "{text}");
+            }
+        });
+    }
+}

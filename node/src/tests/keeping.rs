@@ -12,24 +12,24 @@ use crate::api::{Retention, Subject, Wait};
 use crate::runtime::{simulation, sleep};
 use crate::{Entrance, recovery_phrase};
 
-const HOUR: Duration = Duration::from_secs(3600);
-const DAY: Duration = Duration::from_secs(86_400);
-const SLOW: [(&str, &str); 2] = [("gossip-interval", "2h"), ("estimate-interval", "6h")];
+pub(super) const HOUR: Duration = Duration::from_secs(3600);
+pub(super) const DAY: Duration = Duration::from_secs(86_400);
+pub(super) const SLOW: [(&str, &str); 2] = [("gossip-interval", "2h"), ("estimate-interval", "6h")];
 const WAIT: Wait = Wait { until_placed: true, timeout: None };
 
-fn folder(len: usize) -> TempDir {
+pub(super) fn folder(len: usize) -> TempDir {
     let folder = scratch();
     fs::write(folder.path().join("file"), content(len)).unwrap();
     folder
 }
 
-async fn back_up(owner: &Real, folder: &TempDir) -> Snapshot {
+pub(super) async fn back_up(owner: &Real, folder: &TempDir) -> Snapshot {
     let mut backup = Backup::of(folder.path());
     backup.wait = WAIT;
     owner.client.backup(backup).await.unwrap()
 }
 
-async fn restored(owner: &Real, snapshot: &Snapshot) -> Vec<u8> {
+pub(super) async fn restored(owner: &Real, snapshot: &Snapshot) -> Vec<u8> {
     let (out, subject) = (scratch(), Subject::Snapshot((&snapshot.snapshot).into()));
     owner.client.fetch(Fetch::to(subject, out.path())).await.unwrap();
     fs::read(out.path().join("file")).unwrap()
@@ -271,5 +271,37 @@ fn a_thiefs_forget_is_undone_by_the_member_that_takes_over() {
         sleep(HOUR).await;
         let again = recover(heir.kill().await, &nodes[0]).await;
         assert!(restored(&again, &taken).await == content(100_000));
+    });
+}
+
+#[test]
+fn a_purge_frees_a_removed_members_space_and_its_heir_can_undo_that_within_grace() {
+    simulation::run(async |_| {
+        let (mut nodes, source) = (gather(5, &SLOW).await, folder(1_000_000));
+        let taken = back_up(&nodes[3], &source).await;
+        back_up(&nodes[4], &folder(1_000_001)).await;
+        sleep(HOUR).await;
+        let (lost, other) = (nodes.remove(3).kill().await, nodes.remove(3).kill().await);
+        let admin = nodes[0].client.clone();
+        for id in [lost.id, other.id].map(|id| id.to_string()) {
+            let refusal = admin.purge_member(&id).await.unwrap_err().to_string();
+            assert!(refusal.contains("is still a member"), "{refusal}");
+            admin.remove_member(&id).await.unwrap();
+            assert!(nodes[1].client.purge_member(&id).await.is_err(), "it is no admin");
+            admin.purge_member(&id).await.unwrap();
+        }
+        sleep(HOUR).await;
+        let holder = Real::start(nodes.remove(1).kill().await).await;
+        let store = async || holder.client.status().await.unwrap().store;
+        sleep(10 * DAY).await;
+        assert!(store().await.used == 0 && store().await.aside > 1_000_000);
+
+        let invite = admin.invite(1, DAY, false).await.unwrap().invite;
+        let way = (Entrance::Join { invite }, Some(recovery_phrase(&lost.home).unwrap()));
+        let heir = Real::start(Seat::take_over(way, &SLOW).await.unwrap()).await;
+        heir.client.catch_up().await.unwrap();
+        sleep(20 * DAY).await;
+        assert!(store().await.aside == 0 && store().await.used < 1_200_000);
+        assert!(restored(&heir, &taken).await == content(1_000_000));
     });
 }

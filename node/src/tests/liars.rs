@@ -6,13 +6,13 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use nines_codec::{BlobRef, Point};
 use nines_gossip::{Identity, Signed};
 
-use super::community::{Real, content, eventually};
-use super::mock::{Mock, Response, frame, runs};
+use super::community::{PATIENCE, Real, content, eventually, gather};
+use super::mock::{Caller, Mock, Response, frame, runs};
 use crate::api::response::State;
 use crate::error::Refusal;
 use crate::proto::contract::Receipt;
 use crate::proto::wire::{Holding, Kept, Proof, Request};
-use crate::runtime::simulation;
+use crate::runtime::{simulation, sleep};
 
 /// Signs for the whole of a blob.
 fn claim(me: &Identity, blob: BlobRef) -> Response {
@@ -45,6 +45,10 @@ async fn is_found_out(script: fn(&Identity, &[u8], &Request) -> Option<Response>
         let mirrored = holder.member == honest.seat.id.to_string() && holder.width == 10;
         let uncounted = publisher.member(liar.seat.id).await.uptime == 0.0
             || !file.hoarders.contains(&liar.seat.id.to_string());
+        let warnings = publisher.client.status().await.unwrap().warnings.concat();
+        let is_named = warnings.contains("\"mock\" fails spot checks");
+        let uncounted =
+            uncounted && (is_named || !file.hoarders.contains(&liar.seat.id.to_string()));
         (mirrored && uncounted && file.state == State::Safe).then_some(())
     })
     .await;
@@ -138,4 +142,31 @@ fn a_holder_that_lies_about_the_size_and_stalls_does_not_stop_a_fetch() {
         is_got_round(nines_codec::MAX_BLOB_LEN, |request| matches!(request, Request::Have { .. }))
             .await;
     });
+}
+
+#[test]
+fn a_member_that_pushes_wrong_rows_or_sizes_is_named_and_barred_and_its_holder_is_believed() {
+    for extra in [0, 500] {
+        simulation::run(async |_| {
+            let nodes = gather(2, &[("tolerate", "1"), ("target", "2")]).await;
+            let (publisher, holder) = (&nodes[1], &nodes[0]);
+            let (forger, files) = (Caller::member(holder).await, 1000..1008);
+            for len in files.clone() {
+                let blob = BlobRef { size: (len + extra) as u64, ..BlobRef::of(&content(len)) };
+                forger.push_as(blob, &vec![7; len + extra]).await.unwrap();
+            }
+            for len in files {
+                publisher.publish(&content(len)).await;
+            }
+            for _ in 0..60 {
+                sleep(PATIENCE / 60).await;
+                assert!(publisher.member(holder.seat.id).await.uptime > 0.9);
+            }
+            let warnings = holder.client.status().await.unwrap().warnings.concat();
+            assert!(warnings.contains("has pushed wrong rows of 8 of the blobs"), "{warnings}");
+            assert_eq!(forger.push(b"right").await.err(), Some(Refusal::Invalid));
+            let files = publisher.client.list().await.unwrap();
+            assert!(files.iter().all(|file| file.standing.state == State::Safe));
+        });
+    }
 }

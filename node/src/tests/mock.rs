@@ -103,7 +103,12 @@ impl Caller {
 
     /// Has the node hold one row of a blob too small to have a tree.
     pub(super) async fn push(&self, bytes: &[u8]) -> Result<Answer, Refusal> {
-        let contract = contract(&self.me, BlobRef::of(bytes), Label::Part);
+        self.push_as(BlobRef::of(bytes), bytes).await
+    }
+
+    /// The same with a row of `bytes`, whatever the blob is.
+    pub(super) async fn push_as(&self, blob: BlobRef, bytes: &[u8]) -> Result<Answer, Refusal> {
+        let contract = contract(&self.me, blob, Label::Part);
         let (answer, mut line) = self.open(&offer(contract)).await?;
         if matches!(answer, Answer::Send { .. }) {
             line.0.write_all(&runs(bytes, &[Point(10)])).await.unwrap();

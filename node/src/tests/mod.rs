@@ -1,6 +1,7 @@
 //! Tests of the node's formats, and of real nodes among members that send whatever a test chooses.
 
 mod advice;
+mod clocks;
 mod community;
 mod drive;
 mod folders;

@@ -29,6 +29,8 @@ const SAMPLE: usize = 8;
 const ROUNDS_PER_COSTLY_CHECK: u32 = 144;
 /// How long an honest member may go on claiming a blob that it has dropped.
 const RETRACTION_TIME: Duration = Duration::from_secs(3);
+/// How long a holder has to mend a stripe that is wrong, as it may have been pushed or have rotted.
+const MENDING_TIME: Duration = Duration::from_secs(20);
 
 /// A member is excused one unbacked claim for this many blobs here, up to a few.
 const BLOBS_PER_EXCUSE: usize = 200;
@@ -44,6 +46,8 @@ pub(crate) struct Auditor {
     db: Db,
     /// Claims that a member could not back when it was asked, to be asked about again.
     unbacked: BTreeMap<(BlobId, MemberId), Instant>,
+    /// Likewise those with a wrong stripe.
+    mending: BTreeMap<(BlobId, MemberId), (u64, Instant)>,
 }
 
 impl Auditor {
@@ -53,7 +57,8 @@ impl Auditor {
     ) -> Result<Self> {
         *locator.watches.lock() = db.get(WATCHES)?.unwrap_or_default();
         let fetcher = Fetcher::new(locator.clone(), roster.clone(), storage.clone(), net.clone());
-        Ok(Self { locator, roster, storage, net, fetcher, db, unbacked: BTreeMap::new() })
+        let (unbacked, mending) = Default::default();
+        Ok(Self { locator, roster, storage, net, fetcher, db, unbacked, mending })
     }
 
     pub(crate) async fn run(mut self, mut config: watch::Receiver<Config>, worker: Worker) {
@@ -104,23 +109,27 @@ impl Auditor {
                 .map(|(&claim, _)| claim)
                 .take(SAMPLE),
         );
+        claims.extend(self.mending.keys());
+        claims.retain(|claim| {
+            self.mending.get(claim).is_none_or(|it| it.1.elapsed() >= MENDING_TIME)
+        });
         for (blob, member) in claims {
             let since = self.unbacked.remove(&(blob, member));
+            let was_wrong = self.mending.remove(&(blob, member)).map(|(stripe, _)| stripe);
             let filter = self.roster.holdings(member).unwrap_or_default();
             if filter.claim(&nines_index::BlobProbe::new(blob.as_bytes())).is_none() {
                 continue;
             }
             let download = Download::open(&self.fetcher, blob).await?;
-            let stripe = (0..Layout::new(download.blob().size).stripes())
-                .choose(&mut runtime::rng())
-                .unwrap_or(0);
+            let stripes = 0..Layout::new(download.blob().size).stripes();
+            let stripe = was_wrong.or_else(|| stripes.choose(&mut runtime::rng())).unwrap_or(0);
             let finding =
                 spot_check(&self.locator, &self.net, &download, stripe, &[member]).await?[0];
             // One that is there and will not be checked has failed as surely as one that is wrong.
             let evades = finding == Finding::Unanswered
                 && self.net.ask::<()>(member, &Request::Ping).await.is_ok();
             let lied = evades
-                || finding == Finding::Wrong
+                || finding == Finding::Wrong && was_wrong.is_some()
                 || finding == Finding::Absent
                     && !self.may_be_chance(member)
                     && since.is_some_and(|since| since.elapsed() >= RETRACTION_TIME);
@@ -133,7 +142,8 @@ impl Auditor {
                     let pending = since.filter(|since| since.elapsed() < RETRACTION_TIME);
                     self.unbacked.insert((blob, member), pending.unwrap_or_else(Instant::now));
                 }
-                Finding::Wrong | Finding::Unanswered => {}
+                Finding::Wrong => _ = self.mending.insert((blob, member), (stripe, Instant::now())),
+                Finding::Unanswered => {}
             }
             if lied {
                 tracing::warn!("{:?} failed a spot check of {blob}", self.roster.name(member));
@@ -166,14 +176,7 @@ fn choose(
 ) -> Result<BTreeSet<(BlobId, MemberId)>> {
     let rng = &mut runtime::rng();
     let blobs: Vec<_> = match costly {
-        true => storage
-            .ledger
-            .entries()
-            .iter()
-            .map(|entry| entry.blob.id)
-            .choose(rng)
-            .into_iter()
-            .collect(),
+        true => storage.ledger.blobs().choose(rng).into_iter().copied().collect(),
         false => storage.hoard.copies().iter().map(|&(blob, _)| blob).choose_multiple(rng, SAMPLE),
     };
     let (view, mut claims, mut chosen) = (locator.view(), Vec::new(), BTreeSet::new());

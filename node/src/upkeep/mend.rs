@@ -1,11 +1,12 @@
 //! Puts right what is damaged or missing on this member's disk, from the rest of the community.
 
+use std::collections::BTreeSet;
 use std::io::Write;
 use std::ops::Range;
 
 use futures_util::StreamExt;
 use nines_archive::Archive;
-use nines_codec::{BlobId, BlobRef};
+use nines_codec::{BlobId, BlobRef, Point};
 use tokio::sync::watch;
 
 use super::scrub;
@@ -149,7 +150,7 @@ impl Mender {
     }
 
     /// Codes this member's rows of `stripes` again from verified bytes, and writes what differs.
-    async fn mend_fragment(&self, blob: BlobId, mut stripes: Range<u64>) -> Result<()> {
+    async fn mend_fragment(&self, blob: BlobId, stripes: Range<u64>) -> Result<()> {
         let storage = self.storage.clone();
         let Some(shape) = blocking(move || mend_header(&storage, blob)).await? else {
             return Ok(());
@@ -158,41 +159,56 @@ impl Mender {
         let (storage, tree, framed) = (self.storage.clone(), download.tree.clone(), shape.clone());
         if download.blob() != shape.blob {
             return blocking(move || {
-                storage.store.discard(blob).and_then(|()| storage.narrow(blob, 0))
+                let blamed = storage.blame.note_wrong(blob, &shape.points);
+                storage.store.discard(blob).and_then(|()| storage.narrow(blob, 0)).and(blamed)
             })
             .await;
         }
         blocking(move || storage.store.mend(&framed, |file| framed.write_frame(file, &tree)))
             .await?;
-        loop {
-            let (mut segments, mut miscoded) = (download.segments(stripes.clone()), false);
-            while let Some((segment, data)) = segments.next().await.transpose()? {
-                let (store, shape) = (self.storage.store.clone(), shape.clone());
-                miscoded |= blocking(move || {
-                    let right = segment.encode(&data, &shape.points);
-                    let stored = store.file(blob).and_then(|(_, file)| {
-                        shape.read_runs(file.ok()?, &segment, &shape.points).ok()
-                    });
-                    if stored.as_deref() == Some(&*right) {
-                        return Ok(false);
-                    }
+        let wrong = self.recode(&download, &shape, stripes).await?;
+        if wrong.is_empty() {
+            return Ok(());
+        }
+        let blame = self.storage.blame.clone();
+        blocking(move || blame.note_wrong(blob, &wrong)).await?;
+        // They came that way, so no scrub would find the rest.
+        self.recode(&download, &shape, 0..u64::MAX).await.map(drop)
+    }
+
+    /// Gives the points of the rows that had wrong bytes under a good checksum.
+    async fn recode(
+        &self,
+        download: &Download,
+        shape: &Shape,
+        stripes: Range<u64>,
+    ) -> Result<Vec<Point>> {
+        let (mut segments, mut wrong) = (download.segments(stripes), BTreeSet::new());
+        while let Some((segment, data)) = segments.next().await.transpose()? {
+            let (store, shape) = (self.storage.store.clone(), shape.clone());
+            let mend = move || {
+                let (blob, right) = (shape.blob.id, segment.encode(&data, &shape.points));
+                let stored = store.file(blob).and_then(|(_, file)| {
+                    shape.read_runs(file.ok()?, &segment, &shape.points).ok()
+                });
+                let stored = stored.as_deref().unwrap_or_default();
+                if *stored != *right {
                     tracing::warn!(
                         "mending stripes {:?} of the fragment of {blob}",
                         segment.stripes
                     );
                     store.mend(&shape, |file| shape.write_runs(file, &segment, &right))?;
-                    Ok::<_, Error>(
-                        stored.is_some_and(|stored| segment.is_intact(&shape.points, &stored)),
-                    )
-                })
-                .await?;
-            }
-            // Wrong bytes under a good checksum came that way, so no scrub would find the rest.
-            if !miscoded || stripes == (0..u64::MAX) {
-                return Ok(());
-            }
-            stripes = 0..u64::MAX;
+                }
+                let runs = stored.chunks(segment.run_len()).zip(right.chunks(segment.run_len()));
+                let miscoded =
+                    shape.points.iter().zip(runs).filter(|&(&point, (stored, right))| {
+                        stored != right && segment.is_intact(&[point], stored)
+                    });
+                Ok::<_, Error>(Vec::from_iter(miscoded.map(|(&point, _)| point)))
+            };
+            wrong.extend(blocking(mend).await?);
         }
+        Ok(wrong.into_iter().collect())
     }
 
     /// Reads a recovered item's root to learn its blobs, and gets back copies that it should have.

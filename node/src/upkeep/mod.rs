@@ -10,3 +10,4 @@ pub(crate) mod reconcile;
 pub(crate) mod scrub;
 pub(crate) mod sink;
 pub(crate) mod spot_check;
+pub(crate) mod timekeeper;

@@ -34,6 +34,8 @@ struct State {
     asleep_since: Option<Instant>,
     /// The length of all its finished sleeps.
     slept: Duration,
+    /// Milliseconds by which its wall clock is ahead.
+    clock_error: i64,
     /// The tasks that were woken while it slept.
     frozen: Vec<Waker>,
     tasks: Vec<AbortHandle>,
@@ -90,7 +92,13 @@ impl Machine {
     }
 
     pub(crate) fn unix_millis(&self) -> u64 {
-        EPOCH_MILLIS + self.world().elapsed().as_millis() as u64
+        let time = EPOCH_MILLIS + self.world().elapsed().as_millis() as u64;
+        time.saturating_add_signed(self.0.1.lock().clock_error)
+    }
+
+    /// Makes its wall clock so many hours fast, or right with 0.
+    pub(crate) fn set_clock(&self, hours: i64) {
+        self.0.1.lock().clock_error = hours * 3_600_000;
     }
 
     pub(crate) fn rng(&self) -> StdRng {

@@ -11,7 +11,6 @@ use nines_platform::file;
 use super::{DISK_RESERVE, Held, State, Store};
 use crate::error::{Context, Result};
 use crate::home::durable;
-use crate::runtime;
 use crate::storage::fragment::Shape;
 use crate::storage::ledger::Ledger;
 
@@ -104,7 +103,7 @@ impl Store {
     pub(crate) fn set_aside(&self, blob: BlobId, why: Why) -> Result<()> {
         let editing = self.editing.lock();
         let Some(held) = self.state.lock().fragments.get(&blob).copied() else { return Ok(()) };
-        let (since, folder) = (runtime::unix_millis(), self.aside_folder(why));
+        let (since, folder) = (self.clock.now(), self.aside_folder(why));
         let moved = match held.place {
             Some(place) => place.mark(&self.folder, held.len(), Some((why, since))),
             None => (self.edit(blob))
@@ -188,7 +187,7 @@ impl Store {
 
     /// Deletes the fragments that were withdrawn `grace` ago. Says how long the next one has left.
     pub(crate) fn expire(&self, grace: Duration) -> Result<Duration> {
-        let (now, state) = (runtime::unix_millis(), self.state.lock());
+        let (now, state) = (self.clock.passed(), self.state.lock());
         let left =
             |it: &Aside| grace.saturating_sub(Duration::from_millis(now.saturating_sub(it.since)));
         let withdrawn = state.aside.iter().filter(|(_, aside)| aside.why == Why::Withdrawn);

@@ -25,6 +25,7 @@ use parking_lot::Mutex;
 use shelf::{Record, Standing};
 use small::Shelves;
 
+use super::clock::Clock;
 use super::db::{self, Db, Flush};
 use super::fragment::{Reader, Shape};
 use super::ledger::Ledger;
@@ -43,6 +44,7 @@ const PAGE_LEN: usize = 1024;
 pub(crate) struct Store {
     folder: Arc<PathBuf>,
     db: Db,
+    clock: Clock,
     state: Arc<Mutex<State>>,
     /// Held while a stored file changes, so that an append and a truncation never cross.
     editing: Arc<Mutex<()>>,
@@ -74,7 +76,8 @@ impl Store {
         let mut indexed: BTreeMap<_, _> =
             indexed.into_iter().map(|shape| (shape.blob.id, shape)).collect();
         let folder = Arc::new(home.join("store"));
-        let store = Self { folder, db, state: Arc::default(), editing: Arc::default(), changed };
+        let (clock, (state, editing)) = (ledger.clock.clone(), Default::default());
+        let store = Self { folder, db, clock, state, editing, changed };
         store.open_shelves(ledger)?;
         for (blob, path) in store.own_files(&store.folder)? {
             let len = path.metadata().on("read", &path)?.len();

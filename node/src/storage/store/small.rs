@@ -134,8 +134,7 @@ impl Store {
         if earlier.is_some() && !is_sound {
             return Some(place);
         }
-        let standing =
-            standing.or_else(|| (!is_sound).then(|| (Why::Damaged, runtime::unix_millis())));
+        let standing = standing.or_else(|| (!is_sound).then(|| (Why::Damaged, self.clock.now())));
         state.put(blob, None);
         state.put_aside(blob, None);
         state.put_as(blob, Held::new(&shape, Some(place)), standing);

@@ -160,6 +160,7 @@ impl Life {
     /// Everyone comes back and tidies up, and the space must follow.
     pub(super) async fn end(&mut self) {
         self.end_absences(|_, _| true);
+        self.set_clock(0, 0);
         self.rest(0).await;
         if !self.faults.is_empty() {
             return;

@@ -174,7 +174,8 @@ impl Life {
 
     /// Goes back to the last rest, if the history still has that for sure.
     async fn rewind(&mut self, editor: usize) {
-        let (is_calm, client) = (self.is_calm(), self.client(editor));
+        let is_dated = self.members[..EDITORS].iter().all(|it| !it.expects.is_misdated);
+        let (is_calm, client) = (self.is_calm() && is_dated, self.client(editor));
         let is_recent = |(time, _): &(u64, _)| is_calm && unix_millis() < time + 30 * 86_400_000;
         let Some((time, then)) =
             self.editors.as_mut().and_then(|it| it.agreed.take().filter(is_recent))

@@ -277,8 +277,9 @@ impl Life {
                 copy(self.members[member].image.as_ref().unwrap().path(), seat.home.path());
                 self.members[member].node = Some(Real::start(seat).await);
             }
-            Act::Vanish if is_in_reach => self.vanish(member).await,
+            Act::Vanish if is_in_reach => self.vanish(member, dice % 2 == 0).await,
             Act::Leave if is_in_reach => self.leave(member).await,
+            Act::SetClock => self.set_clock(member, [5, -5, 87_660, -87_660][dice % 4]),
             Act::Promote if is_in_reach => {
                 if let Some(admin) = self.admin_besides(member).await {
                     // An admin that is back from an image may not have heard of the member yet.
@@ -289,13 +290,24 @@ impl Life {
         }
     }
 
-    async fn vanish(&mut self, member: usize) {
+    pub(super) fn set_clock(&mut self, member: usize, hours: i64) {
+        for (nth, it) in self.members.iter_mut().enumerate() {
+            let hours = if nth == member { hours } else { 0 };
+            it.node.iter().for_each(|node| node.machine().set_clock(hours));
+            it.expects.is_misdated |= hours != 0;
+        }
+    }
+
+    async fn vanish(&mut self, member: usize, is_purged: bool) {
         let Some(admin) = self.admin_besides(member).await.filter(|_| self.is_calm()) else {
             return;
         };
         self.may_lose(member);
         drop(self.kill(member).await);
         self.client(admin).remove_member(&self.members[member].id).await.unwrap();
+        if is_purged && self.has_grace {
+            self.client(admin).purge_member(&self.members[member].id).await.unwrap();
+        }
         sleep(MINUTE).await;
         let (invite, phrase) = (self.invite(admin).await, self.members[member].phrase.clone());
         self.editors.iter_mut().for_each(|editors| editors.lose_disk(member));

@@ -32,6 +32,8 @@ pub(super) struct Expectations {
     pub(super) schedule: Option<bool>,
     /// Each state of the folder, from its time on.
     pub(super) trees: Vec<(u64, Tree)>,
+    /// Its clock has been wrong, so the dates of its snapshots and changes say nothing.
+    pub(super) is_misdated: bool,
 }
 
 impl Expectations {
@@ -76,7 +78,8 @@ impl Expectations {
     /// What a snapshot of this time may hold. An edit can come just as it begins.
     pub(super) fn trees_at(&self, time: u64) -> impl Iterator<Item = &Tree> {
         let first = self.trees.partition_point(|&(since, _)| since <= time).saturating_sub(1);
-        let next = self.trees[first..].iter().take_while(move |(since, _)| *since < time + 60_000);
+        let (first, end) = if self.is_misdated { (0, u64::MAX) } else { (first, time + 60_000) };
+        let next = self.trees[first..].iter().take_while(move |(since, _)| *since < end);
         next.map(|(_, tree)| tree)
     }
 

@@ -41,10 +41,12 @@ pub(super) enum Act {
     Die,
     TakeImage,
     ReturnToImage,
-    /// Is lost and removed. A user takes its data over on a new member.
+    /// Is lost and removed, and maybe purged. A user takes its data over on a new member.
     Vanish,
     Leave,
     Promote,
+    /// Its clock jumps by hours or years, either way, and all others are set right.
+    SetClock,
     /// All is on and in reach until the repairs are done, and then the promises are checked.
     Rest,
 }
@@ -61,7 +63,7 @@ const OF_USERS: [(Act, u32); 8] = [
 ];
 const OF_EDITORS: [(Act, u32); 4] =
     [(Act::Edit, 12), (Act::Rename, 3), (Act::Delete, 3), (Act::Rewind, 1)];
-const OF_MACHINES: [(Act, u32); 12] = [
+const OF_MACHINES: [(Act, u32); 13] = [
     (Act::Sleep, 6),
     (Act::Travel, 4),
     (Act::GoAway, 1),
@@ -74,6 +76,7 @@ const OF_MACHINES: [(Act, u32); 12] = [
     (Act::Vanish, 2),
     (Act::Leave, 1),
     (Act::Promote, 1),
+    (Act::SetClock, 3),
 ];
 
 #[derive(Clone, Copy)]
