@@ -1,7 +1,7 @@
 //! A seeded soak of real nodes, and a crowd of them. `docs/faults.md` has the full-size commands.
 //!
 //! The soak alternates storms and calms. In a storm any member may be killed, paused, cut off or
-//! left without disk, while others publish, back up and read. Two members, as many as `tolerate`
+//! left without disk, while others publish, back up, read and edit a shared folder. Two members, as many as `tolerate`
 //! allows, also rot or are lost for good. In the calm everything must become safe again.
 
 use std::collections::BTreeMap;
@@ -18,15 +18,20 @@ use serde_json::Value;
 use crate::cluster::{Cluster, list, rot, text, wait_until};
 use crate::hazards::{self, Contents, contents};
 
-const SETTINGS: [&str; 3] = ["gossip-interval=2s", "estimate-interval=5s", "scrub-interval=60s"];
+const SETTINGS: [&str; 4] =
+    ["gossip-interval=2s", "estimate-interval=5s", "scrub-interval=60s", "keep-history=60s"];
 const TOLERATE: usize = 2;
 /// Faults in one storm, and the time from one to the next.
 const STORM: usize = 40;
 const PACE: Duration = Duration::from_millis(400);
 /// However slow the machine, a run has a fault for each such stretch of its duration.
 const SLOWEST_PACE: Duration = Duration::from_millis(1200);
+/// How long caches and heaps may take to reach their size.
+const WARM_UP: Duration = Duration::from_secs(200);
 /// Past this many items the oldest are withdrawn, so that memory has no reason to grow.
 const MAX_ITEMS: usize = 30;
+/// Likewise each editor has this many names for its files in the shared folder.
+const NAMES: usize = 8;
 
 fn setting<T: std::str::FromStr>(name: &str, default: &str) -> T {
     let value = std::env::var(name).unwrap_or(default.into());
@@ -62,7 +67,7 @@ enum Errand {
 struct Soak {
     cluster: Cluster,
     rng: ChaCha8Rng,
-    /// The first members are never killed, so that their memory tells something.
+    /// The first members are never killed, so that their memory tells something. They edit the folder.
     elders: usize,
     ports: Vec<String>,
     /// What each member suffers from, and the step at which that ends.
@@ -70,6 +75,8 @@ struct Soak {
     split_until: Option<usize>,
     errands: Vec<(Child, Errand)>,
     items: Vec<Item>,
+    /// What the shared folder must come to hold.
+    shared: BTreeMap<String, Vec<u8>>,
     step: usize,
     faults: BTreeMap<Fault, usize>,
     tally: BTreeMap<&'static str, usize>,
@@ -93,6 +100,9 @@ impl Soak {
             self.heal(self.step);
             if self.rng.random_ratio(1, 3) {
                 self.start_errand(&victims);
+            }
+            if self.rng.random_ratio(1, 6) {
+                self.edit();
             }
             if let Some(fault) = self.strike(&victims) {
                 *self.faults.entry(fault).or_default() += 1;
@@ -159,6 +169,43 @@ impl Soak {
             }
             false
         });
+    }
+
+    fn folder(&self, editor: usize) -> PathBuf {
+        self.cluster.path(&format!("editor{editor}/work"))
+    }
+
+    fn share_folder(&self) {
+        std::fs::create_dir_all(self.folder(0)).unwrap();
+        let top = |editor| self.folder(editor).to_str().unwrap().to_owned();
+        for editor in 1..self.elders {
+            self.cluster[0].json(&["folder", "share", &top(0), "--with", &self.cluster[editor].id]);
+            self.cluster[editor].json(&["folder", "join", "work", &top(editor)]);
+        }
+    }
+
+    /// Writes or deletes a file that only this editor touches, so that the outcome is known.
+    fn edit(&mut self) {
+        let editor = self.rng.random_range(0..self.elders);
+        let name = format!("{editor}-{}", self.rng.random_range(0..NAMES));
+        let path = self.folder(editor).join(&name);
+        if self.rng.random_ratio(1, 4) && self.shared.remove(&name).is_some() {
+            std::fs::remove_file(path).unwrap();
+        } else {
+            let mut bytes = vec![0; self.rng.random_range(0..50_000)];
+            self.rng.fill(&mut bytes[..]);
+            std::fs::write(path, &bytes).unwrap();
+            self.shared.insert(name, bytes);
+        }
+        self.count("edits");
+    }
+
+    fn has_all_edits(&self, editor: usize) -> bool {
+        let entries = std::fs::read_dir(self.folder(editor)).unwrap().flatten();
+        let named = entries.map(|it| (it.file_name().into_string().unwrap(), it.path()));
+        let files = named.filter(|(name, _)| !name.starts_with(".nines"));
+        let read = files.map(|(name, path)| (name, std::fs::read(path).unwrap_or_default()));
+        BTreeMap::from_iter(read) == self.shared
     }
 
     fn start_errand(&mut self, victims: &[usize]) {
@@ -245,6 +292,7 @@ impl Soak {
         for item in &self.items {
             wait_until(&format!("{} of {} is safe", item.name, item.owner), || self.is_safe(item));
         }
+        wait_until("the editors agree", || (0..self.elders).all(|it| self.has_all_edits(it)));
         while self.items.len() > MAX_ITEMS {
             let item = self.items.remove(0);
             self.read_back(&item);
@@ -297,16 +345,18 @@ fn soak() {
     let mut soak = Soak {
         cluster: Cluster::on_small_disks(size, &SETTINGS),
         rng: ChaCha8Rng::seed_from_u64(seed),
-        elders: size.div_ceil(10),
+        elders: size.div_ceil(10).max(2),
         ports: Vec::new(),
         suffering: BTreeMap::new(),
         split_until: None,
         errands: Vec::new(),
         items: Vec::new(),
+        shared: BTreeMap::new(),
         step: 0,
         faults: BTreeMap::new(),
         tally: BTreeMap::new(),
     };
+    soak.share_folder();
     // The first storm needs something to destroy, and its publisher is among those it may hit.
     let (common, last) = (soak.cluster.file("common", 200_000), &soak.cluster[size - 1]);
     let name = text(&last.publish(&common)["link"]);
@@ -325,8 +375,14 @@ fn soak() {
     std::mem::take(&mut soak.items).iter().for_each(|item| soak.read_back(item));
     let peak = soak.cluster.nodes.iter().map(|node| node.peak_memory() >> 20).max().unwrap();
     println!("soak: {:?}\nsoak: {:?}\nsoak: peak memory {peak} MiB", soak.faults, soak.tally);
-    let (halfway, end) = (memory[memory.len() / 2], memory[memory.len() - 1]);
-    assert!(end < 1.2 * halfway && peak <= 200, "memory is not flat: {memory:.1?}");
+    assert!(peak <= 200);
+    if duration >= WARM_UP * 3 {
+        let third = |nth: usize| &memory[nth * memory.len() / 3..(nth + 1) * memory.len() / 3];
+        let [middle, last] =
+            [1, 2].map(|nth| third(nth).iter().sum::<f64>() / third(nth).len() as f64);
+        println!("soak: {middle:.1} MiB in the middle third, and {last:.1} in the last");
+        assert!(last <= 1.1 * middle, "memory is not flat: {memory:.1?}");
+    }
 }
 
 #[test]
