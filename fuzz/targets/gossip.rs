@@ -4,7 +4,7 @@
 use std::sync::{LazyLock, Mutex};
 use std::time::Duration;
 
-use nines_gossip::{Gossip, Identity, MemberId, Setup, Welcome};
+use nines_gossip::{Gossip, Identity, MemberId, Welcome};
 
 struct Founder {
     gossip: Gossip,
@@ -16,18 +16,7 @@ struct Founder {
 /// It lives through all inputs, so that messages meet the state that earlier ones left.
 static FOUNDER: LazyLock<Mutex<Founder>> = LazyLock::new(|| {
     let identity = |nth| Identity::from_seed(&[nth; 32]);
-    let lines = include_str!("../../gossip/src/tests/frozen.txt").lines();
-    let saved = lines.filter_map(|line| line.strip_prefix("saved")?.split_once(' '));
-    let saved = saved.map(|(_, hex)| data_encoding::HEXLOWER.decode(hex.as_bytes()).unwrap());
-    let setup = Setup {
-        identity: identity(0),
-        record: Default::default(),
-        holdings: Default::default(),
-        words: Default::default(),
-        interval: Duration::from_secs(30),
-        seed: [0; 32],
-    };
-    let gossip = Gossip::restore(setup, saved).unwrap();
+    let gossip = nines_fuzz::founder();
     let (member, stranger) = (identity(1).id(), identity(9).id());
     Mutex::new(Founder { gossip, now: Duration::ZERO, member, stranger })
 });

@@ -4,6 +4,7 @@ use std::io::{Cursor, Read, Seek, Write};
 use std::num::NonZeroU32;
 use std::sync::LazyLock;
 
+use nines_archive::Exclude;
 use nines_codec::BlobRef;
 use nines_gossip::{Identity, Signed};
 use nines_platform::file::FileExt;
@@ -15,12 +16,14 @@ use crate::api::caller::Caller;
 use crate::api::request::Command;
 use crate::catalog::Item;
 use crate::error::Refusal;
+use crate::home::config::Config;
 use crate::home::secret::Secret;
 use crate::net::greeting::{Greeting, Reply};
 use crate::proto::contract::{Contract, Label, Receipt, Terms};
 use crate::proto::invite::Invite;
 use crate::proto::link::{Link, Pasted};
 use crate::proto::segment::Segment;
+use crate::proto::text;
 use crate::proto::wire::{self, Answer, Holding, Letter, Proof, Request};
 use crate::storage::fragment::Shape;
 use crate::storage::store::shelf::Shelf;
@@ -55,6 +58,8 @@ pub fn message(bytes: &[u8]) {
         map.restore(change);
         map.seal(|bytes| BlobRef::of(&bytes));
     }
+    crate::net::parse_all(bytes);
+    crate::search::parse_all(bytes);
     crate::deprecated::decode(1, bytes);
     serde_json::from_slice::<(Caller, Command)>(bytes).ok();
     if let Some(label) = settles::<Label>(bytes) {
@@ -106,6 +111,22 @@ pub fn pasted(bytes: &[u8]) {
     if let Some(text) = wire::decode::<Invite>(bytes).map(|invite| invite.to_string()) {
         assert!(Invite::parse(&text).is_ok_and(|read| read.to_string() == text));
     }
+}
+
+/// Reads `bytes` as a file that a user has saved, of settings or patterns, and as the system's records.
+pub fn saved(bytes: &[u8]) {
+    let text = text::read_saved(bytes).unwrap_or_default();
+    for (key, value) in text.lines().filter_map(|line| line.split_once('=')) {
+        if let Ok(config) = Config::check(&[(key, value)]) {
+            config.values(Default::default());
+        }
+    }
+    let patterns = text::patterns(&text).map(|(_, pattern)| pattern.to_owned());
+    let sound = Vec::from_iter(patterns.filter(|it| Exclude::check(it).is_ok()).take(4));
+    if let Ok(exclude) = Exclude::new(&sound, "/source".as_ref()) {
+        exclude.excludes("a/b.c".as_ref(), false);
+    }
+    crate::directory::parse_all(bytes);
 }
 
 /// Decodes a value, and checks that it comes out the same once it has been written and read again.

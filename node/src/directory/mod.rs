@@ -11,6 +11,8 @@ mod grades;
 mod locator;
 pub(crate) mod published;
 
+#[cfg(any(test, fuzzing))]
+pub(crate) use boots::parse_all;
 pub(crate) use gossip::Gossiper;
 pub(crate) use grades::Grades;
 pub(crate) use locator::{Found, Locator, View};

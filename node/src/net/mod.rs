@@ -37,6 +37,8 @@ pub(crate) use dial::Port;
 pub(crate) use mapping::Mapper;
 pub(crate) use reachability::Reach;
 use reachability::is_far;
+#[cfg(any(test, fuzzing))]
+pub(crate) use relay::parse_all;
 use stream::Stream;
 pub(crate) use tls::{PUSH_WINDOW, STREAM_WINDOW};
 use transfers::{Limits, Transfers};

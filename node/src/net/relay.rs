@@ -152,6 +152,16 @@ impl Net {
     }
 }
 
+/// Reads `bytes` as datagrams, for the fuzzer.
+#[cfg(any(test, fuzzing))]
+pub(crate) fn parse_all(bytes: &[u8]) {
+    let mut unwrapper = Unwrapper::default();
+    for datagram in bytes.split(|&byte| byte == u8::MAX) {
+        let wrapped = unwrapper.read(Bytes::copy_from_slice(datagram));
+        assert!(wrapped.is_none_or(|it| it.datagrams(1200).count() <= 2));
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

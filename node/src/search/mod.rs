@@ -26,6 +26,8 @@ pub use document::read_document;
 pub(crate) use index::Index;
 use nines_codec::BlobId;
 use nines_gossip::MemberId;
+#[cfg(any(test, fuzzing))]
+pub(crate) use pages::parse_all;
 use parking_lot::Mutex;
 use tokio::sync::{Semaphore, broadcast, watch};
 

@@ -104,6 +104,18 @@ impl CardPage {
     }
 }
 
+/// Reads `bytes` as the cards of a page that is signed and compressed rightly, for the fuzzer.
+#[cfg(any(test, fuzzing))]
+pub(crate) fn parse_all(bytes: &[u8]) {
+    // Signing is slow, and most inputs are meant for other parsers.
+    if let Some(cards) = bytes.strip_prefix(b"cards") {
+        let me = Identity::from_seed(&[0; 32]);
+        let set = CardSetId { root: BlobId::from_bytes([0; 32]), publisher: me.id(), sequence: 0 };
+        let page = PageBuilder { cards: Vec::new(), encoded: cards.into() }.sign(&me, set, 0, true);
+        CardPage::open(page.expect("it is in memory").signed, set).map(|page| page.cost());
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use data_encoding::HEXLOWER;

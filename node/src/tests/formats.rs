@@ -346,6 +346,11 @@ fn no_bytes_make_a_message_parser_panic() {
 }
 
 #[test]
+fn no_bytes_make_the_parser_of_a_saved_file_panic() {
+    with_damaged("", 300, parsers::saved);
+}
+
+#[test]
 fn no_bytes_make_the_fragment_parser_panic() {
     with_damaged("fragment", 1000, parsers::fragment);
 }

@@ -22,7 +22,7 @@ pub(super) async fn sleeps() -> Vec<Event> {
     parse_sleeps(&read(&["--lines=5000", "--output-fields=MESSAGE_ID", &down, &up]).await)
 }
 
-fn parse_boots(output: &[u8]) -> Vec<Event> {
+pub(super) fn parse_boots(output: &[u8]) -> Vec<Event> {
     let boots: Vec<Value> = serde_json::from_slice(output).unwrap_or_default();
     let events = |boot: &Value| {
         // The last entry of this very boot is no end.
@@ -32,7 +32,7 @@ fn parse_boots(output: &[u8]) -> Vec<Event> {
     boots.iter().flat_map(events).flatten().collect()
 }
 
-fn parse_sleeps(output: &[u8]) -> Vec<Event> {
+pub(super) fn parse_sleeps(output: &[u8]) -> Vec<Event> {
     let event = |line: &[u8]| {
         let entry: Value = serde_json::from_slice(line).ok()?;
         let micros: u64 = entry["__REALTIME_TIMESTAMP"].as_str()?.parse().ok()?;

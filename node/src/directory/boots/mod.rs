@@ -100,6 +100,17 @@ fn join(boots: &[Event], sleeps: &[Event], booted: u64, now: u64) -> Vec<(u64, u
     sessions
 }
 
+/// Reads `bytes` as each system's record, for the fuzzer.
+#[cfg(any(test, fuzzing))]
+pub(crate) fn parse_all(bytes: &[u8]) {
+    let journal = (journal::parse_boots(bytes), journal::parse_sleeps(bytes));
+    let wtmp = (wtmp::parse(bytes).unwrap_or_default(), Vec::new());
+    for (boots, sleeps) in [event_log::parse(bytes), power_log::parse(bytes), journal, wtmp] {
+        let sessions = join(&boots, &sleeps, 1_800_000_000, 1_800_001_000);
+        assert!(sessions.iter().all(|(start, end)| start <= end));
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::Sign::*;

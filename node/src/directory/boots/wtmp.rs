@@ -37,7 +37,7 @@ fn tail(path: &Path) -> Option<Vec<u8>> {
 }
 
 /// `None` if it is not wtmp.
-fn parse(bytes: &[u8]) -> Option<Vec<Event>> {
+pub(super) fn parse(bytes: &[u8]) -> Option<Vec<Event>> {
     let event = |record: &[u8]| {
         let sign = match i16::from_ne_bytes(*record.first_chunk()?) {
             BOOT_TIME => Sign::Booted,
