@@ -62,6 +62,12 @@ pub(crate) fn mount(folder: &Path) {
     run(Command::new("mount").args(["-t", "tmpfs", "-o", DISK, "disk"]).arg(folder));
 }
 
+/// Shows one folder at another, in a test that is confined.
+pub(crate) fn bind(folder: &Path, at: &Path) {
+    assert!(is_confined(), "only a namespace of the test's own may get a mount");
+    run(Command::new("mount").arg("--bind").args([folder, at]));
+}
+
 pub(crate) fn unmount(folder: &Path) {
     run(Command::new("umount").arg(folder));
 }

@@ -273,6 +273,13 @@ fn a_change_that_is_cut_off_or_cannot_be_made_changes_nothing() {
 }
 
 #[test]
+fn the_top_cannot_be_written_over() {
+    let (_family, dav) = family(&["plan"]);
+    let codes = [dav.put("", "x"), dav.carry("COPY folders/work/plan", "")];
+    assert!(codes.iter().all(|code| (400..500).contains(code)), "{codes:?}");
+}
+
+#[test]
 fn a_lock_stops_others_until_it_runs_out() {
     let (_family, dav) = family(&["plan"]);
     let lock = b"<lockinfo xmlns='DAV:'><lockscope><exclusive/></lockscope><locktype><write/></locktype></lockinfo>";

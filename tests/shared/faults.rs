@@ -6,6 +6,7 @@ use std::time::{Duration, UNIX_EPOCH};
 
 use super::{Family, copy, noise, now};
 use crate::cluster::{list, wait_until};
+use crate::hazards;
 
 fn many(count: usize) -> Vec<String> {
     (0..count).map(|nth| format!("docs/{nth}")).collect()
@@ -31,6 +32,24 @@ fn a_disk_that_is_not_mounted_or_is_another_stops_the_syncing() {
     fs::rename(&away, family.top(1)).unwrap();
     family.arrives(1, "b", "b");
     assert_eq!(family.agree().len(), 2);
+}
+
+#[test]
+fn a_bind_mount_is_left_out_so_that_unmounting_it_deletes_nothing() {
+    hazards::confine(|| {
+        if !hazards::is_confined() {
+            return println!("NOT TESTED, since this machine lacks `unshare -rmn`");
+        }
+        let family = Family::new((2, 3), &["photos/a"]);
+        let (whole, other) = (family.agree(), family.cluster.path("other"));
+        fs::create_dir(&other).unwrap();
+        hazards::bind(&other, &family.path(0, "photos"));
+        let shown = family.cluster[0].attempt(&["folder", "sync", "work"]);
+        family.sync(1);
+        assert_eq!(family.tree(1), whole, "{shown:?}");
+        hazards::unmount(&family.path(0, "photos"));
+        assert_eq!(family.agree(), whole);
+    });
 }
 
 #[test]

@@ -5,6 +5,7 @@ use std::io;
 use std::ops::ControlFlow;
 use std::sync::Arc;
 
+use nines_platform::file;
 use nines_sync::folder::{self, Body, Entry, Local, Path, Step};
 
 use super::base::{Base, Known};
@@ -97,7 +98,8 @@ impl<'a> Batch<'a> {
         let chunks = Arc::new(work.sound_chunks()?);
         let mut sink = work.sink(&chunks)?;
         let watch = |_| source.check().map_or(ControlFlow::Break(()), ControlFlow::Continue);
-        let files = unread.iter().map(|path| self.disk.open_file(path));
+        // A write through a mapping changes a file's times only if the page is clean or on its way out.
+        let files = unread.iter().map(|path| self.disk.open_file(path).inspect(file::uncache));
         let stored = match unread.is_empty() {
             true => Vec::new(),
             false => work.replica.keyring.store(

@@ -234,6 +234,11 @@ impl Work {
 
     /// Looks at what the events name, or at the whole if that is due.
     fn scan(&mut self, copy: &mut Copy, disk: &Disk, base: &mut Base) -> Result<()> {
+        if copy.scanned.is_none() && self.events.may_have_gaps() {
+            // The old watches go first, since there may be no room for both.
+            copy._watcher = None;
+            copy._watcher = self.events.watch(&disk.path, &self.wake);
+        }
         let (began, mut roots) = (Instant::now(), self.events.take());
         let is_whole = copy.scanned.is_none() || roots.contains(&Path::top());
         if is_whole {

@@ -169,14 +169,15 @@ impl Disk {
     /// What is at a name in a folder, however that is spelled.
     pub(super) fn look_in(&self, folder: &Folder, name: &[u8]) -> io::Result<Option<Look>> {
         let stat = unless_absent(folder.stat(&inner(name)))?;
-        stat.map(|stat| self.describe(&stat)).transpose()
+        let is_mount = || folder.folder(&inner(name)).is_ok_and(|it| it.is_mount());
+        stat.map(|stat| self.describe(&stat, is_mount)).transpose()
     }
 
-    pub(super) fn describe(&self, stat: &Stat) -> io::Result<Look> {
+    fn describe(&self, stat: &Stat, is_mount: impl Fn() -> bool) -> io::Result<Look> {
         let left_out = |what| Err(io::Error::other(format!("it is left out, as {what}")));
         let kind = match stat.kind {
             // Unmounted, it would look like a folder whose files were deleted.
-            platform::Kind::Folder if stat.device != self.identity.0 => {
+            platform::Kind::Folder if stat.device != self.identity.0 || is_mount() => {
                 return left_out("another disk that is mounted here");
             }
             platform::Kind::Folder => {

@@ -32,6 +32,8 @@ struct Waiting {
     /// The times of the first and the last change.
     span: Option<(Instant, Instant)>,
     failure: Option<String>,
+    /// Whether anything has changed since the watching began.
+    has_heard: bool,
 }
 
 impl Events {
@@ -60,6 +62,7 @@ impl Events {
             }
         };
         self.0.lock().failure = None;
+        self.0.lock().has_heard = false;
         Watcher::start(top, hear).map_err(|it| self.0.lock().failure = Some(it.to_string())).ok()
     }
 
@@ -68,10 +71,17 @@ impl Events {
         if waiting.paths.len() >= MAX_PATHS {
             waiting.paths = [(Path::top(), None)].into();
         }
+        waiting.has_heard = true;
         waiting.paths.insert(path, is_open.then_some(now));
         if !is_open {
             waiting.span = Some((waiting.span.map_or(now, |(first, _)| first), now));
         }
+    }
+
+    /// Whether a new folder may be unwatched. One is missed, with no word of that, when events are
+    /// dropped or it changes while it is walked.
+    pub(super) fn may_have_gaps(&self) -> bool {
+        self.0.lock().has_heard
     }
 
     /// Why changes go unheard, if they do.

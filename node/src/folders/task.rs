@@ -235,6 +235,8 @@ impl Work {
         let (last, took) = self.copy.as_ref()?.scanned?;
         Some(match self.events.failure() {
             Some(_) => last + after_try(round, took),
+            // There a burst of changes can end the watching, and nothing says so.
+            None if cfg!(windows) && self.events.may_have_gaps() => last + after_try(round, took),
             None => {
                 last + round
                     .saturating_mul(ROUNDS_APART)

@@ -319,7 +319,7 @@ impl<'a> Writer<'a> {
     /// Makes durable what has been done at `paths`.
     pub(super) fn sync<'b>(&self, paths: impl Iterator<Item = &'b Path>) -> io::Result<()> {
         let folders = BTreeSet::from_iter(paths.map(Path::parent));
-        if folders.len() > SYNCED_SINGLY {
+        if folders.len() > SYNCED_SINGLY && self.incoming.can_sync_disk() {
             return self.disk.sync_all();
         }
         for folder in folders {

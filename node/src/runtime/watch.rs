@@ -30,6 +30,10 @@ impl Watcher {
         if super::simulation::current().is_some() {
             return Ok(Self { _inner: None });
         }
+        // It opens every file, waits for ever at a pipe, and does not say when it runs out of descriptors.
+        if cfg!(all(target_os = "macos", feature = "kqueue")) {
+            return Err(io::Error::other("this build has no FSEvents"));
+        }
         let handle = move |event: notify::Result<notify::Event>| match event {
             Err(error) => hear(Event::Failed(cause(error))),
             Ok(event) if event.need_rescan() => hear(Event::Lost),
@@ -57,7 +61,10 @@ fn cause(error: notify::Error) -> io::Error {
         ErrorKind::Io(error) if nines_platform::error::is_out_of_descriptors(&error) => {
             raise("max_user_instances")
         }
-        ErrorKind::Io(error) => error,
+        ErrorKind::Io(cause) => match error.paths.first() {
+            Some(path) => io::Error::other(format!("{path:?}: {cause}")),
+            None => cause,
+        },
         _ => io::Error::other(error),
     }
 }

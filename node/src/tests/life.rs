@@ -314,10 +314,10 @@ fn a_push_that_is_read_slowly_arrives_and_is_sent_once() {
 fn a_slow_receiver_does_not_hold_up_the_others_of_a_push() {
     simulation::run(async |_| {
         let nodes = gather(3, &USUAL).await;
-        // It takes a segment in 5 s, and the blob in a minute.
+        // It takes each segment within seconds, and the whole blob in a minute.
         nodes[2].client.configure("download-limit", "500kB").await.unwrap();
         let blob = nodes[0].publish(&content(30 << 20)).await;
-        within(Duration::from_secs(25), "the fast member has its rows", async || {
+        within(Duration::from_secs(15), "the fast member has its rows", async || {
             holds(&standing(&nodes[0], blob).await, &nodes[1]).then_some(())
         })
         .await;

@@ -3,6 +3,7 @@
 use std::fs::File;
 use std::io;
 use std::ops::Range;
+use std::os::fd::AsFd;
 use std::os::unix::fs::{DirBuilderExt, PermissionsExt};
 pub use std::os::unix::fs::{FileExt, symlink};
 use std::path::Path;
@@ -80,7 +81,19 @@ pub fn sync(file: &File) -> io::Result<()> {
 
 /// Has the next [`Folder::sync_disk`](crate::Folder::sync_disk) cover what was written to `file`.
 pub fn hand_over(file: &File) -> io::Result<()> {
-    if cfg!(target_os = "linux") { Ok(()) } else { Ok(fs::fsync(file)?) }
+    if cfg!(target_os = "linux") && !is_on_fuse(file) { Ok(()) } else { Ok(fs::fsync(file)?) }
+}
+
+/// Linux does not pass the sync of a whole disk on to a FUSE file system, such as mergerfs or sshfs.
+#[cfg(target_os = "linux")]
+pub(super) fn is_on_fuse(file: impl AsFd) -> bool {
+    const FUSE_SUPER_MAGIC: u32 = 0x6573_5546;
+    fs::fstatfs(file).is_ok_and(|disk| disk.f_type as u32 == FUSE_SUPER_MAGIC)
+}
+
+#[cfg(not(target_os = "linux"))]
+pub(super) fn is_on_fuse(_: impl AsFd) -> bool {
+    false
 }
 
 /// Drops from the kernel's cache what is on the disk already, and starts writing out the rest. A long

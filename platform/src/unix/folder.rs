@@ -148,6 +148,11 @@ impl Folder {
         }
     }
 
+    /// Whether [`sync_disk`](Self::sync_disk) covers names. If not, each folder needs a sync.
+    pub fn can_sync_disk(&self) -> bool {
+        !super::file::is_on_fuse(self.fd())
+    }
+
     /// Locks it until it is dropped, or says that another has. A disk without locks says that it could.
     pub fn try_lock(&mut self) -> bool {
         fs::flock(self.fd(), FlockOperation::NonBlockingLockExclusive) != Err(Errno::WOULDBLOCK)
@@ -171,9 +176,10 @@ impl Folder {
         let is_listed = |stat: fs::Stat| {
             let device = format!("{}:{}", fs::major(stat.st_dev), fs::minor(stat.st_dev));
             let is_this = |line: &str| line.split(' ').nth(2) == Some(&device);
-            String::from_utf8_lossy(&table())
-                .lines()
-                .any(|it| is_this(it) && it.contains(" - fuse.nines "))
+            // Mounted by root without `fusermount3`, it has no subtype.
+            let is_ours =
+                |line: &str| line.contains(" - fuse.nines ") || line.contains(" - fuse nines ");
+            String::from_utf8_lossy(&table()).lines().any(|it| is_this(it) && is_ours(it))
         };
         self.is_mount() && fs::fstat(self.fd()).is_ok_and(is_listed)
     }

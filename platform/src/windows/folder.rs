@@ -146,6 +146,10 @@ impl Folder {
         self.sync()
     }
 
+    pub fn can_sync_disk(&self) -> bool {
+        true
+    }
+
     /// A folder has no locks, so a named object stands in, which goes with its process.
     pub fn try_lock(&mut self) -> bool {
         let Ok((device, inode)) = self.about().map(|it| it.identity()) else { return true };

@@ -44,10 +44,23 @@ impl Default for Memory {
 
 /// Without the slash that may follow a folder.
 pub(super) fn plain(path: &DavPath) -> Vec<u8> {
+    // The top's parent is shorter than its prefix, and `as_bytes` would panic.
+    if path.with_prefix().as_bytes().len() < super::PREFIX.len() {
+        return Vec::new();
+    }
     path.as_bytes().strip_suffix(b"/").unwrap_or(path.as_bytes()).into()
 }
 
 impl Memory {
+    /// Gives up a lock whose client is never told its token.
+    pub(super) async fn unlock(&self, path: &str, token: &str) {
+        if let Ok(mut path) = DavPath::new(path)
+            && path.set_prefix(super::PREFIX).is_ok()
+        {
+            let _ = self.locks.unlock(&path, token.trim_matches(['<', '>'])).await;
+        }
+    }
+
     /// Ends the locks that have run out, before a request that one could stop. Sees to it that a
     /// new one will run out too.
     pub(super) async fn prepare(&self, request: &mut Request) -> Result<(), Failure> {

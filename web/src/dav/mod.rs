@@ -68,8 +68,8 @@ async fn answer(
         .build_handler();
     let locked = (request.method() == "LOCK").then(|| request.uri().path().to_owned());
     let (mut head, mut body) = handler.handle(request).await.into_parts();
-    if let Some(path) = locked {
-        memory.note_lock(&path).await;
+    if let Some(path) = &locked {
+        memory.note_lock(path).await;
     }
     if is_download {
         // A file that cannot begin gets a status of its own. One that fails later ends short.
@@ -86,8 +86,15 @@ async fn answer(
     tree.check()?;
     let body =
         body.map_err(|_| Failure::Failed("the folder has too many names for one listing".into()))?;
-    if head.status.is_success() && head.status != StatusCode::MULTI_STATUS {
-        tree.commit().await?;
+    if head.status.is_success()
+        && head.status != StatusCode::MULTI_STATUS
+        && let Err(failure) = tree.commit().await
+    {
+        let token = head.headers.get("lock-token").and_then(|it| it.to_str().ok());
+        if let Some((path, token)) = locked.zip(token) {
+            memory.unlock(&path, token).await;
+        }
+        return Err(failure);
     }
     Ok(Response::from_parts(head, body.into()))
 }
