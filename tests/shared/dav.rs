@@ -275,8 +275,8 @@ fn a_change_that_is_cut_off_or_cannot_be_made_changes_nothing() {
 #[test]
 fn the_top_cannot_be_written_over() {
     let (_family, dav) = family(&["plan"]);
-    let codes = [dav.put("", "x"), dav.carry("COPY folders/work/plan", "")];
-    assert!(codes.iter().all(|code| (400..500).contains(code)), "{codes:?}");
+    assert_eq!([dav.put("", "x"), dav.carry("MOVE folders/work/plan", "")], [403, 207]);
+    assert_eq!(dav.get("folders/work/plan"), b"plan");
 }
 
 #[test]
