@@ -179,7 +179,7 @@ impl Node {
                 locator, roster, storage, net, mapper, backups, sharing;
                 config: config.subscribe(), page: page.subscribe(), workers: workers.reports()
             }),
-            members: part!(Members { locator, roster, net, db }),
+            members: part!(Members { locator, roster, net }),
             departure: part!(Departure {
                 locator, roster, storage, net, catalog, quota, gossiper, replicator, finder, assessor, sharing
             }),

@@ -95,6 +95,8 @@ pub enum Error {
     AmbiguousMember(String),
     #[error("{0:?} is still a member; `nines members remove` comes first")]
     StillMember(String),
+    #[error("no former member is called {0:?}; those that are not purged yet are: {1}")]
+    NoSuchFormerMember(String, String),
     #[error("{name:?} {fault}")]
     Member { name: String, fault: Fault },
     #[error("{0}; wait for more members or space, or leave anyway with --force")]

@@ -13,13 +13,12 @@ use crate::net::{Net, Reach};
 use crate::proto::invite::{Contact, Invite};
 use crate::roster::{Peer, Roster};
 use crate::runtime::{self};
-use crate::storage::db::Db;
 
 /// Members that an invite names, and addresses of each.
 const CONTACTS: usize = 3;
 const CONTACT_ADDRESSES: usize = 3;
-/// Keys that a warning names for each witness.
-const NAMED: usize = 5;
+/// Members that a message lists.
+const NAMED: usize = 10;
 
 /// Lists, invites, removes and calls members.
 #[derive(Clone)]
@@ -27,7 +26,6 @@ pub(crate) struct Members {
     pub(crate) locator: Locator,
     pub(crate) roster: Roster,
     pub(crate) net: Net,
-    pub(crate) db: Db,
 }
 
 impl Members {
@@ -83,28 +81,31 @@ impl Members {
     }
 
     pub(crate) fn remove(&self, named: &str) -> Result<response::Removed> {
-        let (member, name) = find(&self.roster, named).or_else(|error| match error {
-            Error::NoSuchMember(_) => self.find_former(named, excess(&self.roster)),
-            error => Err(error),
-        })?;
-        self.roster.commit(|gossip, now| gossip.remove(now, member))??;
-        // The directory forgets it now, and `purge` should still know it by name.
-        self.db.set(&former_name(member), &name)?;
+        let roster = &self.roster;
+        let (member, name) = match find(roster, named) {
+            Err(Error::NoSuchMember(_)) => {
+                choose(named, excess(roster), |it| roster.former_name(it))
+            }
+            found => found,
+        }?;
+        roster.commit(|gossip, now| gossip.remove(now, member))??;
         Ok(response::Removed { member: member.to_string(), name })
     }
 
     pub(crate) fn purge(&self, named: &str) -> Result<response::Removed> {
-        let former = self.roster.charter().former_members().collect();
-        let (member, name) = self.find_former(named, former).map_err(|error| {
-            find(&self.roster, named).map_or(error, |(_, name)| Error::StillMember(name))
-        })?;
-        self.roster.commit(|gossip, now| gossip.purge(now, member))??;
+        let (roster, charter) = (&self.roster, self.roster.charter());
+        let former = choose(named, charter.former_members().collect(), |it| roster.former_name(it));
+        let (member, name) = match (former, find(roster, named)) {
+            (Err(Error::NoSuchMember(_)), Ok((_, name))) => Err(Error::StillMember(name)),
+            (Err(Error::NoSuchMember(wanted)), Err(_)) => {
+                let left = charter.former_members().filter(|it| !charter.purged().contains(it));
+                let some = listed(&Vec::from_iter(left), |it| roster.former_name(it));
+                Err(Error::NoSuchFormerMember(wanted, some))
+            }
+            (former, _) => former,
+        }?;
+        roster.commit(|gossip, now| gossip.purge(now, member))??;
         Ok(response::Removed { member: member.to_string(), name })
-    }
-
-    fn find_former(&self, named: &str, among: Vec<MemberId>) -> Result<(MemberId, String)> {
-        let name = |member| self.db.get(&former_name(member)).ok().flatten();
-        choose(named, among, |member| name(member).unwrap_or_else(|| member.to_string()))
     }
 
     pub(crate) fn promote(&self, named: &str) -> Result<response::Promoted> {
@@ -139,9 +140,15 @@ fn choose(
     }
 }
 
-/// Where the database has the name of a member that was removed here.
-fn former_name(member: MemberId) -> String {
-    format!("name of {member}")
+/// Some of `members`, each with its name and the start of its id.
+fn listed(members: &[MemberId], name: impl Fn(MemberId) -> String) -> String {
+    let shown = |&member: &MemberId| format!("{:?} ({:.8})", name(member), member.to_string());
+    let some = Vec::from_iter(members.iter().take(NAMED).map(shown)).join(", ");
+    match members.len() {
+        0 => "none".into(),
+        1..=NAMED => some,
+        _ => some + " and others",
+    }
 }
 
 /// The keys that came in by an invite that was used too often.
@@ -151,15 +158,11 @@ fn excess(roster: &Roster) -> Vec<MemberId> {
 
 /// What `status` tells an admin of each such invite.
 pub(super) fn overruns(roster: &Roster) -> impl Iterator<Item = String> {
-    let shown = |member: MemberId| format!("{:?} ({:.8})", roster.name(member), member.to_string());
+    let shown = |members: &[MemberId]| listed(members, |member| roster.name(member));
     roster.charter().overruns().into_iter().map(move |Overrun { uses, admitted, .. }| {
         let mut by_witness = BTreeMap::<_, Vec<_>>::new();
         admitted.iter().for_each(|&(key, witness)| by_witness.entry(witness).or_default().push(key));
-        let witnessed = by_witness.into_iter().map(|(witness, keys)| {
-            let some = Vec::from_iter(keys.iter().take(NAMED).map(|&key| shown(key))).join(", ");
-            let more = if keys.len() > NAMED { " and others" } else { "" };
-            format!("{} let in {some}{more}", shown(witness))
-        });
+        let witnessed = by_witness.into_iter().map(|(witness, keys)| format!("{} let in {}", shown(&[witness]), shown(&keys)));
         format!(
             "an invite for {uses} has admitted {} keys: {}; use `nines members remove` on those that do not belong",
             admitted.len(),

@@ -3,6 +3,7 @@
 
 mod unseen;
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
@@ -39,6 +40,8 @@ struct Inner {
     gossip: Mutex<Gossip>,
     /// Its lock comes after that of `gossip`.
     unseen: Mutex<Unseen>,
+    /// The members' names, since gossip drops a record before it says that its member has gone.
+    names: Mutex<BTreeMap<MemberId, String>>,
     started: Instant,
     home: Home,
     db: Db,
@@ -85,6 +88,11 @@ impl Peer {
     }
 }
 
+/// Where the database has it.
+fn former_name(member: MemberId) -> String {
+    format!("name of {member}")
+}
+
 pub(crate) fn setup(secret: &Secret, config: &Config, record: Record, holdings: Holdings) -> Setup {
     Setup {
         identity: secret.identity(),
@@ -98,12 +106,15 @@ pub(crate) fn setup(secret: &Secret, config: &Config, record: Record, holdings: 
 
 impl Roster {
     pub(crate) fn new(home: &Home, db: Db, gossip: Gossip, on_letter: LetterHandler) -> Self {
+        let names =
+            Mutex::new(gossip.members().map(|it| (it.id, it.record.name.clone())).collect());
         let (me, gossip, home) = (gossip.id(), Mutex::new(gossip), home.clone());
         let (outbox, has_work, twin_seen) = Default::default();
         let inner = Inner {
             me,
             gossip,
             unseen: Unseen::load(&db).into(),
+            names,
             started: Instant::now(),
             home,
             db,
@@ -202,6 +213,7 @@ impl Roster {
         match event {
             Event::Letter { from, body, .. } => (self.inner.on_letter)(from, &body)
                 .unwrap_or_else(|error| tracing::warn!("a letter: {error}")),
+            Event::Changed(member) => self.note_name(member),
             Event::Removed => tracing::warn!("{}", Error::Removed),
             Event::Twin if !self.inner.twin_seen.swap(true, Relaxed) => {
                 tracing::warn!("another running node has this member's key")
@@ -209,6 +221,22 @@ impl Roster {
             _ => {}
         }
         self.changed.notify();
+    }
+
+    fn note_name(&self, member: MemberId) {
+        if let Some(known) = self.read(|gossip| gossip.member(member)) {
+            self.inner.names.lock().insert(member, known.record.name.clone());
+        } else if !self.is_member(member)
+            && let Some(name) = self.inner.names.lock().remove(&member)
+        {
+            // Without it, the member goes by its id.
+            let _ = self.inner.db.set(&former_name(member), &name);
+        }
+    }
+
+    /// The last name of one that is no longer a member, or else its id. It blocks.
+    pub(crate) fn former_name(&self, member: MemberId) -> String {
+        self.inner.db.get(&former_name(member)).ok().flatten().unwrap_or_else(|| member.to_string())
     }
 
     /// Gives the state machine the time. Returns its messages, and whether its saves worked. It blocks.

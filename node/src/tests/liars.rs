@@ -2,17 +2,21 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::Duration;
 
 use nines_codec::{BlobRef, Point};
-use nines_gossip::{Identity, Signed};
+use nines_gossip::{Application, Gossip, Identity, Setup, Signed, Welcome};
 
 use super::community::{PATIENCE, Real, content, eventually, gather};
 use super::mock::{Caller, Mock, Response, frame, runs};
 use crate::api::response::State;
 use crate::error::Refusal;
+use crate::home::secret::Secret;
 use crate::proto::contract::Receipt;
+use crate::proto::invite::Invite;
 use crate::proto::wire::{Holding, Kept, Proof, Request};
 use crate::runtime::{simulation, sleep};
+use crate::{Config, roster};
 
 /// Signs for the whole of a blob.
 fn claim(me: &Identity, blob: BlobRef) -> Response {
@@ -169,4 +173,38 @@ fn a_member_that_pushes_wrong_rows_or_sizes_is_named_and_barred_and_its_holder_i
             assert!(files.iter().all(|file| file.standing.state == State::Safe));
         });
     }
+}
+
+#[test]
+fn a_member_that_admits_more_keys_than_an_invite_allows_shows_to_the_admin() {
+    simulation::run(async |_| {
+        let admin = Real::found(&[]).await;
+        let invite = Invite::parse(&admin.client.invite(1, PATIENCE, false).await.unwrap().invite);
+        let cheat = Mock::join(&admin, 1, &[], |_, request| Response::usual(request)).await;
+        let apply = |n| {
+            let (key, seed) = (Identity::from_seed(&[n; 32]), invite.as_ref().unwrap().seed);
+            Application::new(&key, admin.seat.community, &seed)
+        };
+        // A copy of it that has not seen the first use signs for a second.
+        let welcome = Welcome::decode(&cheat.roster.read(|it| it.welcome(cheat.seat.id))).unwrap();
+        let (secret, config) = (Secret::load(&cheat.seat.home).unwrap(), Config::default());
+        let setup = roster::setup(&secret, &config, Default::default(), Default::default());
+        let mut twin = Gossip::join(setup.clone(), welcome).unwrap();
+        twin.admit(Duration::ZERO, &apply(1), 0).unwrap();
+        let second = Welcome::decode(&twin.welcome(apply(1).member())).unwrap();
+        let setup = Setup { identity: Identity::from_seed(&[1; 32]), ..setup };
+        let credential = Gossip::join(setup, second).unwrap().credential();
+        cheat.roster.drive(|gossip, now| {
+            gossip.admit(now, &apply(2), 0).unwrap();
+            gossip.import_credential(now, apply(1).member(), &credential).unwrap();
+        });
+
+        let warnings = async || admin.client.status().await.unwrap().warnings.concat();
+        let warning =
+            eventually("it shows", async || Some(warnings().await).filter(|it| !it.is_empty()))
+                .await;
+        assert!(warning.contains("an invite for 1 has admitted 2 keys: \"mock\""), "{warning}");
+        admin.client.remove_member(&apply(1).member().to_string()).await.unwrap();
+        assert_eq!(warnings().await, "");
+    });
 }

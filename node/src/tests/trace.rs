@@ -38,12 +38,14 @@ struct Group {
 }
 
 impl Group {
-    /// 25 machines of a measured trace, which learn their uptime for two weeks.
+    /// 25 machines of a measured trace, which learn their uptime for two weeks. At three nines they
+    /// would miss once in the other two or never, which is too little to compare.
     fn measured(path: &std::ffi::OsStr, rng: &mut impl Rng) -> Self {
         let all = Trace::parse(&std::fs::read(path).unwrap()).unwrap().spells();
         let end = all.iter().flatten().map(|spell| spell.end).max().unwrap();
         let spells = all.choose_multiple(rng, 25).cloned().collect();
-        Self { spells, watched: 14 * DAY..end, files: 10, target: 3.0, interval: "10m" }
+        let target = std::env::var("NINES_TARGET").map_or(1.5, |it| it.parse().unwrap());
+        Self { spells, watched: 14 * DAY..end, files: 10, target, interval: "10m" }
     }
 
     /// Six machines, each on for half of every day, and four hours after the one before. The target
@@ -175,7 +177,7 @@ async fn shown(nodes: &[Real]) -> (f64, f64) {
     (mean(|it| it.0), mean(|it| it.1))
 }
 
-/// `NINES_TRACE` names a trace to draw the group from. That takes minutes.
+/// `NINES_TRACE` names a trace to draw the group from, and `NINES_TARGET` its nines. That takes minutes.
 #[test]
 fn real_nodes_deliver_the_nines_that_the_simulator_says_and_show_them() {
     simulation::run(async |_| {
