@@ -105,7 +105,8 @@ impl Group {
     async fn delivered(&self, nodes: &[Real]) -> f64 {
         let mut unsafe_yet: Vec<Option<Vec<BlobId>>> = vec![None; nodes.len()];
         let (mut promised, mut looks, mut misses) = (Vec::new(), 0, 0);
-        for start in (0..self.watched.end).step_by(ROUND as usize) {
+        // Past the end of a trace, all its machines are off.
+        for start in (0..self.watched.end - ROUND).step_by(ROUND as usize) {
             let on = self.pass_round(nodes, start).await;
             if start < self.watched.start {
                 continue;
