@@ -41,11 +41,13 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     let digest = *blake3::derive_key("nines record about 1", body).first_chunk().unwrap();
     let no_filter = Filter::default().digest();
     let header = Header(u64::MAX - 1, [0; 6], sizes, [digest, no_filter, no_filter]);
-    let update = encode(&(7u8, Signed::sign(&SIGNER, &header), false, Some(body), [0u8; 2]));
+    let whole = (2u8, Filter::default().encode());
+    let update = encode(&(7u8, Signed::sign(&SIGNER, &header), false, Some(body), [&whole; 2]));
     let mut founder = nines_fuzz::founder();
-    let _ = founder.handle(Duration::ZERO, SIGNER.id(), &encode(&(1u8, update.unwrap())).unwrap());
+    let message = encode(&(1u8, update.unwrap())).unwrap();
+    let Ok(()) = founder.handle(Duration::ZERO, SIGNER.id(), &message) else { return };
     let record = founder.member(SIGNER.id()).unwrap().record;
-    assert!(record.validate().is_ok());
+    assert!(record.validate().is_ok() && [record.quota, record.used, record.published] == sizes);
     let odd = Member {
         used: record.used,
         published: record.published,
