@@ -115,16 +115,21 @@ pub fn prepare_for_node() {
 /// it ever held. It reads its limits only as a program starts, so this process starts again with them.
 fn limit_heaps() {
     const LIMIT: &str = "MALLOC_ARENA_MAX";
-    /// Two heaps, which hold nothing of 8 MiB or more, and give back free ends of 16 MiB.
-    const LIMITS: [(&str, &str); 3] = [
+    /// Two heaps, which hold nothing of 8 MiB or more, and give back free ends of 16 MiB. A thread keeps
+    /// only small blocks for itself, or over an hour each would come to hoard 230 KiB.
+    const LIMITS: [(&str, &str); 4] = [
         (LIMIT, "2"),
         ("MALLOC_MMAP_THRESHOLD_", "8388608"),
         ("MALLOC_TRIM_THRESHOLD_", "16777216"),
+        ("GLIBC_TUNABLES", "glibc.malloc.tcache_max=256"),
     ];
     if cfg!(all(target_os = "linux", target_env = "gnu"))
         && std::env::var(LIMIT).unwrap_or_default().trim().is_empty()
         && let Ok(program) = std::env::current_exe()
     {
-        let _ = Command::new(program).args(std::env::args_os().skip(1)).envs(LIMITS).exec();
+        let unset = LIMITS
+            .into_iter()
+            .filter(|&(name, _)| name == LIMIT || std::env::var_os(name).is_none());
+        let _ = Command::new(program).args(std::env::args_os().skip(1)).envs(unset).exec();
     }
 }
