@@ -10,7 +10,7 @@ use serde_json::Value;
 use tempfile::TempDir;
 
 /// Far longer than anything takes, so that a loaded machine fails no test.
-const PATIENCE: Duration = Duration::from_secs(120);
+pub(crate) const PATIENCE: Duration = Duration::from_secs(120);
 
 /// What every node starts with, unless a test says otherwise.
 const SETTINGS: [&str; 6] = [
@@ -296,7 +296,8 @@ impl Drop for Node {
         self.kill();
         if std::thread::panicking() {
             let log = std::fs::read_to_string(self.log()).unwrap_or_default();
-            log.lines().skip(1).take(20).for_each(|line| eprintln!("{}: {line}", self.name));
+            let last = log.lines().skip(log.lines().count().saturating_sub(20));
+            last.for_each(|line| eprintln!("{}: {line}", self.name));
         }
     }
 }

@@ -15,7 +15,7 @@ use rand_chacha::ChaCha8Rng;
 use rustix::process::Signal;
 use serde_json::Value;
 
-use crate::cluster::{Cluster, list, rot, text, wait_until};
+use crate::cluster::{Cluster, PATIENCE, list, rot, text, wait_until};
 use crate::hazards::{self, Contents, contents};
 
 const SETTINGS: [&str; 4] =
@@ -290,7 +290,17 @@ impl Soak {
             });
         }
         for item in &self.items {
-            wait_until(&format!("{} of {} is safe", item.name, item.owner), || self.is_safe(item));
+            let (began, mut standing) = (Instant::now(), self.standing(item));
+            while standing["state"] != "safe" {
+                let status = || self.cluster[0].json(&["status"]);
+                assert!(began.elapsed() < PATIENCE, "of {}: {standing}\n{}", item.owner, status());
+                std::thread::sleep(PACE);
+                standing = self.standing(item);
+            }
+        }
+        for node in &self.cluster.nodes[..self.elders] {
+            let workers = &node.json(&["status"])["workers"];
+            assert!(list(workers).iter().all(|worker| worker["restarts"] == 0), "{workers}");
         }
         wait_until("the editors agree", || (0..self.elders).all(|it| self.has_all_edits(it)));
         while self.items.len() > MAX_ITEMS {
@@ -305,12 +315,16 @@ impl Soak {
         }
     }
 
-    fn is_safe(&self, item: &Item) -> bool {
+    fn standing(&self, item: &Item) -> Value {
         if !item.is_snapshot {
-            return self.cluster[0].attempt(&["status", &item.name]).1["state"] == "safe";
+            return self.cluster[0].attempt(&["status", &item.name]).1;
         }
         let snapshots = self.cluster[self.owner(item).unwrap()].json(&["snapshots"]);
-        list(&snapshots).iter().any(|one| one["snapshot"] == *item.name && one["state"] == "safe")
+        list(&snapshots)
+            .iter()
+            .find(|one| one["snapshot"] == *item.name)
+            .cloned()
+            .unwrap_or_default()
     }
 
     fn read_back(&mut self, item: &Item) {

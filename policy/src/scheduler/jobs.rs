@@ -2,8 +2,9 @@
 
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
+use super::siblings::{Holders, by_key};
 use super::view::{Alike, Contract, View, request};
-use crate::{Blob, Placement};
+use crate::Blob;
 
 /// The bytes a second that a member is expected to push at least, before the next one steps in.
 const SLOW_PUSH: f64 = 2e6;
@@ -36,7 +37,7 @@ impl<C> Job<C> {
 #[derive(Clone, Debug)]
 pub(super) enum Task {
     /// Push rows until the blob is safe. One with no rows yet follows the safe blobs of its group.
-    Place { follow: Option<Arc<Placement>> },
+    Place { follow: Option<Arc<Holders>> },
     /// Push rows of a safe blob to new members, so that its wide fragments can narrow.
     Spread,
     /// Drop the rows that the blob no longer needs here.
@@ -106,7 +107,7 @@ impl<Id: Copy + Ord> Turns<Id> {
         let commonest = safe.max_by_key(|alike| alike.contracts.len());
         for Alike { contracts, placement, assessment } in group {
             let follow = commonest.filter(|_| placement.holders.is_empty());
-            let follow = follow.map(|alike| Arc::new(alike.placement.clone()));
+            let follow = follow.map(|alike| Arc::new(by_key(community, &alike.placement)));
             let place = || Task::Place { follow: follow.clone() };
             // A holder waits even when it is first, in case news of a hoarder's pushes is on its way.
             let first_wait =

@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use crate::{Community, Placement, Width};
 
 /// Holders by their keys, since indices change from one view to the next.
-type Holders = Vec<(u64, Width)>;
+pub(super) type Holders = Vec<(u64, Width)>;
 
 /// For a group and the holders that one of its blobs had, the holders that its plan aimed at.
 #[derive(Debug, Default)]
@@ -19,9 +19,7 @@ impl Siblings {
         group: u64,
         placement: &Placement,
     ) -> Option<Placement> {
-        let planned = self.0.get(&(group, by_key(community, placement)))?;
-        let holders = planned.iter().filter_map(|&(key, rows)| Some((community.index(key)?, rows)));
-        Some(Placement { hoarders: Vec::new(), holders: holders.collect() })
+        self.0.get(&(group, by_key(community, placement))).map(|it| by_index(community, it))
     }
 
     /// Notes the `pushes` that were planned for a blob of `group` with this `placement`.
@@ -42,6 +40,12 @@ impl Siblings {
     }
 }
 
-fn by_key(community: &Community, placement: &Placement) -> Holders {
+/// Those of `holders` that are still members.
+pub(super) fn by_index(community: &Community, holders: &Holders) -> Placement {
+    let holders = holders.iter().filter_map(|&(key, rows)| Some((community.index(key)?, rows)));
+    Placement { hoarders: Vec::new(), holders: holders.collect() }
+}
+
+pub(super) fn by_key(community: &Community, placement: &Placement) -> Holders {
     placement.holders.iter().map(|&(member, rows)| (community.peers[member].key, rows)).collect()
 }

@@ -5,7 +5,7 @@ use std::{cell::LazyCell, time::Duration};
 use super::{
     jobs::{Job, Task},
     refusals::Refusals,
-    siblings::Siblings,
+    siblings::{Siblings, by_index},
     view::{Contract, View, request},
 };
 use crate::{HandOver, Placement, Request, Width};
@@ -67,13 +67,13 @@ pub(super) fn decide<C: Contract>(
     let request = || Request { refused: &refused, ..unrefused };
     let pushes = match task {
         Task::Place { follow } => {
-            let sent = siblings.sent_from(community, contract.group(), &placement);
-            let follow = follow.as_deref().or(sent.as_ref());
+            let sent = || siblings.sent_from(community, contract.group(), &placement);
+            let follow = follow.as_ref().map(|holders| by_index(community, holders)).or_else(sent);
             let asked = refusals.tempered(view, contract, unrefused, now);
             let pushes = if asked.resting && asked.blob.row_bytes > community.most_free {
                 Vec::new()
             } else {
-                community.pushes(&Request { follow, refused: &refused, ..asked })
+                community.pushes(&Request { follow: follow.as_ref(), refused: &refused, ..asked })
             };
             if pushes.is_empty() {
                 let is_spare = view.is_staged(contract)

@@ -393,3 +393,24 @@ fn a_blob_that_waits_for_the_others_is_said_to_lack_space() {
     let outlook = refusals.plan(&known, file, placement, now).outlook;
     assert_eq!(outlook, Outlook::Limited(Reason::Space));
 }
+
+#[test]
+fn a_blob_follows_the_same_members_although_another_has_gone_since_its_job_was_found() {
+    let last = (6..MEMBERS).map(|member| (member, Width::ONE)).collect();
+    let safe = Placement { hoarders: vec![0], holders: last };
+    let mut node = Node::new(0, [safe, hoarded(0, 1)]);
+    let alike = |(file, placement): &(File, Placement)| {
+        let community = &node.known.community;
+        let assessment = community.assess(placement, community.settings.target);
+        Alike::new(vec![*file], placement.clone(), assessment)
+    };
+    let group = Vec::from_iter(node.known.files.iter().map(alike));
+    node.scheduler.add(&node.known, [group], Duration::ZERO);
+
+    let stay = (0..MEMBERS as u64).filter(|&key| key != 1);
+    let members = Vec::from_iter(stay.map(|key| Member::new(key, Profile::flat(0.9), QUOTA)));
+    node.known.community = Community::new(&members, Settings::default());
+    let Some((_, Step::Push(pushes))) = node.step() else { panic!("nothing is pushed") };
+    let keys = BTreeSet::from_iter(pushes.iter().map(|push| members[push.member].key));
+    assert_eq!(keys, BTreeSet::from_iter(6..MEMBERS as u64));
+}
