@@ -116,7 +116,8 @@ fn a_killed_member_is_seen_offline_then_forgotten_and_may_come_back() {
 #[test]
 fn any_admin_purges_a_former_member_by_its_name() {
     let cluster = Cluster::new(4, &[]);
-    cluster[3].publish(&cluster.file("file", 100_000));
+    let file = cluster[3].publish(&cluster.file("file", 100_000));
+    let holder = &cluster[cluster.holders(&file)[0]];
     cluster[0].json(&["members", "promote", "node1"]);
     cluster[0].refuses(&["members", "purge", "node3"], 1, "is still a member");
     cluster[0].json(&["members", "remove", "node3"]);
@@ -124,7 +125,7 @@ fn any_admin_purges_a_former_member_by_its_name() {
     wait_until("it knows the name", || {
         cluster[1].attempt(&["members", "purge", "nobody"]).2.contains("are: \"node3\"")
     });
-    assert!(cluster[2].used() > 0);
+    assert!(holder.used() > 0);
     assert_eq!(cluster[1].json(&["members", "purge", "node3"])["member"], *cluster[3].id);
-    wait_until("the space is free", || cluster[2].used() == 0);
+    wait_until("the space is free", || holder.used() == 0);
 }

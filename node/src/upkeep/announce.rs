@@ -15,6 +15,8 @@ use crate::runtime::blocking;
 /// Up to this many members, it is cheap to tell or ask them all, since their filters may be behind.
 pub(crate) const FEW_MEMBERS: usize = 16;
 
+type Words = (Vec<Contract>, Vec<Contract>);
+
 impl Reconciler {
     /// Tells those who have these blobs. If the contracts `revive` withdrawn rows, which no filter
     /// shows, it tells all who are online too. Among few members those then hear withdrawals as well.
@@ -23,7 +25,8 @@ impl Reconciler {
             return;
         }
         let this = self.clone();
-        let by_member = blocking(move || this.address(contracts, revive)).await;
+        let (by_member, is_owed) = blocking(move || this.address(contracts, revive)).await;
+        let is_owed = &is_owed;
         let tell = async |(holder, (mut contracts, extra)): (MemberId, (Vec<_>, Vec<_>))| {
             let is_online = self.roster.is_online(holder);
             contracts.extend(extra.into_iter().filter(|_| is_online));
@@ -31,17 +34,21 @@ impl Reconciler {
                 let this = self.clone();
                 let posted = blocking(move || this.post(holder, &contracts)).await;
                 posted.unwrap_or_else(|error| tracing::warn!("{error}"));
+            } else if is_owed.contains(&holder) {
+                // It is back, and must count at once. If this fails, the next comparison tells it.
+                let _ = self.pay(holder).await;
             }
         };
         join_all(by_member.into_iter().map(tell)).await;
     }
 
-    /// For each member, the contracts that it must hear and those that it may have a use for.
+    /// For each member, the contracts that it must hear and those that it may have a use for. Then the
+    /// members that are owed earlier words.
     fn address(
         &self,
         contracts: Vec<Contract>,
         revive: bool,
-    ) -> BTreeMap<MemberId, (Vec<Contract>, Vec<Contract>)> {
+    ) -> (BTreeMap<MemberId, Words>, BTreeSet<MemberId>) {
         let (view, mut by_member) = (self.locator.view(), BTreeMap::<_, (Vec<_>, Vec<_>)>::new());
         let owed = self.storage.ledger.owed().unwrap_or_default();
         let owed = BTreeSet::from_iter(owed.into_iter().map(|(blob, holder, _)| (blob, holder)));
@@ -58,7 +65,7 @@ impl Reconciler {
                 }
             }
         }
-        by_member
+        (by_member, owed.into_iter().map(|(_, holder)| holder).collect())
     }
 
     /// What this member withdraws, its predecessors withdraw too.
