@@ -98,8 +98,8 @@ impl<'a> Batch<'a> {
         let chunks = Arc::new(work.sound_chunks()?);
         let mut sink = work.sink(&chunks)?;
         let watch = |_| source.check().map_or(ControlFlow::Break(()), ControlFlow::Continue);
-        // A write through a mapping changes a file's times only if the page is clean or on its way out.
-        let files = unread.iter().map(|path| self.disk.open_file(path).inspect(file::uncache));
+        let files =
+            unread.iter().map(|path| self.disk.open_file(path).inspect(file::notice_mapped_writes));
         let stored = match unread.is_empty() {
             true => Vec::new(),
             false => work.replica.keyring.store(

@@ -106,6 +106,19 @@ pub fn uncache(file: &File) {
 #[cfg(not(target_os = "linux"))]
 pub fn uncache(_: &File) {}
 
+/// Has the next write through a mapping change the file's times. Linux sets them only when a page that
+/// is clean, or on its way to the disk, is written to.
+#[cfg(target_os = "linux")]
+#[allow(unsafe_code, reason = "rustix lacks this call")]
+pub fn notice_mapped_writes(file: &File) {
+    use std::os::fd::AsRawFd;
+    // SAFETY: it takes no pointer, and the descriptor is open.
+    unsafe { libc::sync_file_range(file.as_raw_fd(), 0, 0, libc::SYNC_FILE_RANGE_WRITE) };
+}
+
+#[cfg(not(target_os = "linux"))]
+pub fn notice_mapped_writes(_: &File) {}
+
 /// Makes durable the names in a folder.
 pub fn sync_folder(path: &Path) -> io::Result<()> {
     sync(&File::open(path)?)

@@ -139,6 +139,8 @@ pub fn hand_over(file: &File) -> io::Result<()> {
 
 pub fn uncache(_: &File) {}
 
+pub fn notice_mapped_writes(_: &File) {}
+
 /// NTFS can, and elsewhere it must do that renames are written through.
 pub fn sync_folder(path: &Path) -> io::Result<()> {
     open_for(FILE_GENERIC_WRITE, path, 0).and_then(|folder| folder.sync_all()).ok();
