@@ -261,7 +261,8 @@ impl Soak {
                     self.count("stored");
                 }
                 (Errand::Read { path, contents: right }, code) if path.exists() => {
-                    assert_eq!(contents(&path), right, "wrong bytes, and exit code {code:?}");
+                    let said = String::from_utf8_lossy(&output.stderr);
+                    assert_eq!(contents(&path), right, "exit code {code:?}: {said}");
                     self.count("read in a storm");
                 }
                 (_, Some(1 | 3)) => self.count("refused in a storm"),
