@@ -5,7 +5,7 @@ use std::os::unix::fs::symlink;
 use std::time::Duration;
 
 use super::{Family, noise};
-use crate::cluster::{Cluster, Node, text, wait_until};
+use crate::cluster::{Cluster, Node, rows, text, wait_until};
 use crate::web_client::{Answer, PAGE_ON, Site, encoded};
 
 struct Dav {
@@ -139,8 +139,12 @@ fn a_look_into_a_large_file_moves_little_and_one_whose_holders_are_off_is_a_503(
     cluster.converge();
     cluster[0].publish(&cluster.file("film", 40 << 20));
     cluster.file("album/photo", 100);
-    cluster[0].publish(cluster.path("album").to_str().unwrap());
+    let album = cluster[0].publish(cluster.path("album").to_str().unwrap());
     cluster[reader].json(&["publish", &cluster.file("own", 100)]);
+    // A name outlives its members' absence only once the reader knows that they have it.
+    wait_until("the reader knows who has the album", || {
+        rows(&cluster[reader].attempt(&["status", &text(&album["link"])]).1) > 0
+    });
     let (dav, traffic) = (Dav::of(&cluster[reader]), |node: &Node| {
         node.json(&["status"])["traffic"]["received"].as_u64().unwrap()
     });
