@@ -171,8 +171,6 @@ pub enum Exit {
 pub struct Shortfall {
     pub(crate) rows: usize,
     pub(crate) missing: Vec<String>,
-    /// How many of the missing are online.
-    pub(crate) silent: usize,
 }
 
 impl fmt::Display for Shortfall {

@@ -19,7 +19,7 @@ pub(crate) use sources::Fetcher;
 use sources::Sources;
 use tokio_util::task::AbortOnDropHandle;
 
-use crate::error::{Error, Fault, Result};
+use crate::error::{Error, Fault, Refusal, Result};
 use crate::proto::contract::Contract;
 use crate::proto::segment::Segment;
 use crate::proto::wire::Request;
@@ -45,14 +45,17 @@ pub(crate) struct Download {
 impl Download {
     /// Finds a blob. It fails unless enough rows are online to read it.
     pub(crate) async fn open(fetcher: &Fetcher, blob: BlobId) -> Result<Self> {
-        let hoard = fetcher.storage.hoard.clone();
-        match blocking(move || hoard.whole(blob)).await {
-            Some(whole) => {
-                let sources = Sources::new(fetcher.clone(), blob).of_size(whole.tree.blob().size);
-                Ok(Self { tree: whole.tree.clone(), whole: Some(whole), sources })
-            }
-            None => Self::open_remote(fetcher, blob).await,
+        Self::find(Sources::new(fetcher.clone(), blob)).await
+    }
+
+    async fn find(sources: Sources) -> Result<Self> {
+        let (hoard, blob) = (sources.fetcher.storage.hoard.clone(), sources.blob);
+        if let Some(whole) = blocking(move || hoard.whole(blob)).await {
+            let sources = sources.of_size(whole.tree.blob().size);
+            return Ok(Self { tree: whole.tree.clone(), whole: Some(whole), sources });
         }
+        sources.search().await;
+        Self::from_sources(sources).await
     }
 
     /// Finds a blob among the others, whatever the hoard has.
@@ -181,10 +184,17 @@ async fn fetch_tree(sources: &Sources, blob: BlobRef) -> Option<Tree> {
             let store = storage.store.clone();
             let read =
                 move || store.file(blob.id).and_then(|(shape, file)| shape.read_tree(file.ok()?));
-            return blocking(read).await.ok_or(Fault::Lost);
+            return blocking(read).await.ok_or(Fault::Garbled);
         }
         let ((), mut stream) = net.open(member, &Request::Tree { blob: blob.id }).await?;
         tree::read(&mut stream, blob).await
+    };
+    let fetch = async |member| {
+        fetch(member).await.inspect_err(|fault| {
+            if !matches!(fault, Fault::Garbled | Fault::Refused(Refusal::Missing)) {
+                sources.lose(member);
+            }
+        })
     };
     let (mut members, mut attempts) =
         (sources.members().into_iter(), stream::FuturesUnordered::new());

@@ -14,7 +14,7 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::pieces::Pieces;
-use super::{Download, Fetcher};
+use super::{Download, Fetcher, Sources};
 use crate::error::{Error, Result};
 use crate::runtime::Bridge;
 
@@ -62,22 +62,25 @@ impl Blobs {
         if self.lost.lock().get(&blob) == Some(&true) {
             return Err(Error::UnknownBlob(blob));
         }
-        let download = Download::open(&self.fetcher, blob).await;
-        let download = download.inspect_err(|error| self.note_failure(blob, error, true))?;
+        let sources = Sources::new(self.fetcher.clone(), blob);
+        let download = Download::find(sources.clone()).await;
+        let download = download.inspect_err(|error| self.judge(&sources, error, true))?;
         let mut open = self.open.lock();
         open.truncate(OPEN_BLOBS - 1);
         open.push_front(download.clone());
         Ok(download)
     }
 
-    /// A member that is online and did not answer may do so the next time.
-    pub(crate) fn note_failure(&self, blob: BlobId, error: &Error, is_total: bool) {
-        let are_all_asked = match error {
-            Error::Unavailable(shortfall) => shortfall.silent == 0,
-            other => matches!(other, Error::UnknownBlob(_)),
-        };
-        if are_all_asked && self.fetcher.is_past_hope(blob) {
-            self.lost.lock().insert(blob, is_total);
+    /// Notes that a part of a blob could not be read, which may be for good.
+    pub(crate) fn note_failure(&self, download: &Download, error: &Error) {
+        self.judge(&download.sources, error, false);
+    }
+
+    fn judge(&self, sources: &Sources, error: &Error, is_total: bool) {
+        if matches!(error, Error::Unavailable(_) | Error::UnknownBlob(_)) && sources.is_past_hope()
+        {
+            tracing::debug!("{} is lost: {error}", sources.blob);
+            self.lost.lock().insert(sources.blob, is_total);
         }
     }
 
@@ -106,9 +109,10 @@ impl Blobs {
         range: Range<u64>,
         to: &mpsc::Sender<Result<Bytes>>,
     ) -> Result<()> {
-        let mut pieces = self.download(blob.id).await?.range(range);
+        let download = self.download(blob.id).await?;
+        let mut pieces = download.range(range);
         while let Some(piece) = pieces.next().await {
-            let piece = piece.inspect_err(|error| self.note_failure(blob.id, error, false))?;
+            let piece = piece.inspect_err(|error| self.note_failure(&download, error))?;
             to.send(Ok(piece)).await.map_err(|_| Error::Cancelled)?;
         }
         Ok(())

@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 use tokio::sync::watch;
 
 use crate::directory::{Found, Locator};
-use crate::error::{Error, Refusal, Shortfall};
+use crate::error::{Error, Fault, Refusal, Shortfall};
 use crate::net::Net;
 use crate::proto::contract::Contract;
 use crate::roster::Roster;
@@ -24,6 +24,10 @@ const ASKED_UNHINTED: usize = 32;
 const GRACE: Duration = Duration::from_millis(20);
 /// Bytes a second taken for a member that has not been tried, so that each gets its chance.
 const UNTRIED_RATE: f64 = 1e9;
+/// A member that has just gone off may have rows that its last filter does not show. Nothing is
+/// called lost while one member in `CHURN_SHARE` has. In a large community, some always have.
+const JUST_GONE: Duration = Duration::from_secs(600);
+const CHURN_SHARE: usize = 32;
 
 /// What it takes to read a blob from anywhere. Other parts hold it to open a download.
 #[derive(Clone)]
@@ -37,22 +41,6 @@ pub(crate) struct Fetcher {
 impl Fetcher {
     pub(crate) fn new(locator: Locator, roster: Roster, storage: Storage, net: Net) -> Self {
         Self { locator, roster, storage, net }
-    }
-
-    /// Whether a blob that could not be read is out of reach for good: no member that is off, and
-    /// is expected back, has anything of it.
-    pub(super) fn is_past_hope(&self, blob: BlobId) -> bool {
-        let view = self.locator.view();
-        let is_expected = |peer: &crate::roster::Peer| {
-            !peer.is_online() && view.index(peer.id).is_some_and(|it| view.community.counts(it))
-        };
-        let has_all_records = view.peers.len()
-            >= self.roster.read(|gossip| {
-                gossip.charter().members().filter(|&member| !gossip.is_forgotten(member)).count()
-            });
-        has_all_records
-            && view.is_in_touch()
-            && !view.members_of(&view.placement(blob)).any(is_expected)
     }
 }
 
@@ -73,6 +61,8 @@ struct State {
     found: BTreeMap<MemberId, Source>,
     /// Members that should have rows, and did not give them.
     missing: BTreeSet<MemberId>,
+    /// Members that have ever failed to answer, and so may have more than they have given.
+    silent: BTreeSet<MemberId>,
     /// Members that should have rows, are online, and have yet to answer.
     awaited: BTreeSet<MemberId>,
     /// A member whose line is not to be used.
@@ -165,8 +155,9 @@ impl Sources {
             let is_hinted = hinted.contains(&member);
             match answer {
                 Ok(found) => self.add(found),
-                Err(fault) if is_hinted && fault != Refusal::Missing.into() => self.lose(member),
-                Err(_) => {}
+                Err(Fault::Refused(Refusal::Missing)) => {}
+                Err(_) if is_hinted => self.lose(member),
+                Err(_) => _ = self.state.lock().silent.insert(member),
             }
             self.state.lock().awaited.remove(&member);
             self.searching.send_replace(true);
@@ -196,6 +187,7 @@ impl Sources {
         let mut state = self.state.lock();
         state.found.remove(&member);
         state.missing.insert(member);
+        state.silent.insert(member);
     }
 
     pub(super) fn note_rate(&self, member: MemberId, rate: f64) {
@@ -301,11 +293,31 @@ impl Sources {
         if rows == 0 && missing.is_empty() {
             return Error::UnknownBlob(self.blob);
         }
-        let silent =
-            missing.iter().filter(|&&member| self.fetcher.roster.is_online(member)).count();
         let mut missing: Vec<_> =
             missing.into_iter().map(|member| self.fetcher.roster.name(member)).collect();
         missing.sort();
-        Error::Unavailable(Shortfall { rows, missing, silent })
+        Error::Unavailable(Shortfall { rows, missing })
+    }
+
+    /// Whether a blob that could not be read is out of reach for good: every member that may have
+    /// rows, and is online or expected back, has given what it has.
+    pub(super) fn is_past_hope(&self) -> bool {
+        let (view, roster) = (self.fetcher.locator.view(), &self.fetcher.roster);
+        let members = roster.read(|gossip| {
+            gossip.charter().members().filter(|&member| !gossip.is_forgotten(member)).count()
+        });
+        let mut unheard = {
+            let state = self.state.lock();
+            &state.silent | &state.awaited
+        };
+        let holders = view.members_of(&view.placement(self.blob));
+        unheard.extend(holders.filter(|peer| !peer.is_online()).map(|peer| peer.id));
+        let may_answer = |index| view.community.counts(index) || view.peers[index].is_online();
+        let just_gone =
+            view.peers.iter().filter(|peer| peer.absent.is_some_and(|it| it < JUST_GONE));
+        view.peers.len() >= members
+            && view.is_in_touch()
+            && just_gone.count() * CHURN_SHARE < view.peers.len()
+            && !unheard.into_iter().filter_map(|member| view.index(member)).any(may_answer)
     }
 }

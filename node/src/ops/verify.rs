@@ -80,7 +80,6 @@ impl Verifier {
             done += blob.size;
             let checked = self.verify_blob(&opened, blob, read, &mut verified).await;
             if let Err(error) = checked {
-                opened.blobs.note_failure(blob.id, &error, false);
                 (opened.blobs.is_lost(blob) && !opened.is_plain()).then_some(()).ok_or(error)?;
                 (verified.checked, verified.damaged) = (verified.checked + 1, verified.damaged + 1);
             }
@@ -113,7 +112,8 @@ impl Verifier {
         let all = Layout::new(blob.size).stripes().max(1);
         let count = if read { all as usize } else { STRIPES_CHECKED };
         for stripe in (0..all).choose_multiple(&mut runtime::rng(), count) {
-            let findings = spot_check(&self.locator, &self.net, &download, stripe, &sound).await?;
+            let findings = spot_check(&self.locator, &self.net, &download, stripe, &sound).await;
+            let findings = findings.inspect_err(|it| opened.blobs.note_failure(&download, it))?;
             let is_damaged =
                 |finding: &&Finding| matches!(finding, Finding::Wrong | Finding::Absent);
             let damaged = findings.iter().filter(is_damaged).count() as u64;

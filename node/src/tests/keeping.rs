@@ -10,7 +10,7 @@ use crate::api::request::{Backup, Fetch, Publish};
 use crate::api::response::{Snapshot, State};
 use crate::api::{Retention, Subject, Wait};
 use crate::runtime::{simulation, sleep};
-use crate::{Entrance, recovery_phrase};
+use crate::{Entrance, Exit, recovery_phrase};
 
 pub(super) const HOUR: Duration = Duration::from_secs(3600);
 pub(super) const DAY: Duration = Duration::from_secs(86_400);
@@ -81,6 +81,33 @@ fn a_member_that_is_cut_off_stores_nothing_again() {
         assert!(next.added < Some(10_000) && !next.standing.survives, "{next:?}");
         sleep(2 * HOUR).await;
         assert!(warnings(&nodes[3]).await.contains("would not survive"));
+    });
+}
+
+/// Checks that a restore is refused for now, and does not give what is left as if the rest were lost.
+pub(super) async fn is_restored_later(owner: &Real, snapshot: &Snapshot) {
+    let (out, subject) = (scratch(), Subject::Snapshot((&snapshot.snapshot).into()));
+    let restored = owner.client.fetch(Fetch::to(subject, out.path())).await;
+    assert_eq!(restored.unwrap_err().exit(), Exit::NotNow);
+}
+
+#[test]
+fn holders_that_go_off_before_their_filters_are_heard_have_lost_nothing() {
+    simulation::run(async |_| {
+        let mut nodes = gather(2, &SLOW).await;
+        let bystander = Real::start(nodes[0].admit(&[SLOW[0], ("quota", "0")]).await).await;
+        sleep(HOUR).await;
+        let taken = back_up(&nodes[0], &folder(300_000)).await;
+        nodes[1].machine().suspend();
+        let owner = Real::start(nodes.remove(0).kill().await).await;
+        owner.member(bystander.seat.id).await;
+        for _ in 0..3 {
+            is_restored_later(&owner, &taken).await;
+            sleep(HOUR / 60).await;
+        }
+        nodes[0].machine().resume();
+        sleep(HOUR).await;
+        assert!(restored(&owner, &taken).await == content(300_000));
     });
 }
 

@@ -1,13 +1,14 @@
 //! Members that claim what they do not have, or promise what they do not send.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU8, Ordering::Relaxed};
 use std::time::Duration;
 
 use nines_codec::{BlobRef, Point};
 use nines_gossip::{Application, Gossip, Identity, Setup, Signed, Welcome};
 
 use super::community::{PATIENCE, Real, content, eventually, gather};
+use super::keeping::{back_up, folder, is_restored_later};
 use super::mock::{Caller, Mock, Response, frame, runs};
 use crate::api::response::State;
 use crate::error::Refusal;
@@ -103,6 +104,51 @@ fn a_member_that_is_always_too_busy_for_a_spot_check_stops_counting() {
             _ => None,
         })
         .await;
+    });
+}
+
+#[test]
+fn a_member_that_misses_a_spot_check_now_and_then_is_believed() {
+    simulation::run(async |_| {
+        let (publisher, bytes) = (Real::found(&[]).await, content(1000));
+        let (blob, known, checks) =
+            (BlobRef::of(&bytes), bytes.clone(), Arc::new(AtomicU8::new(0)));
+        let asked = checks.clone();
+        let holder = Mock::join(&publisher, 1, &[blob], move |me, request| match request {
+            Request::Have { .. } => claim(me, blob),
+            Request::Prove { .. } if asked.fetch_add(1, Relaxed) % 2 == 0 => {
+                Response::refuse(Refusal::Busy)
+            }
+            Request::Prove { nonce, .. } => {
+                let hash = blake3::keyed_hash(nonce, &runs(&known, &Point::DATA)).into();
+                Response::grant(Proof { points: Point::DATA.into(), hash })
+            }
+            _ => Response::usual(request),
+        })
+        .await;
+        publisher.publish(&bytes).await;
+        eventually("it has missed four", async || {
+            assert!(publisher.member(holder.seat.id).await.uptime > 0.9);
+            (checks.load(Relaxed) > 8).then_some(())
+        })
+        .await;
+    });
+}
+
+#[test]
+fn a_holder_that_is_too_busy_to_give_a_tree_has_lost_nothing() {
+    simulation::run(async |_| {
+        let mut nodes = gather(2, &[]).await;
+        let taken = back_up(&nodes[0], &folder(1 << 20)).await;
+        let old = nodes.remove(1).kill().await;
+        nodes[0].client.remove_member(&old.id.to_string()).await.unwrap();
+        let _busy = Mock::join(&nodes[0], 1, &[], |me, request| match *request {
+            Request::Have { blob } => claim(me, BlobRef { id: blob, size: 1 << 20 }),
+            Request::Tree { .. } => Response::refuse(Refusal::Busy),
+            _ => Response::usual(request),
+        })
+        .await;
+        is_restored_later(&nodes[0], &taken).await;
     });
 }
 

@@ -123,13 +123,15 @@ impl Auditor {
             let download = Download::open(&self.fetcher, blob).await?;
             let stripes = 0..Layout::new(download.blob().size).stripes();
             let stripe = was_wrong.or_else(|| stripes.choose(&mut runtime::rng())).unwrap_or(0);
-            let finding =
+            let mut finding =
                 spot_check(&self.locator, &self.net, &download, stripe, &[member]).await?[0];
-            // One that is there and will not be checked has failed as surely as one that is wrong.
-            let evades = finding == Finding::Unanswered
-                && self.net.ask::<()>(member, &Request::Ping).await.is_ok();
-            let lied = evades
-                || finding == Finding::Wrong && was_wrong.is_some()
+            // One that is there and will not be checked fares as one that is wrong.
+            if finding == Finding::Unanswered
+                && self.net.ask::<()>(member, &Request::Ping).await.is_ok()
+            {
+                finding = Finding::Wrong;
+            }
+            let lied = finding == Finding::Wrong && was_wrong.is_some()
                 || finding == Finding::Absent
                     && !self.may_be_chance(member)
                     && since.is_some_and(|since| since.elapsed() >= RETRACTION_TIME);
