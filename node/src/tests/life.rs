@@ -5,9 +5,9 @@ use std::time::Duration;
 
 use nines_codec::BlobRef;
 
-use super::community::{Real, content, eventually, gather, within};
+use super::community::{Real, content, eventually, gather, scratch, within};
 use crate::api::Subject;
-use crate::api::request::Fetch;
+use crate::api::request::{Fetch, Publish};
 use crate::api::response::{Standing, State};
 use crate::runtime::{simulation, sleep};
 
@@ -325,5 +325,21 @@ fn a_slow_receiver_does_not_hold_up_the_others_of_a_push() {
             holds(&standing(&nodes[0], blob).await, &nodes[2]).then_some(())
         })
         .await;
+    });
+}
+
+/// From 8 MiB, a file in a public folder is the same blob as that file by itself.
+#[test]
+fn an_unpublished_file_is_no_longer_listed_although_a_folder_has_its_blob() {
+    simulation::run(async |_| {
+        let (node, disk, bytes) = (Real::found(&[]).await, scratch(), content(9 << 20));
+        std::fs::write(disk.path().join("film"), &bytes).unwrap();
+        let file = node.publish(&bytes).await;
+        let folder = node.client.publish(disk.path(), Publish::default()).await.unwrap();
+        node.client.unpublish(file.id.to_string()).await.unwrap();
+
+        let listed = node.client.browse(None, None).await.unwrap();
+        assert_eq!(Vec::from_iter(listed.into_iter().map(|it| it.link)), [folder.link]);
+        assert!(node.fetch(file).await == bytes);
     });
 }
