@@ -7,6 +7,8 @@ use std::time::Duration;
 use tempfile::TempDir;
 
 use super::community::{Real, content, gather, scratch};
+use crate::Drive;
+use crate::api::drive::{Edit, Failure};
 use crate::api::request::Share;
 use crate::api::response::Folder;
 use crate::runtime::{simulation, sleep};
@@ -179,4 +181,21 @@ fn history_outlasts_a_clock_that_is_years_fast_or_slow() {
             }
         });
     }
+}
+
+#[test]
+fn a_change_on_the_drive_that_writes_two_files_is_refused_and_empties_neither() {
+    simulation::run(async |_| {
+        let pair = Pair::new(&SLOW, &["a", "b"]).await;
+        let (drive, mut edits) = (Drive::new(pair.nodes[0].client.home()), Vec::new());
+        for path in [b"folders/work/a", b"folders/work/b"] {
+            let replaces = Some(drive.stat(path).await.unwrap().tag);
+            edits.push(Edit::Write { path: path.to_vec(), modified: None, replaces });
+        }
+        let mut change = drive.change().await.unwrap();
+        change.send(b"new").await.unwrap();
+        assert!(matches!(change.commit(edits).await, Err(Failure::Refused(_))));
+        pair.agree().await;
+        assert_eq!(pair.texts(0), ["a", "b"]);
+    });
 }
