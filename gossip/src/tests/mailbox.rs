@@ -1,4 +1,4 @@
-//! What a mailbox refuses.
+//! What a mailbox refuses, and whom it asks to keep a letter.
 
 use super::*;
 
@@ -44,4 +44,17 @@ fn one_sender_cannot_fill_a_synchro_peer() {
         }
     }
     assert!((3 << 20..=4 << 20).contains(&kept), "{kept} bytes");
+}
+
+#[test]
+fn a_forgotten_member_whose_removal_is_overturned_keeps_letters_again() {
+    let (mut sender, peer) = (mailbox(0), identity(1).id());
+    let all = || (0..30).map(|n| identity(n).id());
+    sender.set_forgotten(peer, true);
+    sender.set_members(all().filter(|member| *member != peer));
+    sender.set_members(all());
+    sender.post(identity(2).id(), Vec::new(), 0).unwrap();
+    sender.offer(|member| member == peer);
+    let mut outputs = std::iter::from_fn(|| sender.poll());
+    assert!(outputs.any(|output| matches!(output, Output::Send { to, .. } if to == peer)));
 }
