@@ -149,6 +149,16 @@ fn a_long_list_is_paged_and_filtered_but_judged_as_a_whole() {
 }
 
 #[test]
+fn only_an_admin_is_offered_the_communitys_settings_and_everyone_their_own() {
+    let cluster = Cluster::new(2, &[PAGE_ON]);
+    let offered = |node: usize| {
+        let page = Site::of(&cluster[node]).view("settings");
+        ["keep-history", "tolerate"].map(|key| page.text().contains(&format!("config?key={key}")))
+    };
+    assert_eq!([offered(0), offered(1)], [[true, true], [true, false]]);
+}
+
+#[test]
 fn the_page_keeps_its_port_follows_the_setting_and_outlasts_a_taken_port() {
     let mut cluster = Cluster::new(1, &[PAGE_ON]);
     let first = Site::of(&cluster[0]);
