@@ -315,6 +315,8 @@ fn a_copy_is_named_for_its_author_and_day_and_fits_any_disk() {
         names("d/plan.odt", "ada"),
         ["d/plan (conflict, ada, 2026-03-01).odt", "d/plan (conflict, ada, 2026-03-01, 2).odt"]
     );
+    let longest = format!("{}{}", "a_long_folder_name_of_24/".repeat(159), "f".repeat(25));
+    assert_eq!(names(&longest, &"a".repeat(64)).len(), 2);
     assert_eq!(names(".profile", "a/b:)")[0], ".profile (conflict, a_b__, 2026-03-01)");
     assert!(
         names(&"\u{20ac}".repeat(85), &"\u{e9}".repeat(32))

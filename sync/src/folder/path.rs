@@ -15,6 +15,8 @@ const MARK: &[u8] = b" (conflict, ";
 const STEM_LEN: usize = 160;
 const EXTENSION_LEN: usize = 16;
 const AUTHOR_LEN: usize = 40;
+/// Bytes by which a copy's path may pass the limit, so that every path can have copies.
+const COPY_ROOM: usize = 80;
 
 /// A path from the top of a shared folder. Paths compare name by name.
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -43,7 +45,9 @@ impl Path {
     /// The path that a key of the map stands for, if it does for one.
     pub fn of_key(key: &[u8]) -> Option<Self> {
         let path = Self(key.strip_prefix(&[PREFIX])?.into());
-        let is_sound = path.0.len() <= Self::MAX_LEN
+        let is_marked = || path.name().windows(MARK.len()).any(|part| part == MARK);
+        let excess = path.0.len().saturating_sub(Self::MAX_LEN);
+        let is_sound = (excess == 0 || excess <= COPY_ROOM && is_marked())
             && path.names().nth(Self::MAX_DEPTH).is_none()
             && path.0.split(|&byte| byte == SEPARATOR).all(is_name);
         is_sound.then_some(path)
