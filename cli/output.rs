@@ -32,10 +32,14 @@ impl Output {
         text: impl FnOnce() -> String,
     ) -> anyhow::Result<()> {
         let text = if self.json { serde_json::to_string(value)? } else { text() };
-        if !text.is_empty() {
-            writeln!(io::stdout(), "{}", text.trim_end())?;
+        if text.is_empty() {
+            return Ok(());
         }
-        Ok(())
+        match writeln!(io::stdout(), "{}", text.trim_end()) {
+            // The reader has seen enough, but the command may still have a failure to report.
+            Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(()),
+            written => Ok(written?),
+        }
     }
 
     /// Prints the results of a command that was `given` some paths: a list, unless that was one.

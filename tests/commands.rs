@@ -185,3 +185,13 @@ fn an_empty_variable_is_no_setting_and_a_tilde_is_the_users_folder() {
         assert!(std::fs::read_to_string(node.log()).unwrap().contains(words), "{filter:?}");
     }
 }
+
+#[test]
+fn a_failure_is_reported_although_nobody_reads_the_results() {
+    let cluster = Cluster::new(1, &[]);
+    let (file, absent) = (cluster.file("file", 10), cluster.path("absent"));
+    let (reader, writer) = std::io::pipe().unwrap();
+    drop(reader);
+    let mut backup = cluster[0].command(&["backup", &file, absent.to_str().unwrap()]);
+    assert_eq!(backup.stdout(writer).output().unwrap().status.code(), Some(1));
+}
