@@ -7,7 +7,7 @@ use std::os::unix::ffi::OsStrExt;
 
 use serde_json::Value;
 
-use crate::cluster::{Cluster, list, text};
+use crate::cluster::{Cluster, list, text, wait_until};
 use crate::web_client::{PAGE_ON, Site, encoded};
 
 #[test]
@@ -133,6 +133,17 @@ fn a_snapshot_is_browsed_and_restored_whatever_bytes_its_names_have() {
     assert_eq!(last_line()["reply"]["files"], 2);
     assert_eq!(fs::read(back.join("old").join(name)).unwrap(), b"bytes");
     assert_eq!(last_line()["exit"], 1, "nothing is overwritten");
+}
+
+#[test]
+fn the_verdict_counts_shared_folders() {
+    let cluster = Cluster::new(1, &[PAGE_ON]);
+    cluster.file("work/plan", 10);
+    cluster[0].json(&["folder", "share", cluster.path("work").to_str().unwrap(), "--everyone"]);
+    let site = Site::of(&cluster[0]);
+    wait_until("it is judged", || {
+        site.view("files").text().contains("1 shared folder would be lost with this machine.")
+    });
 }
 
 #[test]

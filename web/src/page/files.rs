@@ -64,7 +64,7 @@ pub(super) async fn show(Visit { client, params, status, zone }: Visit) -> Resul
         Glance { name: name.clone(), skip: pager.skip, take: PAGE_LEN, patience: PATIENCE };
     let overview = client.overview(glance).await?;
     let files = Files {
-        verdict: Verdict::new(&overview, &status),
+        verdict: Verdict::new(&overview, client.folders().await?, &status),
         has_others: status.members > 1,
         name,
         files: overview.listed.iter().map(|it| FileRow::new(it, zone)).collect(),
