@@ -12,7 +12,8 @@ use igd_next::aio::Gateway;
 use igd_next::aio::tokio::{Tokio, search_gateway};
 use igd_next::{AddPortError, SearchOptions};
 
-/// Seconds that are asked for, and so the longest that a port stays open after a crash.
+/// Seconds that are asked for, and so the longest that a port stays open after a crash, unless
+/// the router knows only permanent leases.
 const LEASE: u32 = 3600;
 const PATIENCE: TimeoutConfig = TimeoutConfig {
     initial_timeout: Duration::from_millis(250),
@@ -67,7 +68,9 @@ impl Router {
     /// Renews an `old` lease, or else tries each protocol. The error has each one's answer.
     pub(crate) async fn lease(self, old: Option<Lease>) -> Result<Lease, String> {
         let port = old.as_ref().and_then(|it| NonZero::new(it.outside.port())).unwrap_or(self.port);
+        // A renewal asks for the time that was last granted, and 0 would end the mapping.
         if let Some(Lease { grant: Grant::Mapping(mut mapping), .. }) = old
+            && mapping.lifetime() > 0
             && mapping.renew().await.is_ok()
         {
             return Lease::of(mapping).await;
