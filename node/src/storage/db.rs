@@ -32,6 +32,9 @@ const SCHEMA: &str = "
         blob BLOB, first INTEGER, push BLOB NOT NULL, PRIMARY KEY (blob, first)) WITHOUT ROWID;
     CREATE TRIGGER IF NOT EXISTS pushes_go_with_contracts AFTER DELETE ON contracts
         BEGIN DELETE FROM pushes WHERE blob = old.blob; END;
+    CREATE TRIGGER IF NOT EXISTS pushes_go_with_withdrawals AFTER INSERT ON contracts
+        WHEN NOT EXISTS (SELECT 1 FROM contracts WHERE blob = new.blob AND wish NOT NULL)
+        BEGIN DELETE FROM pushes WHERE blob = new.blob; END;
     CREATE TABLE IF NOT EXISTS explained (blob BLOB PRIMARY KEY) WITHOUT ROWID;
     CREATE TABLE IF NOT EXISTS parts (root BLOB PRIMARY KEY, parts BLOB NOT NULL);
     CREATE TABLE IF NOT EXISTS packs (
