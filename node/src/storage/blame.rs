@@ -57,7 +57,9 @@ impl Blame {
             let count = blamed.get(&sender).map_or(0, |it| it.0);
             blamed.insert(sender, (count.saturating_add(1), self.clock.passed()));
         }
-        self.db.set(BLAMED, &*blamed)
+        let saved = blamed.clone();
+        drop(blamed);
+        self.db.set(BLAMED, &saved)
     }
 
     /// Each member that is to blame, with its count of blobs and whether its pushes are refused.

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use nines_gossip::Charter;
 use tokio::sync::watch;
 
 use crate::home::config::Config;
@@ -38,9 +39,17 @@ pub(crate) async fn run(
         }
         worker.idle();
         runtime::sleep_until(next_pass(began)).await;
+        let amended = async {
+            let is_same =
+                |now: Charter| now.grace() == grace && storage.ledger.has_purged(now.purged());
+            news.notified().await;
+            while is_same(roster.charter()) {
+                news.notified().await;
+            }
+        };
         tokio::select! {
             () = stored.notified() => {}
-            () = news.notified() => {}
+            () = amended => {}
             () = runtime::sleep(pause) => {}
             Ok(()) = config.changed() => {}
         }

@@ -166,14 +166,17 @@ impl Mender {
         }
         blocking(move || storage.store.mend(&framed, |file| framed.write_frame(file, &tree)))
             .await?;
-        let wrong = self.recode(&download, &shape, stripes).await?;
+        let wrong = self.recode(&download, &shape, stripes.clone()).await?;
         if wrong.is_empty() {
             return Ok(());
         }
         let blame = self.storage.blame.clone();
         blocking(move || blame.note_wrong(blob, &wrong)).await?;
         // They came that way, so no scrub would find the rest.
-        self.recode(&download, &shape, 0..u64::MAX).await.map(drop)
+        for rest in [0..stripes.start, stripes.end..u64::MAX] {
+            self.recode(&download, &shape, rest).await?;
+        }
+        Ok(())
     }
 
     /// Gives the points of the rows that had wrong bytes under a good checksum.

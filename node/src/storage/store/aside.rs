@@ -102,7 +102,7 @@ impl Store {
     /// Stops claiming a fragment. If the disk has no room even for the move, the fragment goes.
     pub(crate) fn set_aside(&self, blob: BlobId, why: Why) -> Result<()> {
         let editing = self.editing.lock();
-        let Some(held) = self.state.lock().fragments.get(&blob).copied() else { return Ok(()) };
+        let Some(held) = self.held(blob) else { return Ok(()) };
         let (since, folder) = (self.clock.now(), self.aside_folder(why));
         let moved = match held.place {
             Some(place) => place.mark(&self.folder, held.len(), Some((why, since))),
@@ -155,8 +155,7 @@ impl Store {
             return self.free(place);
         }
         durable::remove(&self.path_as(blob, Some((why, since))))?;
-        let claimed =
-            self.state.lock().fragments.get(&blob).copied().filter(|it| it.place.is_none());
+        let claimed = self.held(blob).filter(|it| it.place.is_none());
         self.index(blob, claimed.map(|held| held.shape(blob)).as_ref());
         Ok(())
     }

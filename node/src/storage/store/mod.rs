@@ -128,12 +128,16 @@ impl Store {
         standing.map_or_else(|| self.path(blob), aside)
     }
 
+    fn held(&self, blob: BlobId) -> Option<Held> {
+        self.state.lock().fragments.get(&blob).copied()
+    }
+
     pub(crate) fn shape(&self, blob: BlobId) -> Option<Shape> {
-        self.state.lock().fragments.get(&blob).map(|held| held.shape(blob))
+        self.held(blob).map(|held| held.shape(blob))
     }
 
     pub(crate) fn width(&self, blob: BlobId) -> usize {
-        self.state.lock().fragments.get(&blob).map_or(0, |held| held.width.into())
+        self.held(blob).map_or(0, |held| held.width.into())
     }
 
     /// Every fragment's blob, width and bytes, in order. They are read some at a time.
@@ -238,7 +242,7 @@ impl Store {
     /// Keeps at most `width` rows of a blob. With 0 the fragment goes.
     pub(crate) fn narrow(&self, blob: BlobId, width: usize) -> Result<()> {
         let _editing = self.editing.lock();
-        let (path, old) = (self.path(blob), self.state.lock().fragments.get(&blob).copied());
+        let (path, old) = (self.path(blob), self.held(blob));
         let held = old.filter(|_| width > 0);
         let held = held.map(|held| Held { width: width.min(held.width.into()) as u8, ..held });
         let (len, place) = (held.map_or(0, |held| held.len()), old.and_then(|old| old.place));

@@ -171,7 +171,7 @@ impl Store {
 
     /// The fragment that new rows make, with those that are here already.
     fn assemble(&self, Rows { contract, shape: new, runs }: &Rows) -> io::Result<(Shape, Vec<u8>)> {
-        let Some(held) = self.state.lock().fragments.get(&new.blob.id).copied() else {
+        let Some(held) = self.held(new.blob.id) else {
             return Ok((new.clone(), [Shape::header(contract), new.rows(runs)].concat()));
         };
         let mut shape = held.shape(new.blob.id);
