@@ -166,6 +166,23 @@ impl Catalog {
         self.withdraw(users, &needs, blobs)
     }
 
+    /// Takes the label off an unlisted `root` that a published folder has as one of its files. The
+    /// contract must stay, and with its label `browse` and `search` would go on showing the file.
+    pub(super) fn unlabel(&self, users: &Users, root: BlobRef) -> Result<Vec<Contract>> {
+        if !self.is_signed(root.id) {
+            return Ok(Vec::new());
+        }
+        let items = self.needs(users)?.items.into_iter();
+        let folders = items.filter(|(item, parts)| item.own && parts.blobs.contains(&root));
+        let strictest =
+            folders.map(|(item, _)| item).reduce(|a, b| if b.target > a.target { b } else { a });
+        let terms = strictest.map(|folder| {
+            let group = self.group(&folder);
+            (root, Some(Terms { target: folder.target, group, label: Label::Part }))
+        });
+        self.storage.ledger.sign(&self.storage.me, terms.as_slice())
+    }
+
     /// Deletes the copies that a crash left before their item was listed.
     pub(super) fn clear_leftovers(&self) -> Result<()> {
         let mut users = self.users.lock();

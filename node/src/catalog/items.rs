@@ -125,7 +125,8 @@ impl Catalog {
         if !is_sure {
             users.explain(&self.db, parts.iter().copied())?;
         }
-        self.discard(&mut users, if is_sure { parts } else { [item.root.id].into() })
+        let going = if is_sure { parts } else { [item.root.id].into() };
+        Ok([self.discard(&mut users, going)?, self.unlabel(&users, item.root)?].concat())
     }
 
     /// Takes snapshots off the list. Their blobs go once it is known that nothing needs them.
