@@ -43,7 +43,7 @@ pub type Listing = Vec<(Vec<u8>, Stat)>;
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[non_exhaustive]
 pub enum Edit {
-    /// Makes or replaces a file, with what the change has been sent.
+    /// Makes or replaces a file, with what the change has been sent. A change has one at most.
     Write {
         path: Vec<u8>,
         /// In seconds since 1970, or else now.

@@ -174,9 +174,10 @@ impl Drive {
             drafts.push(match edit {
                 Edit::Write { path, modified, replaces } => {
                     let path = within(&path, true).await?;
+                    let only_one = || Failure::Refused("a change writes one file at most".into());
                     Draft::File(
                         path,
-                        upload.take().unwrap_or_else(|| self.upload()).finish().await?,
+                        upload.take().ok_or_else(only_one)?.finish().await?,
                         modified,
                         Box::new(move |old| replaces == Some(tag_of(old))),
                     )
