@@ -9,7 +9,6 @@ use nines_sync::folder::{self, Body, Edit, Entry, Obstacle, Path};
 
 use super::Folders;
 use super::replica::MAX_PATHS;
-use super::source::Source;
 use super::work::Work;
 use crate::catalog::entry::Seat;
 use crate::error::{Error, Result};
@@ -100,13 +99,8 @@ impl Work {
         let edits = drafts.into_iter().map(edit).collect::<Result<_>>()?;
         let applied = folder::apply(&mut self.replica.map, edits, MAX_PATHS);
         if self.replica.map.is_edited() || !sink.blobs.is_empty() {
-            self.commit_or_forget(&source)?;
+            self.commit_or_forget(self.replica.listed(), &source)?;
         }
         Ok(applied.map(|()| self.replica.latest().map(|head| head.revision).collect()))
-    }
-
-    /// An edit that is reported as failed must not turn up with the next one.
-    fn commit_or_forget(&mut self, source: &Source) -> Result<()> {
-        self.commit(self.replica.listed(), source).inspect_err(|_| self.forget_replica())
     }
 }

@@ -270,6 +270,11 @@ impl Work {
         Ok(())
     }
 
+    /// The same for a command's change, which must not turn up later if it is reported as failed.
+    pub(super) fn commit_or_forget(&mut self, index: Vec<BlobRef>, source: &Source) -> Result<()> {
+        self.commit(index, source).inspect_err(|_| self.forget_replica())
+    }
+
     /// Makes the folder what it was at `time`, as a new change.
     pub(super) fn rewind(&mut self, time: u64) -> Result<()> {
         let source = self.source();
@@ -286,7 +291,7 @@ impl Work {
         then.merge_all(&revisions, &source)?;
         nines_sync::folder::rewind(&mut self.replica.map, then.tree());
         let index = [self.replica.listed(), then.listed()].concat();
-        self.commit(index, &source)?;
+        self.commit_or_forget(index, &source)?;
         self.copy.iter_mut().for_each(Copy::restore_held);
         Ok(())
     }
