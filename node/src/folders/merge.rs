@@ -20,12 +20,13 @@ impl Work {
     /// The heads that this member has signed for and not read, the later first.
     pub(super) fn own_heads(&mut self) -> Result<Vec<Revision>> {
         let (id, mut heads) = (self.seat.folder, Vec::new());
-        for entry in self.handles.catalog.notices_of(id) {
-            if !self.read.contains(&entry.blob.id) {
-                match self.handles.own_revision(&self.replica.share, entry.blob.id)? {
-                    Some(revision) => heads.push(revision),
-                    None => drop(self.read.insert(entry.blob.id)),
-                }
+        let signed = self.handles.catalog.notices_of(id);
+        let signed = BTreeSet::from_iter(signed.iter().map(|entry| entry.blob.id));
+        self.read.retain(|root| signed.contains(root));
+        for root in &signed - &self.read {
+            match self.handles.own_revision(&self.replica.share, root)? {
+                Some(revision) => heads.push(revision),
+                None => drop(self.read.insert(root)),
             }
         }
         heads.sort_by_key(|it| std::cmp::Reverse(it.time));
