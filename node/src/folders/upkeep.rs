@@ -157,6 +157,18 @@ impl Work {
         }
     }
 
+    /// Lets go of the heads that a later and no worse kept one stands in for.
+    pub(super) fn retire_heads(&mut self, grades: &Grades) {
+        let heads = std::mem::take(&mut self.replica.heads);
+        let kept = Vec::from_iter(heads.iter().map(|head| worst(head, grades)));
+        let is_replaced = |old: usize| {
+            (0..heads.len()).any(|new| heads[new].follows(&heads[old]) && kept[new] >= kept[old])
+        };
+        let stay = Vec::from_iter((0..heads.len()).map(|old| !is_replaced(old)));
+        self.replica.heads =
+            heads.into_iter().zip(stay).filter_map(|(it, stays)| stays.then_some(it)).collect();
+    }
+
     /// Counts the space, if that is due. Says whether that has made more work.
     pub(super) fn tidy_up(&mut self, source: &Source) -> Result<bool> {
         let began = Instant::now();
@@ -166,15 +178,7 @@ impl Work {
         let handles = self.handles.clone();
         let view = handles.locator.view();
         let grades = Grades::new(&view, &handles.storage.hoard);
-        let heads = std::mem::take(&mut self.replica.heads);
-        let kept = Vec::from_iter(heads.iter().map(|head| worst(head, &grades)));
-        let is_replaced = |old: usize| {
-            (0..heads.len()).any(|new| heads[new].follows(&heads[old]) && kept[new] >= kept[old])
-        };
-        let stay = Vec::from_iter((0..heads.len()).map(|old| !is_replaced(old)));
-        self.replica.heads =
-            heads.into_iter().zip(stay).filter_map(|(it, stays)| stays.then_some(it)).collect();
-
+        self.retire_heads(&grades);
         let has_more = self.count_needs(source).and_then(|()| {
             match self.may_write() && handles.is_sure()? {
                 true => Ok(self.heal(&grades, source)? || self.repack(&grades, source)?),

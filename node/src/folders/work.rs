@@ -17,9 +17,12 @@ use super::source::Source;
 use super::{Handles, Shown, history, upkeep};
 use crate::catalog::chunks::{Chunks, Pack};
 use crate::catalog::entry::Seat;
+use crate::directory::Grades;
 use crate::error::{Error, Result};
 use crate::proto::contract::{Contract, Label};
-use crate::proto::folder::{self, MAX_WRITERS, Notice, Position, Revision, Role, Share, Topic};
+use crate::proto::folder::{
+    self, MAX_HEADS, MAX_WRITERS, Notice, Position, Revision, Role, Share, Topic,
+};
 use crate::runtime::{Instant, Signal};
 use crate::upkeep::sink::HoardSink;
 
@@ -155,6 +158,10 @@ impl Work {
         let mut has_more = self.keep_in_step(&source, shown)?;
         if !has_more && self.unread.is_none() {
             has_more = self.tidy_up(&source)?;
+        } else if self.replica.heads.len() > MAX_HEADS {
+            // One change may stay out of reach for weeks, and each head lists all the folder's blobs.
+            let handles = self.handles.clone();
+            self.retire_heads(&Grades::new(&handles.locator.view(), &handles.storage.hoard));
         }
         if self.has_handed_over() {
             self.handles.catalog.set_seat(self.seat.folder, None)?;
