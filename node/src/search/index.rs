@@ -16,7 +16,7 @@ use serde::{Deserialize, Serialize};
 use super::cards::Cards;
 use super::pages::CardPage;
 use crate::error::{Error, Result};
-use crate::home::{Home, durable};
+use crate::home::Home;
 use crate::proto::cards::CardSetId;
 use crate::proto::contract::Contract;
 use crate::proto::link::Form;
@@ -306,7 +306,7 @@ fn connect(path: &Path) -> Result<Connection> {
 
 fn delete(path: &Path) -> Result<()> {
     tracing::warn!("the search index is damaged; rebuilding it from files and the community");
-    ["db-wal", "db-shm", "db"].iter().try_for_each(|end| durable::remove(&path.with_extension(end)))
+    db::Db::delete(path)
 }
 
 fn insert(

@@ -77,7 +77,7 @@ struct Staging {
     timeout: Option<Duration>,
 }
 
-pub(crate) struct Writer(Draft, Role);
+pub(crate) struct Writer(pub(super) Draft, pub(super) Role);
 
 impl Sinks {
     /// The most that one job should stage: a share of the disk that is free or staged already.

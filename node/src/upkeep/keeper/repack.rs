@@ -14,7 +14,8 @@ use super::{Cache, Keeper};
 use crate::catalog::Pins;
 use crate::catalog::chunks::{Chunks, Pack};
 use crate::error::Result;
-use crate::storage::hoard::{Draft, Hoard, Keep};
+use crate::storage::hoard::{Hoard, Keep};
+use crate::upkeep::sink::Writer;
 
 /// Packs are rewritten when the dead bytes pass the first share of the live ones, down to the second.
 const MOST_DEAD: f64 = 0.15;
@@ -133,8 +134,6 @@ struct Staging<'a> {
     packs: Vec<BlobRef>,
 }
 
-struct Writer(Draft, Role);
-
 impl Sink for Staging<'_> {
     type Writer = Writer;
 
@@ -149,16 +148,6 @@ impl Sink for Staging<'_> {
         }
         self.packs.push(pack);
         Ok(self.chunks.add_pack(pack, role).map(|()| pack)?)
-    }
-}
-
-impl io::Write for Writer {
-    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        self.0.write(bytes)
-    }
-
-    fn flush(&mut self) -> io::Result<()> {
-        self.0.flush()
     }
 }
 
