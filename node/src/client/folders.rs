@@ -103,7 +103,7 @@ impl Client {
         self.act(folder, Action::Settle { copy: copy.into(), keeps_copy }).await
     }
 
-    /// The versions of a file or a folder in a shared folder, oldest first.
+    /// The versions of a file or a folder in snapshots and in a shared folder, oldest first.
     pub async fn history(&self, path: impl AsRef<Path>) -> Result<Vec<Version>> {
         self.run(Command::History { path: path.as_ref().into() }).await
     }

@@ -48,7 +48,7 @@ pub(super) struct Memory {
     counted: Option<blake3::Hash>,
     /// The head that the packs were last looked over for.
     pub(super) repacked: Option<BlobRef>,
-    /// All who are online have been asked for their notices since the node started.
+    /// All who are online have given their notices in this pass.
     pub(super) has_asked_all: bool,
 }
 
