@@ -8,8 +8,8 @@ use serde_json::Value;
 use super::{View, Visit};
 use crate::failure::Result;
 
-/// Each with its label and what to know of it. The last two are the community's.
-const COMMON: [(&str, &str, &str); 9] = [
+/// A member's own, each with its label and what to know of it.
+const OWN: [(&str, &str, &str); 7] = [
     ("name", "Name", "What the other members see this machine as."),
     ("quota", "Space to lend", "Like 50 GB. With 0 it lends nothing."),
     (
@@ -21,6 +21,9 @@ const COMMON: [(&str, &str, &str); 9] = [
     ("download-limit", "Download limit", "Like 10 MB a second, or none."),
     ("map-port", "Ask the router to forward the port", "on or off."),
     ("keep-history", "History of shared folders", "How far back they can be rewound, like 90d."),
+];
+/// The community's, which only an admin can change.
+const COMMUNITY: [(&str, &str, &str); 2] = [
     (
         "tolerate",
         "Losses to survive",
@@ -32,7 +35,6 @@ const COMMON: [(&str, &str, &str); 9] = [
         "3 means that a file can be fetched 99.9% of the time. It holds for every member.",
     ),
 ];
-const OWN: usize = 6;
 
 #[derive(Template)]
 #[template(path = "settings.html")]
@@ -46,7 +48,7 @@ pub(super) async fn show(Visit { client, status, .. }: Visit) -> Result<View> {
     let row = |&(key, label, help): &(&'static str, _, _)| {
         (key, label, help, shown::setting(key, settings.get(key).unwrap_or(&Value::Null)))
     };
-    let rows = COMMON[..if admin { COMMON.len() } else { OWN }].iter().map(row).collect();
+    let rows = OWN.iter().chain(COMMUNITY.iter().filter(|_| admin)).map(row).collect();
     let me = client.members().await?.into_iter().find(|it| it.member == member);
     Ok(View::new(
         "Settings",
