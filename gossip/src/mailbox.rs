@@ -76,7 +76,9 @@ impl Mailbox {
     pub fn set_members(&mut self, members: impl IntoIterator<Item = MemberId>) {
         self.members = members.into_iter().collect();
         self.groups.clear();
-        self.slots.retain(|&(from, to), _| {
+        self.forgotten.retain(|member| self.members.contains(member));
+        self.slots.retain(|&(from, to), slot| {
+            slot.informed.retain(|member| self.members.contains(member));
             let keep = self.members.contains(&from) && self.members.contains(&to);
             if !keep {
                 self.outputs.push_back(SaveKey::Mail { from, to }.delete());
