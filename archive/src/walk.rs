@@ -235,10 +235,11 @@ impl Walk<'_> {
             let Err(error) = self.visit(at) else { continue };
             let Error::File { cause, .. } = error else { return Err(error) };
             self.feed.push(Step::Retract, 0)?;
-            match cause.kind() {
-                io::ErrorKind::NotFound if self.excludes(&path, false) => {}
-                io::ErrorKind::NotFound => self.remark(&path, "gone before it could be read")?,
-                _ => self.fail(&path, cause)?,
+            // On Windows, a server that has stopped answering is "not found" too.
+            if cause.kind() != io::ErrorKind::NotFound || !error::is_absent(&cause) {
+                self.fail(&path, cause)?;
+            } else if !self.excludes(&path, false) {
+                self.remark(&path, "gone before it could be read")?;
             }
         }
         Ok(())
