@@ -125,7 +125,7 @@ impl Destination {
     }
 
     /// Whether what is there goes, all of it.
-    pub fn is_replaced(&self) -> bool {
+    fn is_replaced(&self) -> bool {
         matches!(self.plan, Plan::Replace | Plan::Refill)
     }
 

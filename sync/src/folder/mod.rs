@@ -51,7 +51,7 @@ impl Entry {
 
 impl Body {
     /// Whether the two are the same, or differ only in being executable.
-    pub fn is_like(&self, other: &Self) -> bool {
+    fn is_like(&self, other: &Self) -> bool {
         match (self, other) {
             (Self::File { recipe: own, .. }, Self::File { recipe: its, .. }) => own == its,
             _ => self == other,
