@@ -293,8 +293,10 @@ impl Node {
 
 impl Drop for Node {
     fn drop(&mut self) {
+        let ended = self.process.as_mut().and_then(|process| process.try_wait().ok()?);
         self.kill();
         if std::thread::panicking() {
+            ended.iter().for_each(|status| eprintln!("{}: had ended, with {status}", self.name));
             let log = std::fs::read_to_string(self.log()).unwrap_or_default();
             let last = log.lines().skip(log.lines().count().saturating_sub(20));
             last.for_each(|line| eprintln!("{}: {line}", self.name));
