@@ -1,7 +1,6 @@
-//! Homes that the first release wrote, which every later one must open; and one from the future.
+//! Homes that each release wrote, which every later one must open; and one from the future.
 
 use std::fs;
-use std::path::Path;
 use std::process::{Command, Stdio};
 use std::time::Duration;
 
@@ -10,14 +9,15 @@ use serde_json::Value;
 use crate::cluster::{Cluster, list, text, wait_until};
 use crate::hazards::contents;
 
+const RELEASES: [u32; 2] = [1, 2];
 const PUBLISHER: usize = 0;
 const HOLDER: usize = 1;
 const PUBLISHED: [&str; 3] = ["file", "folder", "private"];
 
 /// A copy of the two members that `frozen/make` froze, neither of them running.
-fn thaw() -> Cluster {
+fn thaw(release: u32) -> Cluster {
     let mut cluster = Cluster::new(0, &[]);
-    let archive = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/frozen/homes-1.tar.gz");
+    let archive = format!("{}/tests/frozen/homes-{release}.tar.gz", env!("CARGO_MANIFEST_DIR"));
     let mut tar = Command::new("tar");
     assert!(
         tar.arg("-xzf").arg(archive).arg("-C").arg(cluster.path("")).status().unwrap().success()
@@ -73,25 +73,40 @@ fn gives_everything_back(mut cluster: Cluster) {
 
 #[test]
 fn the_frozen_homes_give_everything_back() {
-    gives_everything_back(thaw());
+    RELEASES.map(thaw).into_iter().for_each(gives_everything_back);
 }
 
 #[test]
 fn the_frozen_homes_give_everything_back_without_their_databases() {
-    let cluster = thaw();
-    for node in &cluster.nodes {
-        let files = fs::read_dir(&node.home).unwrap().map(|file| file.unwrap().path());
-        let databases = files.filter(|path| {
-            path.extension().is_some_and(|it| it.as_encoded_bytes().starts_with(b"db"))
-        });
-        assert!(databases.map(|path| fs::remove_file(path).unwrap()).count() >= 2);
+    for cluster in RELEASES.map(thaw) {
+        for node in &cluster.nodes {
+            let files = fs::read_dir(&node.home).unwrap().map(|file| file.unwrap().path());
+            let databases = files.filter(|path| {
+                path.extension().is_some_and(|it| it.as_encoded_bytes().starts_with(b"db"))
+            });
+            assert!(databases.map(|path| fs::remove_file(path).unwrap()).count() >= 2);
+        }
+        gives_everything_back(cluster);
     }
-    gives_everything_back(cluster);
+}
+
+#[test]
+fn a_frozen_shared_folder_comes_back_from_the_rows_alone() {
+    let mut cluster = thaw(2);
+    cluster[HOLDER].start();
+    cluster.recover(PUBLISHER, HOLDER);
+    let (owner, copy) = (&cluster[PUBLISHER], cluster.path("fresh"));
+    owner.json(&["folder", "join", "shared", copy.to_str().unwrap()]);
+    owner.json(&["folder", "sync"]);
+    for name in ["numbers", "inner/note"] {
+        let original = cluster.path("originals/shared").join(name);
+        assert_eq!(fs::read(copy.join(name)).unwrap(), fs::read(original).unwrap());
+    }
 }
 
 #[test]
 fn a_migration_that_is_killed_at_any_point_loses_nothing() {
-    let cluster = thaw();
+    let cluster = thaw(1);
     for millis in (0..60).step_by(3) {
         let mut node = cluster[PUBLISHER].command(&["run"]).stderr(Stdio::null()).spawn().unwrap();
         std::thread::sleep(Duration::from_millis(millis));
@@ -103,7 +118,7 @@ fn a_migration_that_is_killed_at_any_point_loses_nothing() {
 
 #[test]
 fn a_new_snapshot_reuses_the_packs_of_release_1_and_outlives_its_snapshot() {
-    let mut cluster = thaw();
+    let mut cluster = thaw(1);
     cluster[HOLDER].start();
     cluster.recover(PUBLISHER, HOLDER);
     cluster[PUBLISHER].json(&["config", "set", "grace", "0"]);
@@ -124,7 +139,7 @@ fn a_new_snapshot_reuses_the_packs_of_release_1_and_outlives_its_snapshot() {
 
 #[test]
 fn a_home_from_a_newer_version_is_refused_and_left_untouched() {
-    let cluster = thaw();
+    let cluster = thaw(1);
     let node = &cluster[HOLDER];
     fs::write(node.home.join("version"), "2\n").unwrap();
     // This release would make the one again, and clear the other away.
