@@ -162,3 +162,24 @@ impl Base {
         Ok(self.0.execute_batch("BEGIN; DELETE FROM paths; DELETE FROM state; COMMIT;")?)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use nines_sync::{Map, WriterId};
+
+    use super::*;
+    use crate::tests::formats::{freeze, sample};
+
+    #[test]
+    fn the_values_are_frozen() {
+        let (kind, modified, changed) = (Kind::File, (-1, 2), (3, 4));
+        let look = Look { kind, inode: 5, size: 30, mode: 0o644, modified, changed };
+        let body = Body::File { size: 30, recipe: vec![0, 0], is_executable: false };
+        let mut map = Map::new([0; 16], WriterId(1));
+        map.seal(|bytes| nines_codec::BlobRef::of(&bytes));
+        freeze(&[
+            sample("base-known", Known { look, is_sure: true, body }),
+            sample("base-state", State { seen: map.seen().clone(), is_held: true }),
+        ]);
+    }
+}

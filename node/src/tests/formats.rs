@@ -45,14 +45,14 @@ pub(super) fn frozen(prefix: &str) -> Vec<Vec<u8>> {
 
 /// Checks that each sample is written as it always was.
 #[track_caller]
-fn freeze(samples: &[(&str, Vec<u8>)]) {
+pub(crate) fn freeze(samples: &[(&str, Vec<u8>)]) {
     let lines = samples.iter().map(|(name, bytes)| format!("{name} {}", HEXLOWER.encode(bytes)));
     let changed: Vec<_> = lines.filter(|line| !FROZEN.lines().any(|kept| kept == line)).collect();
     assert!(changed.is_empty(), "this release writes:\n{}", changed.join("\n"));
 }
 
 /// A value's bytes, which must read back, also with a field that a later release has added.
-fn sample<T: Serialize + DeserializeOwned>(name: &str, value: T) -> (&str, Vec<u8>) {
+pub(crate) fn sample<T: Serialize + DeserializeOwned>(name: &str, value: T) -> (&str, Vec<u8>) {
     let bytes = wire::encode(&value);
     let read: T = wire::decode(&[&bytes[..], b"later"].concat()).expect(name);
     assert_eq!(wire::encode(&read), bytes, "{name}");
