@@ -6,14 +6,20 @@
 use std::path::{Path, PathBuf};
 
 use nines_platform::path::{inner_bytes, real};
-use regex::{RegexSet, escape};
+use regex::{RegexSet, RegexSetBuilder, escape};
 use unicode_normalization::UnicodeNormalization;
 
+use crate::manifest::MAX_DEPTH;
 use crate::{Error, Result};
 
 /// Patterns for one source, and bytes in each.
 const MAX_PATTERNS: usize = 2_000;
 const MAX_PATTERN_LEN: usize = 4_096;
+/// Bytes and wildcards in them all, which bound the memory that compiling takes.
+const MAX_TOTAL_LEN: usize = 512 << 10;
+const MAX_WILDCARDS: usize = 20_000;
+/// Bytes of the compiled form, which has room for all that is within those limits.
+const MAX_COMPILED_LEN: usize = 64 << 20;
 
 /// Patterns, ready to be matched against the paths of one source.
 pub struct Exclude {
@@ -46,6 +52,13 @@ impl Exclude {
             let limit = format!("a source takes {MAX_PATTERNS} of at most {MAX_PATTERN_LEN} bytes");
             return Err(Error::Pattern(limit));
         }
+        let bytes = || patterns.iter().flat_map(|it| it.bytes());
+        if bytes().count() > MAX_TOTAL_LEN
+            || bytes().filter(|byte| b"*?[{,".contains(byte)).count() > MAX_WILDCARDS
+        {
+            let limit = format!("a source takes 512 KiB of them, with {MAX_WILDCARDS} wildcards");
+            return Err(Error::Pattern(limit));
+        }
         let (mut rules, mut relative, mut absolute) = (Vec::new(), Vec::new(), Vec::new());
         for pattern in patterns {
             let glob = pattern.strip_prefix('!').unwrap_or(pattern);
@@ -63,7 +76,10 @@ impl Exclude {
             });
             rules.push(Rule { pattern: pattern.clone(), includes, folders_only });
         }
-        let compile = |all| RegexSet::new(all).map_err(|error| Error::Pattern(error.to_string()));
+        let compile = |all| {
+            let set = RegexSetBuilder::new(all).size_limit(MAX_COMPILED_LEN).build();
+            set.map_err(|error| Error::Pattern(error.to_string()))
+        };
         Ok(Self {
             rules,
             relative: compile(relative)?,
@@ -89,7 +105,7 @@ impl Exclude {
             let rest = rest.trim_start_matches('/');
             (leads_there && !is_usual && !rest.is_empty()).then_some(rest)
         };
-        let rest = glob.match_indices('/').find_map(rest_after);
+        let rest = glob.match_indices('/').take(MAX_DEPTH).find_map(rest_after);
         rest.map_or(pattern.into(), |rest| format!("{sign}./{rest}"))
     }
 
@@ -246,6 +262,16 @@ mod tests {
     #[test]
     fn the_last_pattern_that_matches_decides() {
         check(&["*.log", "!keep*", "keep-not.log"], &["a.log", "keep-not.log"], &["keep.log"]);
+    }
+
+    #[test]
+    fn patterns_are_limited_in_all_before_they_are_compiled() {
+        let refusal = |pattern: String, count| {
+            Exclude::new(&vec![pattern; count], Path::new("/src")).err().map(|it| it.to_string())
+        };
+        assert_eq!(refusal("a".repeat(200), 2000), None);
+        assert!(refusal("a".repeat(300), 2000).unwrap().contains("512 KiB"));
+        assert!(refusal("?".repeat(4096), 5).unwrap().contains("20000 wildcards"));
     }
 
     #[test]

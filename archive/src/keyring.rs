@@ -84,8 +84,10 @@ impl Keyring {
             for file in files.take_while(|_| !has_enough.load(Relaxed)) {
                 chunker.restart();
                 // What is added meanwhile is left out, since a busy file might never end.
-                let mut run =
-                    file.and_then(|file| Ok(file.metadata()?.len()).map(|n| file.take(n)));
+                let mut run = file.and_then(|file| {
+                    let len = file.metadata()?.len();
+                    crate::check_file_len(len).map(|()| file.take(len))
+                });
                 let end = loop {
                     match run.and_then(|mut run| Ok((chunker.next(&mut run)?, run))) {
                         Ok((bytes, _)) if bytes.is_empty() => break Ok(()),

@@ -148,6 +148,12 @@ fn require(holds: bool, otherwise: &'static str) -> Result<()> {
     if holds { Ok(()) } else { Err(Error::Malformed(otherwise)) }
 }
 
+fn check_file_len(len: u64) -> io::Result<()> {
+    let why = "it is over the limit of 16 TiB for one file";
+    let fits = len <= nines_codec::MAX_BLOB_LEN;
+    fits.then_some(()).ok_or_else(|| io::Error::new(io::ErrorKind::FileTooLarge, why))
+}
+
 /// For a part that is needed, and that the [`Source`] or the [`ChunkIndex`] has lost.
 fn lost() -> io::Error {
     io::Error::other("a part of it is lost: no member has enough of its rows")

@@ -178,7 +178,10 @@ impl Walk<'_> {
         let (is_link, mut attributes) = (matches!(body, Body::Symlink(_)), Attributes::default());
         let has_all = is_link || self.keeps_attributes && attributes.read(&path);
         if !has_all && self.keeps_attributes {
-            self.remark(at.path, "saved without some of its extended attributes")?;
+            self.remark(
+                at.path,
+                "saved without extended attributes that are unreadable, or past 256 KiB",
+            )?;
         }
         if !has_all
             && attributes.access_list().is_none()
@@ -247,6 +250,7 @@ impl Walk<'_> {
 
     /// Returns false if the file changed meanwhile, unless it is to be saved `as_read`.
     fn file(&mut self, at: At, stat: &Stat, as_read: bool) -> Result<bool> {
+        crate::check_file_len(stat.size).map_err(at.blame())?;
         let version = Version::from(stat);
         let mut contents = Contents { size: version.size, ..Contents::default() };
         contents.stamp = self.history.is_some().then_some((version.inode.1, version.changed));

@@ -116,7 +116,9 @@ impl Destination {
         visit(path, true)?;
         let names = match depth {
             0 => own_names(&opened),
-            MAX_DEPTH.. => Err(io::Error::other("it is nested too deeply for --force to delete")),
+            _ if depth > MAX_DEPTH => Err(io::Error::other(format!(
+                "it is over {MAX_DEPTH} folders deep, which --force does not delete"
+            ))),
             _ if opened.is_mount() => Err(io::Error::other(
                 "another disk is mounted there, which --force never deletes; unmount it, or use --into",
             )),
