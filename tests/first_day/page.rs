@@ -57,6 +57,9 @@ fn an_uploaded_folder_stays_in_its_place_and_one_that_breaks_off_leaves_nothing(
         assert_eq!(upload(name, path, end).code, 400, "{name} {path}");
     }
     assert_ne!(upload("trip", "cut", "").code, 200);
+    let large = format!("{}{end}", "x".repeat(20 << 20));
+    let published = text(&upload("large", "film", &large).json()["link"]);
+    cluster[0].json(&["unpublish", &published]);
     let link = text(&upload("trip", "day 1/\"a\".txt", end).json()["link"]);
     assert_eq!(column(&cluster[0].json(&["list", &link]), "path"), ["day 1", "day 1/\"a\".txt"]);
     assert_eq!(column(&cluster[0].json(&["list"]), "name"), ["trip"]);

@@ -1,7 +1,7 @@
 //! The secret that opens the page, and single-use tickets that stand in for it.
 
 use std::fs;
-use std::io::{self, Write};
+use std::io::{self, Read, Write};
 
 use nines_node::Home;
 
@@ -9,6 +9,7 @@ use nines_node::Home;
 const TOKEN_FILE: &str = "web-token";
 const TICKET_FILE: &str = "web-ticket";
 const VERSION: &str = "1-";
+const MAX_FILE_LEN: u64 = 1024;
 
 /// It has no `Debug`, so that it cannot slip into a log.
 #[derive(Clone)]
@@ -21,7 +22,8 @@ impl Token {
     }
 
     fn read(home: &Home, file: &str) -> Option<Self> {
-        Self::parse(&fs::read_to_string(home.path().join(file)).ok()?)
+        let file = fs::File::open(home.path().join(file)).ok()?;
+        Self::parse(&io::read_to_string(file.take(MAX_FILE_LEN)).ok()?)
     }
 
     fn parse(text: &str) -> Option<Self> {

@@ -5,6 +5,7 @@
 use std::collections::BTreeMap;
 use std::time::SystemTime;
 
+use axum::body::HttpBody;
 use axum::extract::Request;
 use axum::http::HeaderValue;
 use dav_server::davpath::DavPath;
@@ -86,7 +87,8 @@ impl Memory {
             let timeout =
                 HeaderValue::try_from(format!("Second-{seconds}")).expect("it is plain text");
             request.headers_mut().insert("timeout", timeout);
-            if count >= MAX_LOCKS {
+            // One without a body renews a lock.
+            if count >= MAX_LOCKS && !request.body().is_end_stream() {
                 return Err(Failure::NotNow(format!(
                     "there are {MAX_LOCKS} locks, which is the limit"
                 )));

@@ -84,8 +84,9 @@ async fn answer(
     }
     let body = axum::body::to_bytes(Body::from_stream(body), MAX_ANSWER_LEN).await;
     tree.check()?;
-    let body =
-        body.map_err(|_| Failure::Failed("the folder has too many names for one listing".into()))?;
+    let body = body.map_err(|_| {
+        Failure::Failed("the listing is over the limit of 64 MiB, or about 100,000 names".into())
+    })?;
     if head.status.is_success()
         && head.status != StatusCode::MULTI_STATUS
         && let Err(failure) = tree.commit().await
