@@ -2,6 +2,7 @@
 
 use std::net::SocketAddr;
 
+use nines_index::at_most;
 use serde::{Deserialize, Serialize};
 
 use crate::charter::Entry;
@@ -24,9 +25,13 @@ pub(crate) type Contacts = Vec<(MemberId, Vec<String>)>;
 struct Encoded {
     community: CommunityId,
     entries: Vec<Signed<Entry>>,
-    contacts: Contacts,
+    #[serde(deserialize_with = "at_most::<_, _, MAX_CONTACTS>")]
+    contacts: Vec<Contact>,
     name: Option<String>,
 }
+
+#[derive(Serialize, Deserialize)]
+struct Contact(MemberId, #[serde(deserialize_with = "at_most::<_, _, MAX_ADDRESSES>")] Vec<String>);
 
 /// A verified charter, and the addresses of some members.
 #[derive(Clone, Debug)]
@@ -45,7 +50,7 @@ impl Welcome {
         within("size of a welcome", bytes.len(), Self::MAX_BYTES)?;
         let Encoded { community, entries, contacts, name } =
             decode_versioned("welcome", VERSION, bytes)?;
-        within("number of contacts", contacts.len(), MAX_CONTACTS)?;
+        let contacts: Contacts = contacts.into_iter().map(|it| (it.0, it.1)).collect();
         within("length of a name", name.as_ref().map_or(0, String::len), MAX_NAME_BYTES)?;
         contacts.iter().try_for_each(|(_, addresses)| validate_addresses(addresses))?;
         let mut charter = Charter::empty(community);
@@ -56,6 +61,7 @@ impl Welcome {
     pub(crate) fn encode(self) -> Vec<u8> {
         let Self { charter, contacts, name } = self;
         let entries = charter.entries().map(|entry| entry.signed.clone()).collect();
+        let contacts = contacts.into_iter().map(|it| Contact(it.0, it.1)).collect();
         encode_versioned(
             VERSION,
             &Encoded { community: charter.community(), entries, contacts, name },

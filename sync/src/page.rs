@@ -92,6 +92,8 @@ impl Root {
             let (key, versions): (ByteBuf, Vec<Version>) = take(page)?;
             let is_next = entries.last_key_value().is_none_or(|(last, _)| **last < **key);
             require(is_next, "keys are repeated or out of order")?;
+            let fits = |it: &Version| key.len() + it.value.len() <= MAX_ENTRY_LEN;
+            require(versions.iter().all(fits), "an entry is too long")?;
             let is_sound = !versions.is_empty()
                 && versions.is_sorted_by(|a, b| a.stamp < b.stamp)
                 && versions.iter().all(|it| it.stamp.sequence > 0 && self.seen.covers(it.stamp));

@@ -43,9 +43,10 @@ pub enum Body {
 }
 
 impl Entry {
-    /// Reads a value of the map. `None` is a kind that a later release added.
+    /// Reads a value of the map. `None` is a kind that a later release added, or one too long to
+    /// fit in the map at every path that it could be copied to.
     pub fn decode(value: &[u8]) -> Option<Self> {
-        postcard::from_bytes(value).ok()
+        postcard::from_bytes(value).ok().filter(|_| value.len() <= crate::MAX_ENTRY_LEN / 2)
     }
 }
 
