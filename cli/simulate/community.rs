@@ -109,6 +109,7 @@ fn name(value: impl ValueEnum) -> String {
 fn read_trace(path: &Path) -> anyhow::Result<Trace> {
     let mut bytes = Vec::new();
     File::open(path)?.take(trace::MAX_BYTES + 1).read_to_end(&mut bytes)?;
+    bytes.shrink_to_fit();
     Ok(Trace::parse(&bytes)?)
 }
 

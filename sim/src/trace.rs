@@ -77,9 +77,9 @@ impl Trace {
         if bytes.len() as u64 > MAX_BYTES {
             return Err(Error::TooLarge);
         }
-        let text = decode(bytes).replace("\r\n", "\n");
+        let text = decode(bytes);
         let (mut machines, mut lines) = (Vec::new(), BTreeMap::new());
-        for (number, line) in (1..).zip(text.split(['\n', '\r'])) {
+        for (number, line) in (1..).zip(text.lines().flat_map(|line| line.split('\r'))) {
             let fail = |fault| Error::Line(number, fault);
             let Some((id, sessions)) = machine(line).map_err(fail)? else { continue };
             if let Some(earlier) = lines.insert(id, number) {
@@ -106,15 +106,22 @@ impl Trace {
     }
 }
 
-/// What cannot be decoded becomes the replacement character, so that its line can be named.
+/// What cannot be decoded becomes a zero, so that its line can be named.
 fn decode(bytes: &[u8]) -> String {
+    let mut text = String::with_capacity(bytes.len());
     let unit: fn([u8; 2]) -> u16 = match bytes {
         [0xff, 0xfe, ..] | [1..=255, 0, ..] => u16::from_le_bytes,
         [0xfe, 0xff, ..] | [0, 1..=255, ..] => u16::from_be_bytes,
-        _ => return String::from_utf8_lossy(bytes).into_owned(),
+        _ => {
+            for chunk in bytes.utf8_chunks() {
+                text.extend([chunk.valid(), if chunk.invalid().is_empty() { "" } else { "\0" }]);
+            }
+            return text;
+        }
     };
-    let units = bytes.chunks(2).map(|pair| pair.try_into().map_or(0xfffd, unit));
-    String::from_utf16_lossy(&units.collect::<Vec<_>>())
+    let units = bytes.chunks(2).map(|pair| pair.try_into().map_or(0, unit));
+    text.extend(char::decode_utf16(units).map(|it| it.unwrap_or('\0')));
+    text
 }
 
 fn machine(line: &str) -> Result<Option<(&str, Vec<Session>)>, Fault> {
