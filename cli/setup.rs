@@ -173,14 +173,16 @@ fn pasted(prompt: &str) -> io::Result<String> {
     }
     warn(format_args!("{prompt}, and press Enter:"));
     let mut line = Vec::new();
-    io::stdin().lock().take(MAX_PASTED_LEN).read_until(b'\n', &mut line)?;
+    io::stdin().lock().take(MAX_PASTED_LEN + 1).read_until(b'\n', &mut line)?;
     read_pasted(&line[..])
 }
 
 /// An invite or a phrase, in whatever encoding it was saved.
 pub(crate) fn read_pasted(input: impl Read) -> io::Result<String> {
     let mut bytes = Vec::new();
-    input.take(MAX_PASTED_LEN).read_to_end(&mut bytes)?;
+    if input.take(MAX_PASTED_LEN + 1).read_to_end(&mut bytes)? as u64 > MAX_PASTED_LEN {
+        return Err(io::Error::other("that is over the limit of 64 KiB for an invite or a phrase"));
+    }
     // What is left of UTF-16 without its zeros and its mark is the same text, for these are ASCII.
     Ok(String::from_utf8_lossy(&bytes).replace(['\0', char::REPLACEMENT_CHARACTER], ""))
 }

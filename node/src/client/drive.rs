@@ -168,7 +168,7 @@ impl Connection {
         let request = wire::encode(request);
         if request.len() > MAX_REQUEST_LEN {
             return Ok(Err(Failure::Refused(
-                "that is too much for one change; do it in parts".into(),
+                "that is over 2 MiB of paths in one change; do it in parts".into(),
             )));
         }
         in_time(&self.home, write_frame(&mut self.to_node, &request)).await?;

@@ -2,6 +2,8 @@
 
 use std::collections::BTreeMap;
 use std::fmt::Display;
+use std::fs::File;
+use std::io::{ErrorKind, Read};
 use std::net::{Ipv4Addr, SocketAddr};
 use std::str::FromStr;
 use std::time::Duration;
@@ -140,7 +142,11 @@ impl Config {
             }
             document[key] = Item::Value(new);
         }
-        durable::write(&home.join("config.toml"), document.to_string().as_bytes())
+        let text = document.to_string();
+        if text.len() as u64 > MAX_FILE_LEN {
+            return Err(located(home, "", None, "the file would be over 1 MiB".into()));
+        }
+        durable::write(&home.join("config.toml"), text.as_bytes())
     }
 
     /// Whether the file has a line for `key`.
@@ -258,7 +264,9 @@ pub(crate) fn set_community(
     let value = value.trim();
     let set = match key {
         "target" => target(value).map(|target| settings.target = target),
-        "tolerate" => parse(value).map(|tolerate| settings.tolerate = tolerate),
+        "tolerate" => {
+            parse(value).map(|n: u64| settings.tolerate = n.try_into().unwrap_or(u8::MAX))
+        }
         "policy" => parse(value).map(|policy| settings.policy = policy),
         "allocation" => parse(value).map(|allocation| settings.allocation = allocation),
         "partners" => parse(value).map(|partners| settings.partners = partners),
@@ -294,14 +302,15 @@ fn read_document(home: &Home) -> Result<DocumentMut> {
 
 fn read_text(home: &Home) -> Result<String> {
     let path = home.join("config.toml");
-    match std::fs::metadata(&path) {
-        Err(error) if error.kind() == std::io::ErrorKind::NotFound => return Ok(String::new()),
-        Ok(file) if file.len() > MAX_FILE_LEN => {
-            return Err(located(home, "", None, "the file is over 1 MiB".into()));
-        }
-        _ => {}
+    let mut bytes = Vec::new();
+    match File::open(&path).and_then(|file| file.take(MAX_FILE_LEN + 1).read_to_end(&mut bytes)) {
+        Err(error) if error.kind() == ErrorKind::NotFound => return Ok(String::new()),
+        read => read.on("read", &path)?,
+    };
+    if bytes.len() as u64 > MAX_FILE_LEN {
+        return Err(located(home, "", None, "the file is over 1 MiB".into()));
     }
-    let (text, malformed) = as_saved(&std::fs::read(&path).on("read", &path)?);
+    let (text, malformed) = as_saved(&bytes);
     match text.find(char::REPLACEMENT_CHARACTER).filter(|_| malformed) {
         Some(at) => Err(located(
             home,
@@ -419,13 +428,13 @@ fn switch(text: &str) -> Result<bool, String> {
 
 fn interval(value: &str) -> Result<Duration, String> {
     let time = humantime::parse_duration(value).ok().filter(|time| INTERVALS.contains(time));
-    time.ok_or("write a duration like 30s, 10m or 7d, of at least 10ms".into())
+    time.ok_or("write a duration like 30s, 10m or 7d, from 10ms to 36500d".into())
 }
 
 fn span(value: &str) -> Result<Duration, String> {
     let value = if ["0", "off", "none"].contains(&value) { "0s" } else { value };
     let time = humantime::parse_duration(value).ok().filter(|time| time <= INTERVALS.end());
-    time.ok_or("write a duration like 14d, or 0 for none".into())
+    time.ok_or("write a duration like 14d, of at most 36500d, or 0 for none".into())
 }
 
 fn target(value: &str) -> Result<nines_policy::Nines, String> {

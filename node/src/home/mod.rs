@@ -4,8 +4,8 @@ pub(crate) mod config;
 pub(crate) mod durable;
 pub(crate) mod secret;
 
-use std::fs::{self, File, TryLockError};
-use std::io;
+use std::fs::{File, TryLockError};
+use std::io::{self, Read};
 use std::path::{Path, PathBuf};
 
 use nines_platform::{Stat, file};
@@ -56,7 +56,7 @@ impl Home {
     /// Fails unless `init`, `join` or `recover` finished here, in a layout that this release knows.
     pub fn check(&self) -> Result<()> {
         let path = self.join("version");
-        let text = match fs::read_to_string(&path) {
+        let text = match File::open(&path).and_then(|file| io::read_to_string(file.take(1024))) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => {
                 return Err(Error::NoHome(self.0.clone()));
             }

@@ -317,7 +317,7 @@ fn name(request: &Publish) -> Result<OsString> {
         .or_else(|| request.path.as_ref().map_or(Some("stdin".into()), own))
         .unwrap_or("root".into());
     let is_plain = name.len() <= MAX_NAME_LEN && Path::new(&name).file_name() == Some(&name);
-    is_plain
-        .then(|| name.clone())
-        .ok_or_else(|| Error::Usage(format!("{name:?} is not a file name")))
+    is_plain.then(|| name.clone()).ok_or_else(|| {
+        Error::Usage(format!("{name:?} is not a file name of at most {MAX_NAME_LEN} bytes"))
+    })
 }

@@ -59,7 +59,7 @@ impl Invite {
             Error::BadInvite(match why {
                 Unreadable::Foreign => "an invite starts with `nines-invite:`",
                 Unreadable::Mistyped => "it is mistyped or cut short",
-                Unreadable::Newer => "it comes from a newer Nines, so upgrade this one",
+                Unreadable::Newer => "it names over 16 members or addresses, or comes from a newer Nines, so upgrade this one",
             })
         })
     }

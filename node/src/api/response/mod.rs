@@ -285,7 +285,10 @@ fn is_zero(count: &u64) -> bool {
 
 impl From<nines_archive::Notes> for Notes {
     fn from(notes: nines_archive::Notes) -> Self {
-        Self { notes: notes.listed.iter().map(ToString::to_string).collect(), failed: notes.failed }
+        let unlisted = (notes.skipped + notes.failed).saturating_sub(notes.listed.len() as u64);
+        let rest = (unlisted > 0).then(|| format!("and {unlisted} more"));
+        let listed = notes.listed.iter().map(ToString::to_string);
+        Self { notes: listed.chain(rest).collect(), failed: notes.failed }
     }
 }
 

@@ -164,7 +164,11 @@ impl Drive {
             }
             Place::Shared(share, path) => {
                 folder = Some(share);
-                let too_long = || Failure::Refused("that name or path is too long".into());
+                let too_long = || {
+                    Failure::Refused(
+                        "a name has at most 255 bytes, and a path 4,000 bytes and 200 names".into(),
+                    )
+                };
                 Path::parse(&path).filter(|it| it.name().len() <= MAX_NAME_LEN).ok_or_else(too_long)
             }
             _ if is_changed => Err(read_only()),

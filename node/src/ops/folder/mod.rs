@@ -117,7 +117,9 @@ impl Sharing {
             }
             Some(share) => self.owned(share)?,
             None if name.len() > 255 || Path::new(&name).file_name() != Some(name.as_ref()) => {
-                return Err(Error::Usage(format!("{name:?} is not a name that a folder can have")));
+                return Err(Error::Usage(format!(
+                    "{name:?} is not a folder's name of at most 255 bytes"
+                )));
             }
             None if shares.values().filter(|it| it.owner == me).count() >= MAX_FOLDERS => {
                 return refuse(format!("a member can share at most {MAX_FOLDERS} folders"));
