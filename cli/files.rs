@@ -173,7 +173,7 @@ pub(crate) fn unpublish(session: &Session, link: OsString) -> anyhow::Result<()>
     let withdrawn = serde_json::json!({ "id": file.id, "name": file.name });
     session.output.emit(&withdrawn, || {
         format!(
-            "Withdrew {}. Members that are offline free its space when they return.",
+            "Withdrew {}. The members free its space, unless another has published it too.",
             text(&file.name)
         )
     })

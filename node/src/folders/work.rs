@@ -292,7 +292,10 @@ impl Work {
             let first = humantime::format_rfc3339_millis(
                 std::time::UNIX_EPOCH + std::time::Duration::from_millis(first),
             );
-            return Err(Error::Folder(format!("its history begins at {first}")));
+            let first = crate::api::shown::time(&first.to_string(), None);
+            return Err(Error::Folder(format!(
+                "that is too early: the folder's history begins at {first}"
+            )));
         }
         let mut then = Replica::new(self.replica.share.clone(), self.replica.index.clone());
         then.merge_all(&revisions, &source)?;

@@ -184,6 +184,6 @@ fn member(view: &View, net: &Net, index: usize) -> response::Member {
         published: peer.record.published,
         site: peer.record.site.clone(),
         addresses: peer.record.addresses.clone(),
-        route: net.route(peer.id).filter(|_| peer.is_online()),
+        route: net.route(peer.id).filter(|_| peer.is_online() && index != view.me),
     }
 }
