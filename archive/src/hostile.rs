@@ -172,6 +172,90 @@ fn a_name_that_the_destination_cannot_hold_is_named_and_the_rest_arrives() {
     assert_eq!(extract(&root(&[page])).unwrap().notes.failed, 2);
 }
 
+/// A limit, why more is malformed, and what is said of input of a given size.
+type Limit<'a> = (usize, &'a str, &'a dyn Fn(usize) -> Result<()>);
+
+fn check(limits: &[Limit]) {
+    for &(limit, why, read) in limits {
+        let outcomes = [read(limit), read(limit + 1)];
+        let is_kept = matches!(outcomes, [Ok(()), Err(Error::Malformed(said))] if said == why);
+        assert!(is_kept, "{limit}, {why}: {outcomes:?}");
+    }
+}
+
+#[test]
+fn a_page_is_read_up_to_its_limits() {
+    const BAD_PATH: &str = "a path leaves its folder, or is too long or too deep";
+    let list = |records: Vec<Record>| -> Result<()> {
+        let root = root(&[[vec![folder("")], records].concat()]);
+        let (blobs, top) = blobs(root.to_blob(&Keys::new(None))?);
+        let archive = Archive::open(&blobs, top, None)?;
+        archive.entries(Path::new(""))?.try_for_each(|entry| entry.map(drop))
+    };
+    let nested =
+        |names: usize| list((1..=names).map(|n| folder(&vec!["d"; n].join("/"))).collect());
+    let many =
+        |records: usize| list((1..records).map(|nth| folder(&format!("{nth:05}"))).collect());
+    let chunk = |len: usize| list(vec![file("a", len as u64), extent(0, len as u32)]);
+    check(&[
+        (4000, BAD_PATH, &|len| list(vec![file(&"n".repeat(len), 0)])),
+        (200, BAD_PATH, &nested),
+        (4095, "a bad file size or symlink target", &|len| list(vec![link("a", &"t".repeat(len))])),
+        (16_384, "too many records", &many),
+        (2 << 20, "an extent is empty or too long", &chunk),
+    ]);
+}
+
+#[test]
+fn a_root_is_read_up_to_its_limits() {
+    const MIB: usize = 1 << 20;
+    // Opening an archive reads none of its pages, so these are zeros.
+    let body = |pages: &[usize]| {
+        let (root, mut body) = (root(&[]), Vec::new());
+        put(&mut body, &(&root.summary, &root.data, &root.metadata));
+        for (offset, &len) in (0..).zip(pages) {
+            let start = Position::new(Path::new(""), offset);
+            put(&mut body, &PageRef { start, location: Location::Inline(vec![0; len]) });
+        }
+        body
+    };
+    let open = |piece: Vec<u8>| {
+        let (blobs, top) = blobs([b"ninesAR\x01\0", &piece[..]].concat());
+        Archive::open(&blobs, top, None).map(drop)
+    };
+    let plain = |body: Vec<u8>| open([body, vec![0]].concat());
+    let long = |len: usize| {
+        let mut pages = [MIB; 32];
+        pages[0] -= body(&pages).len() - len;
+        body(&pages)
+    };
+    let compressed = |len| open(Keys::new(None).store(long(len))?);
+    check(&[
+        (32 * MIB, "a piece is too long", &|len| plain(long(len))),
+        (32 * MIB, "a piece does not decompress within its length", &compressed),
+        (262_144, "too many records", &|pages| plain(body(&vec![0; pages]))),
+        (MIB, "a page is too long", &|len| plain(body(&[len]))),
+    ]);
+}
+
+#[test]
+fn a_blob_of_the_index_is_read_up_to_its_limit() {
+    // It takes 1 KiB, and a byte more for each 7 bits that are added to its serial.
+    let table = |more: usize| {
+        let mut table = Table::new(BlobRef::of(PACK), Role::Data, 1 << (14 + 7 * more));
+        table.pieces = vec![(ChunkName([0; 32]), 0, 1); 29];
+        let mut bytes = Vec::new();
+        put(&mut bytes, &table);
+        bytes
+    };
+    let read = |len: usize| {
+        let body = [table(0).repeat(len / 1024 - 1), table(len % 1024)].concat();
+        assert_eq!(body.len(), len);
+        Table::from_blob(&[b"ninesIX\x01", &body[..], &[0]].concat(), None).map(drop)
+    };
+    check(&[(32 << 20, "a piece is too long", &read)]);
+}
+
 proptest! {
     #![proptest_config(Config {
         cases: 5000,

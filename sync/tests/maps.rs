@@ -4,9 +4,11 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use data_encoding::HEXLOWER;
 use nines_codec::BlobRef;
+use nines_sync::folder::{Body, Entry};
 use nines_sync::{Error, Head, Map, Root, WriterId};
 use proptest::prelude::*;
 use proptest::test_runner::{Config, RngSeed};
+use serde_bytes::{ByteBuf, Bytes};
 
 #[derive(Default)]
 struct Blobs(BTreeMap<BlobRef, Vec<u8>>);
@@ -219,6 +221,50 @@ fn one_change_among_500_000_paths_moves_under_a_hundredth_of_the_map() {
 #[test]
 fn a_later_format_is_refused_by_name() {
     assert_eq!(Root::decode(&[2, 0, 0, 0]).err(), Some(Error::Newer(2)));
+}
+
+#[test]
+fn a_root_and_its_pages_are_read_up_to_their_limits() {
+    const MIB: usize = 1 << 20;
+    let stamp = (WriterId(1), 1u64);
+    // Each key is one byte, and its entry takes 15 beside a long value.
+    let page = |values: &[usize]| {
+        let entries = (0u8..).zip(values).map(|(key, &len)| {
+            postcard::to_stdvec(&(vec![key], vec![(stamp, ByteBuf::from(vec![0; len]))])).unwrap()
+        });
+        Vec::from_iter([vec![1]].into_iter().chain(entries)).concat()
+    };
+    let root = |size: usize| {
+        let pages = vec![BlobRef { size: size as u64, ..BlobRef::of(b"") }];
+        postcard::to_stdvec(&(1u8, vec![stamp], pages, Bytes::new(&[1]))).unwrap()
+    };
+    let read = |page: Vec<u8>| {
+        Root::decode(&root(1))?.look_up(b"", |_| Ok::<_, Error>(page.clone())).map(drop)
+    };
+    let long_page =
+        |len: usize| read(page(&[vec![MIB - 15; 31], vec![len - 31 * MIB - 16]].concat()));
+    let long_root =
+        |len: usize| Root::decode(&[root(1), vec![0; len - root(1).len()]].concat()).map(drop);
+    type Read<'a> = &'a dyn Fn(usize) -> Result<(), Error>;
+    let cases: [(usize, &str, Read); 4] = [
+        (MIB, "an entry is too long", &|len| read(page(&[len - 1]))),
+        (32 * MIB, "a page is too long", &|size| Root::decode(&root(size)).map(drop)),
+        (32 * MIB, "a blob is too long", &long_page),
+        (32 * MIB, "a blob is too long", &long_root),
+    ];
+    for (limit, why, read) in cases {
+        assert_eq!([read(limit), read(limit + 1)], [Ok(()), Err(Error::Malformed(why))]);
+    }
+}
+
+#[test]
+fn a_version_of_a_path_is_read_up_to_half_of_the_longest_entry() {
+    for (len, is_read) in [(512 << 10, true), ((512 << 10) + 1, false)] {
+        let body = Body::File { size: 0, recipe: vec![0; len - 10], is_executable: false };
+        let entry = Entry { body, modified: (0, 0), author: String::new(), day: 0 };
+        let value = postcard::to_stdvec(&entry).unwrap();
+        assert_eq!((value.len(), Entry::decode(&value).is_some()), (len, is_read));
+    }
 }
 
 /// A head, its root, a page and a saved change. The lines are never edited.

@@ -2,6 +2,7 @@
 
 mod charter;
 mod formats;
+mod limits;
 mod mailbox;
 
 use std::time::Duration;

@@ -3,7 +3,7 @@
 use std::convert::Infallible;
 
 use super::*;
-use crate::{Card, WireError};
+use crate::{Card, WireError, wire};
 
 struct Member(Vec<Card>);
 
@@ -166,4 +166,84 @@ fn messages_past_their_limits_are_refused() {
     assert!(answer(b"a", 1, 1000).is_ok() && answer(b"a", 1, 1001).is_err());
     assert_eq!(answer(b"../a", 1, 1), Err(WireError::Invalid("path")));
     assert_eq!(answer(b"a", 2, 1), Err(WireError::Invalid("counts")));
+}
+
+#[test]
+fn cards_questions_and_answers_are_read_up_to_their_limits() {
+    let text = |len: usize| "a".repeat(len);
+    let terms = |count: usize| Vec::from_iter((0..count).map(|nth| format!("{nth:064}")));
+    let encode_card =
+        |path: usize, name: usize, tags: Vec<String>, terms: Vec<String>, uses: usize| {
+            let terms = Vec::from_iter(terms.into_iter().map(|term| (term, uses as u32)));
+            wire::encode(&(text(path), text(name), 0u64, tags, terms))
+        };
+    let card =
+        |path, name, tags| Card::decode(&encode_card(path, name, tags, terms(0), 1)).map(drop);
+    let long_card = |len: usize| {
+        let named = |name| encode_card(0, name, Vec::new(), terms(7930), 1);
+        Card::decode(&named(len + 500 - named(500).len())).map(drop)
+    };
+    let wordy_card =
+        |uses| Card::decode(&encode_card(0, 0, Vec::new(), vec![text(1)], uses)).map(drop);
+    let question = |count: usize, best: usize| {
+        let (wanted, totals) = (Wanted::Best(best as u16), Statistics::empty(count.min(128)));
+        Question::decode(&Question(Asked { terms: terms(count), wanted, totals }).encode())
+            .map(drop)
+    };
+    let answer = |item, path, name| {
+        let file =
+            File { item: text(item).into(), path: text(path).into(), name: text(name), size: 0 };
+        let hits = vec![Hit { file, length: 1, counts: vec![1] }];
+        let reply = Reply { statistics: Statistics::empty(1), hits, next: None };
+        Answer::decode(&Answer(reply).encode()).map(drop)
+    };
+    type Read<'a> = &'a dyn Fn(usize) -> Result<(), WireError>;
+    let cases: [(usize, WireError, Read); 11] = [
+        (512 << 10, WireError::TooLong(512 << 10), &long_card),
+        (4096, WireError::Invalid("path"), &|len| card(len, 0, Vec::new())),
+        (1024, WireError::Invalid("name"), &|len| card(0, len, Vec::new())),
+        (64, WireError::Invalid("tags"), &|count| card(0, 0, vec![text(1); count])),
+        (256, WireError::Invalid("tags"), &|len| card(0, 0, vec![text(len)])),
+        ((16 << 20) / 2, WireError::Invalid("counts"), &wordy_card),
+        (128, WireError::Invalid("terms"), &|count| question(count, 1)),
+        (1000, WireError::Invalid("limit"), &|best| question(1, best)),
+        (128, WireError::Invalid("item"), &|len| answer(len, 0, 0)),
+        (4096, WireError::Invalid("path"), &|len| answer(0, len, 0)),
+        (1024, WireError::Invalid("name"), &|len| answer(0, 0, len)),
+    ];
+    for (limit, error, read) in cases {
+        assert_eq!([read(limit), read(limit + 1)], [Ok(()), Err(error)], "{limit}");
+    }
+    // No valid question or answer is this long, so the error tells which check has refused it.
+    let sizes: [(usize, Read); 2] = [
+        (16 << 10, &|len| Question::decode(&vec![1; len]).map(drop)),
+        (6 << 20, &|len| Answer::decode(&vec![1; len]).map(drop)),
+    ];
+    for (limit, read) in sizes {
+        let errors = [WireError::Invalid("encoding"), WireError::TooLong(limit)];
+        assert_eq!([read(limit), read(limit + 1)], errors.map(Err));
+    }
+}
+
+#[test]
+fn a_search_keeps_only_so_many_bytes_of_hits() {
+    const COST: usize = 8 << 10;
+    const FITTING: usize = (96 << 20) / COST;
+    for (last_name, kept) in [("", FITTING), ("a", FITTING - 1)] {
+        let hit = |nth: usize| {
+            let (item, name) =
+                ((nth as u32).to_le_bytes(), if nth == FITTING { last_name } else { "" });
+            // The item and the path are kept twice, and the one count takes four bytes.
+            let path = vec![b'a'; (COST - 4) / 2 - size_of::<Hit>() - item.len()];
+            let file = File { item: item.into(), path, name: name.into(), size: 0 };
+            Hit { file, length: 1, counts: vec![1] }
+        };
+        let mut search = start("wing", Mode::All, &[member([(1, "wing")])]);
+        let mut rest = (1..=FITTING).map(hit).peekable();
+        while !search.ask().is_empty() {
+            let (hits, next) = (rest.by_ref().take(1000).collect(), rest.peek().map(|_| 0));
+            search.answered(0, Answer(Reply { statistics: Statistics::empty(1), hits, next }));
+        }
+        assert_eq!((search.results().len(), search.is_complete()), (kept, kept == FITTING));
+    }
 }
