@@ -96,7 +96,8 @@ impl Offering {
         offers.successions.retain(|it| it.open().is_ok_and(|Succession(heir)| heir == author));
         let (_posted, mut heard) = (self.posted.lock(), self.heard()?);
         for old in heard.remove(&(author, is_public)).into_iter().flat_map(|it| it.1.shares) {
-            offers.shares.iter_mut().filter(|it| it.id() == old.id()).for_each(|it| it.join(&old));
+            let same = offers.shares.iter_mut().filter(|it| it.id() == old.id());
+            same.for_each(|it| it.join_within_limits(&old));
         }
         heard.insert((author, is_public), (blob, offers));
         self.db.set(HEARD, &heard)
@@ -120,7 +121,8 @@ impl Offering {
         for share in heard.into_values().flat_map(|(_, offers)| offers.shares) {
             let is_founders = share.owner == share.founder && self.roster.is_member(share.owner);
             if is_founders || heirs.contains(&(share.founder, share.owner)) {
-                shares.entry(share.id()).and_modify(|known| known.join(&share)).or_insert(share);
+                let known = shares.entry(share.id());
+                known.and_modify(|known| known.join_within_limits(&share)).or_insert(share);
             }
         }
         Ok(shares)

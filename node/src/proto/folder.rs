@@ -217,6 +217,15 @@ impl Share {
         self.is_ended |= other.is_ended;
     }
 
+    /// Joins another member's word, unless the two together are past a limit.
+    pub(crate) fn join_within_limits(&mut self, other: &Self) {
+        let mut joined = self.clone();
+        joined.join(other);
+        if joined.is_within_limits() {
+            *self = joined;
+        }
+    }
+
     /// The key of an epoch for what is sealed whole: notices, pages and roots.
     pub(crate) fn seal_key(&self, epoch: usize) -> Option<[u8; 32]> {
         self.keys.get(epoch).map(|key| blake3::derive_key("nines 2 folder seal", key))
