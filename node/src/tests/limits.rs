@@ -4,15 +4,16 @@ use std::time::Duration;
 
 use futures_util::future::join_all;
 use nines_codec::{BlobRef, MAX_BLOB_LEN, Point, STRIPE_LEN};
-use nines_gossip::Identity;
+use nines_gossip::{Identity, Signed};
 
 use super::community::{Real, content, eventually};
-use super::mock::{Caller, Mock, Response, all_rows, contract, frame, offer};
+use super::mock::{Caller, Mock, Response, all_rows, contract, frame, offer, padded_frame};
 use crate::error::{Fault, Refusal};
 use crate::home::secret::Secret;
 use crate::net::stream::MAX_MESSAGE_LEN;
-use crate::proto::contract::{Contract, Label};
-use crate::proto::wire::{self, Answer, Holding, PAGE_LEN, Request};
+use crate::proto::cards::CardSetId;
+use crate::proto::contract::{Contract, Label, Receipt};
+use crate::proto::wire::{self, Answer, Holding, Kept, PAGE_LEN, Request, Roots};
 use crate::runtime::simulation;
 use crate::server::members::{ARRIVALS, REQUEST_BURST, SUSPICION_BURST};
 use crate::storage::ledger::{MAX_CONTRACTS, MAX_WITHDRAWALS};
@@ -92,6 +93,68 @@ fn requests_past_a_limit_are_refused() {
         assert_eq!(greedy.ask::<()>(&largest).await, Err(Refusal::Full));
         modest.is_served(&bytes).await;
     });
+}
+
+#[test]
+fn a_request_is_granted_at_each_limit_and_refused_just_past_it() {
+    simulation::run(async |_| {
+        let node = Real::found(&[]).await;
+        let blob = node.publish(&content(5 * STRIPE_LEN)).await;
+        let caller = Caller::member(&node).await;
+        let part = contract(&caller.me, BlobRef::of(b"other"), Label::Part);
+        let runs = |stripes: usize, rows: usize| {
+            let points = (0..rows as u16).map(Point).collect();
+            frame(&Request::Runs { blob: blob.id, stripes: 0..stripes as u64, points })
+        };
+        let hint = |count| {
+            let keepers = vec![node.seat.id; count];
+            frame(&Request::HintKeepers { set: CardSetId::of(&part), keepers })
+        };
+        let long_contract = |len: usize| {
+            let sealed = |len| contract(&caller.me, part.blob, Label::Sealed(vec![0; len]));
+            frame(&offer(sealed(2 * len - wire::encode(&sealed(len)).len())))
+        };
+        type Frame<'a> = &'a dyn Fn(usize) -> Vec<u8>;
+        let cases: [(&str, usize, Frame); 6] = [
+            ("stripes", 4, &|stripes| runs(stripes, 1)),
+            ("rows", 10, &|rows| runs(1, rows)),
+            ("keepers", 64, &hint),
+            ("contracts", 100, &|n| frame(&Request::Notify { contracts: vec![part.clone(); n] })),
+            ("bytes of a contract", 8 << 10, &long_contract),
+            ("bytes", 1 << 20, &|len| padded_frame(&Request::Ping, len)),
+        ];
+        for (what, limit, request) in cases {
+            for (size, expected) in [(limit, Ok(())), (limit + 1, Err(Refusal::Invalid))] {
+                let answer = caller.say(&request(size)).await.unwrap().hear().await;
+                assert_eq!(answer, Some(expected), "{size} {what}");
+            }
+        }
+    });
+}
+
+#[test]
+fn an_answer_or_a_letter_is_read_up_to_its_number_of_contracts() {
+    let (me, blob) = (Identity::from_seed(&[1; 32]), BlobRef::of(b"blob"));
+    let part = contract(&me, blob, Label::Part);
+    let holding = |contracts: Vec<Contract>| {
+        let receipt = Signed::sign(&me, &Receipt { blob: blob.id, points: vec![Point(10)] });
+        let holding = Holding { size: blob.size, kept: Kept::Fragment, receipt, contracts };
+        wire::decode::<Holding>(&wire::encode(&holding)).map(|it| it.contracts.len())
+    };
+    let letter = |contracts: Vec<Contract>| {
+        let letter = wire::encode(&wire::Letter::Contracts(contracts));
+        wire::decode(&letter).map(|wire::Letter::Contracts(contracts)| contracts.len())
+    };
+    let roots = |contracts: Vec<Contract>| {
+        let roots =
+            Roots { contracts: contracts.into_iter().map(Into::into).collect(), next: None };
+        wire::decode::<Roots>(&wire::encode(&roots)).map(|it| it.contracts.len())
+    };
+    type Read<'a> = &'a dyn Fn(Vec<Contract>) -> Option<usize>;
+    let cases: [(usize, Read); 3] = [(8, &holding), (1500, &letter), (2000, &roots)];
+    for (limit, read) in cases {
+        assert_eq!([limit, limit + 1].map(|n| read(vec![part.clone(); n])), [Some(limit), None]);
+    }
 }
 
 #[test]

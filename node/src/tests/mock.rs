@@ -39,6 +39,12 @@ pub(super) fn frame(message: &impl Serialize) -> Vec<u8> {
     [&(body.len() as u32).to_le_bytes()[..], &body].concat()
 }
 
+/// A frame of `len` bytes, whose zeros are read as the fields of a later release.
+pub(super) fn padded_frame(message: &impl Serialize, len: usize) -> Vec<u8> {
+    let body = wire::encode(message);
+    [&(len as u32).to_le_bytes()[..], &body, &vec![0; len - body.len()]].concat()
+}
+
 /// A contract for a blob that nobody need have.
 pub(super) fn contract(publisher: &Identity, blob: BlobRef, label: Label) -> Contract {
     Contract::sign(publisher, blob, 1, Some(Terms { target: None, group: Group([0; 8]), label }))

@@ -1,8 +1,10 @@
 //! Tests of the node's formats, and of real nodes among members that send whatever a test chooses.
 
 mod advice;
+mod cards;
 mod clocks;
 mod community;
+mod connections;
 mod drive;
 mod folders;
 pub(crate) mod formats;
@@ -13,6 +15,7 @@ mod limits;
 mod long_life;
 mod mock;
 mod queues;
+mod shares;
 mod simulator;
 mod strangers;
 mod trace;

@@ -241,3 +241,24 @@ fn a_shelf_that_is_deleted_under_the_node_gets_no_more_rows() {
     disk.restart(false);
     assert!(disk.read(&lost).is_none() && disk.read(&next) == Some(next.file(1)));
 }
+
+#[test]
+fn only_so_many_pushes_that_were_cut_off_wait_to_resume() {
+    let (disk, publisher) = (Disk::new(), Identity::from_seed(&[1; 32]));
+    let samples = Vec::from_iter((0..65).map(|nth| {
+        let bytes = vec![nth; small::SMALL as usize + 1];
+        let terms = Sample::new(0).contract.terms;
+        Sample { contract: Contract::sign(&publisher, BlobRef::of(&bytes), 1, terms), bytes }
+    }));
+    let reserve = |sample: &Sample| {
+        disk.store().reserve(&sample.contract, sample.shape(0..1).points, u64::MAX).ok().unwrap()
+    };
+    for sample in &samples {
+        let mut arrival = reserve(sample);
+        // A tree is checked before it gets here, so any will do.
+        arrival.begin(&Sample::new(0).tree()).unwrap();
+        sample.runs(&sample.shape(0..1)).for_each(|it| arrival.write(&it.0, &it.1).unwrap());
+    }
+    let resumed = Vec::from_iter(samples.iter().map(|sample| reserve(sample).next_stripe()));
+    assert_eq!(resumed, [vec![1; 64], vec![0]].concat());
+}
