@@ -31,7 +31,7 @@ pub(super) type Admissions = BTreeMap<MemberId, Admission>;
 #[derive(Clone, Debug, Default)]
 pub(super) struct Membership {
     /// Everyone who was ever admitted, even by a void entry. The charter keeps entries from these
-    /// signers only.
+    /// signers only. It lacks those invited by an admin that a void entry admitted first, as no admin.
     pub(super) ever_admitted: Admissions,
     /// The members admitted by valid entries, including those that were since removed or have left.
     pub(super) admitted: Admissions,

@@ -100,12 +100,15 @@ impl Charter {
     /// The keys that were admitted and are no members: the removed, those that have left, and those
     /// whose admission a removal has voided.
     pub fn former_members(&self) -> impl Iterator<Item = MemberId> + '_ {
-        self.membership.ever_admitted.keys().copied().filter(|it| !self.standing(*it).is_member())
+        let Membership { ever_admitted, admitted, .. } = &*self.membership;
+        let others = admitted.keys().filter(|it| !ever_admitted.contains_key(it));
+        ever_admitted.keys().chain(others).copied().filter(|it| !self.standing(*it).is_member())
     }
 
     /// Whether a key is a member or a [former](Self::former_members) one.
     pub fn was_admitted(&self, member: MemberId) -> bool {
         self.membership.ever_admitted.contains_key(&member)
+            || self.membership.admitted.contains_key(&member)
     }
 
     /// The removed members whose contracts an admin has ended.

@@ -96,6 +96,22 @@ fn a_removed_admins_earlier_entries_stay_valid_and_its_later_ones_are_void() {
 }
 
 #[test]
+fn a_member_counts_as_admitted_although_a_void_entry_made_its_inviter_no_admin() {
+    let mut founder = Gossip::found(setup(0)).unwrap();
+    let mut removed = join(&mut founder, 1, true);
+    founder.remove(NOW, removed.id()).unwrap();
+    join(&mut removed, 2, false);
+    let mut inviter = join(&mut join(&mut join(&mut founder, 3, true), 4, true), 2, true);
+    let member = join(&mut inviter, 5, false).id();
+    let charter = union(&[&removed, &inviter]);
+    assert!(charter.standing(member).is_member() && charter.was_admitted(member));
+
+    founder.import_credential(NOW, member, &inviter.charter().credential(member)).unwrap();
+    founder.remove(NOW, member).unwrap();
+    assert!(union(&[&removed, &founder]).former_members().any(|it| it == member));
+}
+
+#[test]
 fn of_two_admins_who_remove_each_other_the_senior_stays() {
     let mut founder = Gossip::found(setup(0)).unwrap();
     let mut senior = join(&mut founder, 2, true);
