@@ -8,13 +8,16 @@ use nines_sync::folder::Tree;
 use nines_sync::{Map, Root, WriterId};
 
 fn merge(root: &[u8], page: &[u8]) {
+    // A node draws this id at random, so no root can have seen it.
+    let fresh =
+        WriterId(u64::from_le_bytes(*BlobRef::of(root).id.as_bytes().first_chunk().unwrap()));
     let Ok(root) = Root::decode(root) else { return };
     let (head, _) = Map::new([0; 16], WriterId(1)).seal(|bytes| BlobRef::of(&bytes));
     let pages = BTreeMap::from_iter(root.pages().iter().map(|&blob| (blob, page.to_vec())));
     for writer in [1, 2] {
         let mut map = Map::new([0; 16], WriterId(writer));
         map.put(b"key 1".into(), b"own".into());
-        if map.merge(&head, &root, pages.clone(), WriterId(3)).is_ok() {
+        if map.merge(&head, &root, pages.clone(), fresh).is_ok() {
             assert!(map.get(b"key 1").iter().any(|version| version.value == b"own"));
             for (path, _) in Tree(&map).iter() {
                 assert!(path.ancestors().all(|above| Tree(&map).get(&above).is_some()));
