@@ -74,8 +74,10 @@ fn a_member_that_floods_leaves_room_for_the_files_of_others() {
     let cluster = Cluster::new(5, &["quota=2MB", "uptime-hint=0.95"]);
     let earlier = cluster[0].publish(&cluster.file("earlier", 200_000));
     assert_eq!(earlier["state"], "safe");
-    for nth in 0..20 {
-        cluster[1].json(&["publish", &cluster.file(&format!("flood{nth}"), LEN), "--target", "9"]);
+    // A store may keep room for almost a whole copy, so only small files are sure to fill it.
+    for nth in 0..80 {
+        let file = cluster.file(&format!("flood{nth}"), 100_000);
+        cluster[1].json(&["publish", &file, "--target", "9"]);
     }
     wait_until("the stores are full", || {
         cluster.nodes[2..].iter().all(|node| node.used() > 1_850_000)
