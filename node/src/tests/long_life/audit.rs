@@ -1,6 +1,7 @@
 //! Lets the community repair itself, and then holds it to all that the users were told.
 
 use std::fs;
+use std::time::Duration;
 
 use super::machines::{Absence, DAY, HOUR, Life, MINUTE};
 use super::model::Tree;
@@ -10,7 +11,6 @@ use crate::api::Subject;
 use crate::api::request::Fetch;
 use crate::api::response::State;
 use crate::proto::link::{Form, Pasted};
-use crate::runtime::unix_millis;
 use crate::tests::community::scratch;
 
 /// Snapshots of each user that a rest restores.
@@ -18,10 +18,30 @@ const RESTORED: usize = 4;
 /// Bytes that a holder may spend on each file or snapshot beyond its contents, and on each user.
 const ITEM_OVERHEAD: usize = 6_000;
 const USER_OVERHEAD: usize = 60_000;
+/// No member counts that is given less uptime than this.
+const LEAST_UPTIME: f64 = 0.1;
+/// `forget-after`, and two gossip intervals.
+const FORGOTTEN: Duration = DAY.saturating_mul(32);
 
 impl Life {
     fn users(&self) -> Vec<usize> {
         self.in_reach().into_iter().filter(|&member| member < USERS).collect()
+    }
+
+    fn is_one_away(&self) -> bool {
+        self.in_reach().len() < self.members.len()
+    }
+
+    /// Whether any member still expects one that is away to be back.
+    async fn is_absence_excused(&self) -> bool {
+        let is_away = |id: &str| self.members.iter().any(|it| it.id == id && !it.is_in_reach());
+        for member in self.in_reach().into_iter().filter(|_| self.is_one_away()) {
+            let seen = self.client(member).members().await.unwrap();
+            if seen.iter().any(|it| is_away(&it.member) && it.uptime > LEAST_UPTIME) {
+                return true;
+            }
+        }
+        false
     }
 
     pub(super) async fn rest(&mut self, dice: usize) {
@@ -36,9 +56,15 @@ impl Life {
         for member in self.in_reach() {
             self.client(member).verify(None).await.unwrap();
         }
-        // A member that is away counts for a while, and only then is it replaced.
-        let is_one_away = self.in_reach().len() < self.members.len();
-        self.pass(if is_one_away { 11 * DAY } else { 12 * HOUR }).await;
+        // A member that is away counts for longer if it often was, and only then is it replaced.
+        let (is_one_away, began) = (self.is_one_away(), self.world.elapsed());
+        while self.is_absence_excused().await {
+            if self.world.elapsed() > began + FORGOTTEN {
+                return self.fault("a member that is away still counts", "");
+            }
+            self.pass(DAY).await;
+        }
+        self.pass(if is_one_away { 9 * DAY } else { 12 * HOUR }).await;
         for _ in 0..30 {
             if self.shortfall().await.is_some() {
                 self.pass(12 * HOUR).await;
@@ -48,7 +74,7 @@ impl Life {
             return self.fault(kind, name);
         }
         self.losses = 0;
-        self.members.iter_mut().for_each(|member| member.expects.rest());
+        self.members.iter_mut().for_each(|member| member.expects.rest(!is_one_away));
         for user in self.users() {
             self.check_user(user, dice).await;
         }
@@ -88,8 +114,9 @@ impl Life {
         let mut back = names.clone().chain(files.iter().map(|it| &it.link));
         let back = back.rfind(|name| expects.dropped.contains_key(*name));
         let promised = Vec::from_iter(names.filter(|name| expects.promised.contains_key(*name)));
+        let now = self.members[user].node.as_ref().unwrap().machine().unix_millis();
         let has_stopped = expects.schedule.is_some()
-            && snapshots.last().is_some_and(|it| time(it) + 7 * 86_400_000 < unix_millis())
+            && snapshots.last().is_some_and(|it| time(it) + 7 * 86_400_000 < now)
             && status.warnings.is_empty();
         let is_lost = snapshots.iter().any(|it| it.standing.state == State::Unavailable);
         if let Some(name) = back {

@@ -26,6 +26,8 @@ pub(super) struct Expectations {
     pub(super) promised: BTreeMap<String, Promise>,
     /// Links and snapshots, each with whether that news is sure to have left the machine.
     pub(super) dropped: BTreeMap<String, bool>,
+    /// Dropped by a machine that was then lost. That news may yet come from whoever heard it.
+    doubtful: BTreeSet<String>,
     /// Forgotten snapshots that were safe, with the time in milliseconds since 1970.
     pub(super) undoable: Vec<(String, u64)>,
     /// Whether the folder has a schedule, and likewise whether that is sure.
@@ -41,7 +43,8 @@ impl Expectations {
     pub(super) fn told(&mut self, name: &str, standing: &Standing, losses: usize) {
         let spare = TOLERATE.checked_sub(losses).filter(|_| standing.state == State::Safe);
         let outlives_owner = standing.survives && losses == 0;
-        if (spare.is_some() || outlives_owner) && !self.dropped.contains_key(name) {
+        let is_wanted = !self.dropped.contains_key(name) && !self.doubtful.contains(name);
+        if (spare.is_some() || outlives_owner) && is_wanted {
             let promise = self.promised.entry(name.into()).or_default();
             promise.spare = promise.spare.max(spare.unwrap_or(0));
             promise.outlives_owner |= outlives_owner;
@@ -53,6 +56,11 @@ impl Expectations {
         self.promised.remove(name)
     }
 
+    pub(super) fn want_again(&mut self, name: &str) {
+        self.dropped.remove(name);
+        self.doubtful.remove(name);
+    }
+
     pub(super) fn lose_a_member(&mut self, is_owner: bool) {
         self.promised.retain(|_, promise| {
             let holds = promise.spare > 0 || is_owner && promise.outlives_owner;
@@ -61,6 +69,8 @@ impl Expectations {
             holds
         });
         if is_owner {
+            let unsure = self.dropped.iter().filter(|(_, is_sure)| !**is_sure);
+            self.doubtful.extend(unsure.map(|(name, _)| name.clone()));
             self.dropped.retain(|_, is_sure| *is_sure);
             self.schedule.take_if(|is_sure| !*is_sure);
         } else {
@@ -69,7 +79,8 @@ impl Expectations {
         }
     }
 
-    pub(super) fn rest(&mut self) {
+    pub(super) fn rest(&mut self, all_are_there: bool) {
+        self.doubtful.retain(|_| !all_are_there);
         let whole = Promise { spare: TOLERATE, outlives_owner: true, has_rested: true };
         self.promised.values_mut().for_each(|promise| *promise = whole);
         self.dropped.values_mut().chain(&mut self.schedule).for_each(|is_sure| *is_sure = true);

@@ -76,7 +76,7 @@ impl Life {
             // It is published, and only the wait for it to be found by search has run out.
             Err(_) => Link { form: Form::File, root: BlobId::of(&bytes) }.to_string(),
         };
-        self.members[user].expects.dropped.remove(&link);
+        self.members[user].expects.want_again(&link);
         self.files.insert(link, bytes);
     }
 
@@ -93,7 +93,7 @@ impl Life {
         let client = self.client(user);
         let link = client.publish(&album, Publish::default()).await.unwrap().link;
         client.publish(&album, Publish { wait: WAIT, ..Publish::default() }).await.ok();
-        self.members[user].expects.dropped.remove(&link);
+        self.members[user].expects.want_again(&link);
         self.files.insert(link, photo);
     }
 
@@ -178,7 +178,7 @@ impl Life {
             is_calm && *time + 13 * DAY.as_millis() as u64 > unix_millis()
         };
         let Some((name, _)) = expects.undoable.pop_if(in_time) else { return };
-        expects.dropped.remove(&name);
+        expects.want_again(&name);
         if let Err(error) = self.client(user).undo_forget(&name).await {
             return self.fault("a forget cannot be undone", error);
         }
