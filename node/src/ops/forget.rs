@@ -92,7 +92,8 @@ impl Backups {
         drop(lock);
         let began = Instant::now();
         loop {
-            self.keeper.keep().await?;
+            // Holders may have later withdrawals than a recovered home knows of, which it must overtake.
+            self.keeper.catch_up().await?;
             self.keeper.recount().await?;
             let listed = item.clone();
             let look = move |this: &Self| this.assessor.standing(&this.locator.view(), &listed);

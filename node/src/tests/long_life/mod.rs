@@ -103,6 +103,18 @@ fn a_file_that_another_has_published_is_not_called_safe_while_cut_off() {
     );
 }
 
+#[test]
+fn a_recovered_machine_undoes_a_forget_that_was_dated_years_ahead() {
+    use Act::*;
+    let acts = [BackUp, BackUp, SetClock, Forget, Die, Promote, Undo];
+    let acts = acts.into_iter().zip([0, 1, 2, 1, 0, 0, 0]);
+    let steps = acts.map(|(act, dice)| Step { hours: 1, member: 0, act, dice }).collect();
+    assert_eq!(
+        play(&Story { seed: 1, members: 4, has_grace: true, has_editors: false, steps }, None),
+        None
+    );
+}
+
 /// A story that needs a rule. Most are written, since a drawn one seldom brings the rare things together.
 fn story_against(rule: Rule, seed: u64) -> Story {
     use Act::*;
