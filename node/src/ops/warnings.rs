@@ -76,7 +76,8 @@ impl Backups {
         let standing = self.assessor.standing(view, newest).ok().filter(|it| !it.survives)?;
         let is_here = |item: &&&Item| findings.only_here.contains(&item.root.id);
         let first = earlier.iter().rev().take_while(is_here).last().unwrap_or(newest);
-        let waited = Duration::from_millis(runtime::unix_millis().saturating_sub(first.about.time));
+        // A date in the future comes from a wrong clock, and must not put the warning off until then.
+        let waited = Duration::from_millis(runtime::unix_millis().abs_diff(first.about.time));
         let why = standing.reason.unwrap_or("leave the machine on until it has been sent".into());
         (standing.state != State::Spreading || waited > patience).then(|| {
             format!(

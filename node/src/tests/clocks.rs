@@ -3,6 +3,8 @@
 use super::community::{Real, gather};
 use super::keeping::{DAY, HOUR, SLOW, back_up, folder, restored};
 use crate::api::Retention;
+use crate::api::request::Backup;
+use crate::api::response::State;
 use crate::runtime::{simulation, sleep};
 
 /// In hours.
@@ -42,6 +44,21 @@ fn grace_outlasts_jumps_at_the_owner_and_at_its_holder_and_still_ends() {
             });
         }
     }
+}
+
+#[test]
+fn a_backup_that_is_dated_ahead_and_is_slow_to_leave_is_a_warning() {
+    simulation::run(async |_| {
+        let (nodes, source) = (gather(3, &SLOW).await, folder(8_000_000));
+        let owner = &nodes[0].client;
+        owner.configure("upload-limit", "10kB/s").await.unwrap();
+        nodes[0].machine().set_clock(TEN_YEARS);
+        owner.backup(Backup { every: Some(HOUR / 40), ..Backup::of(source.path()) }).await.unwrap();
+        nodes[0].machine().set_clock(0);
+        sleep(HOUR / 10).await;
+        assert_eq!(owner.snapshots().await.unwrap()[0].standing.state, State::Spreading);
+        assert!(owner.status().await.unwrap().warnings.concat().contains("would not survive"));
+    });
 }
 
 #[test]
