@@ -184,9 +184,12 @@ fn a_folder_in_place_goes_through_a_home_that_is_too_small_for_it_or_for_one_of_
         cluster[0].json(&["config", "set", "quota", "0"]);
         cluster.add(&[]);
         cluster.converge();
-        for (name, mib) in [("film", 70), ("a", 9), ("b", 9)] {
-            cluster.file(&format!("films/{name}"), mib << 20);
-        }
+        let fill = |cluster: &Cluster, folder: &str| {
+            for (name, mib) in [("film", 70), ("a", 9), ("b", 9)] {
+                cluster.file(&format!("{folder}/{name}"), mib << 20);
+            }
+        };
+        fill(&cluster, "films");
         let link = cluster.link("films", &["--in-place", "--wait"]);
         cluster[0].kill();
         cluster[0].start();
@@ -199,14 +202,16 @@ fn a_folder_in_place_goes_through_a_home_that_is_too_small_for_it_or_for_one_of_
         cluster[0].json(&["unpublish", &link]);
         wait_until("the space is free", || cluster[1].used() == 0);
         if is_confined() {
-            cluster[0].json(&["config", "set", "upload-limit", "8MB"]);
+            // The holder has none of these bytes aside, and room for so few that the command cannot end.
+            fill(&cluster, "others");
+            cluster[1].json(&["config", "set", "quota", "20MB"]);
             let mut cut = cluster[0]
-                .command(&["publish", &cluster.name("films"), "--in-place"])
+                .command(&["publish", &cluster.name("others"), "--in-place"])
                 .spawn()
                 .unwrap();
             wait_until("a part is placed", || cluster[1].used() > 0);
             cluster[0].kill();
-            cut.wait().unwrap();
+            assert!(!cut.wait().unwrap().success());
             cluster[0].start();
             wait_until("what no folder names is withdrawn", || cluster[1].used() == 0);
         }
