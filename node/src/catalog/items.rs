@@ -58,6 +58,12 @@ impl Catalog {
         self.listing(snapshot.root.id).map_or(Vec::new(), |listing| listing.index)
     }
 
+    /// An item's own date, or when it was listed if that is earlier. A snapshot's date is never before
+    /// the last one's, which a fast clock may have put years ahead.
+    pub(crate) fn made_at(&self, item: &Item) -> u64 {
+        self.listing(item.root.id).map_or(u64::MAX, |it| it.sequence).min(item.about.time)
+    }
+
     /// Fails if another command has removed `item` since it was looked up.
     pub(crate) fn check_listed(&self, item: &Item) -> Result<()> {
         let overtaken = || Error::Overtaken(String::from_utf8_lossy(&item.about.name).into());

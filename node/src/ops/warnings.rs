@@ -77,7 +77,8 @@ impl Backups {
         let is_here = |item: &&&Item| findings.only_here.contains(&item.root.id);
         let first = earlier.iter().rev().take_while(is_here).last().unwrap_or(newest);
         // A date in the future comes from a wrong clock, and must not put the warning off until then.
-        let waited = Duration::from_millis(runtime::unix_millis().abs_diff(first.about.time));
+        let waited =
+            Duration::from_millis(runtime::unix_millis().abs_diff(self.catalog.made_at(first)));
         let why = standing.reason.unwrap_or("leave the machine on until it has been sent".into());
         (standing.state != State::Spreading || waited > patience).then(|| {
             format!(

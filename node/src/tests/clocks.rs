@@ -62,6 +62,23 @@ fn a_backup_that_is_dated_ahead_and_is_slow_to_leave_is_a_warning() {
 }
 
 #[test]
+fn a_backup_that_only_follows_one_dated_ahead_has_the_usual_time_to_leave() {
+    simulation::run(async |_| {
+        let (nodes, source) = (gather(3, &SLOW).await, folder(8_000_000));
+        let owner = &nodes[0].client;
+        nodes[0].machine().set_clock(TEN_YEARS);
+        back_up(&nodes[0], &folder(1000)).await;
+        nodes[0].machine().set_clock(0);
+        owner.configure("upload-limit", "10kB/s").await.unwrap();
+        owner.backup(Backup { every: Some(HOUR / 40), ..Backup::of(source.path()) }).await.unwrap();
+        sleep(HOUR / 60).await;
+        assert_eq!(owner.status().await.unwrap().warnings, [""; 0]);
+        sleep(HOUR / 10).await;
+        assert!(owner.status().await.unwrap().warnings.concat().contains("would not survive"));
+    });
+}
+
+#[test]
 fn a_calendar_rule_drops_no_day_for_a_clock_that_was_fast_or_slow() {
     for hours in [TEN_YEARS, -TEN_YEARS] {
         simulation::run(async |_| {
