@@ -91,9 +91,8 @@ impl Backups {
         self.blocking(move |this| this.catalog.undo(&listed)).await?;
         drop(lock);
         let began = Instant::now();
+        self.keeper.keep().await?;
         loop {
-            // Holders may have later withdrawals than a recovered home knows of, which it must overtake.
-            self.keeper.catch_up().await?;
             self.keeper.recount().await?;
             let listed = item.clone();
             let look = move |this: &Self| this.assessor.standing(&this.locator.view(), &listed);
@@ -109,6 +108,8 @@ impl Backups {
                 return Err(Error::Reported { exit: Exit::NotNow, message });
             }
             runtime::sleep(REVIVAL_PAUSE.max(began.elapsed() / 2)).await;
+            // Holders may have later withdrawals than a recovered home knows of, which it must overtake.
+            self.keeper.catch_up().await?;
         }
     }
 }
