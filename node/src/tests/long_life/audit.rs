@@ -112,7 +112,7 @@ impl Life {
         let expects = &self.members[user].expects;
         let names = snapshots.iter().map(|it| &it.snapshot);
         let mut back = names.clone().chain(files.iter().map(|it| &it.link));
-        let back = back.rfind(|name| expects.dropped.contains_key(*name));
+        let back = back.rfind(|name| expects.must_be_gone(name));
         let promised = Vec::from_iter(names.filter(|name| expects.promised.contains_key(*name)));
         let now = self.members[user].node.as_ref().unwrap().machine().unix_millis();
         let has_stopped = expects.schedule.is_some()
@@ -165,7 +165,7 @@ impl Life {
         for (link, bytes) in self.files.clone() {
             let expects = || self.members[..USERS].iter().map(|user| &user.expects);
             let is_promised = expects().any(|it| it.promised.contains_key(&link));
-            let is_dropped = expects().any(|it| it.dropped.contains_key(&link))
+            let is_dropped = expects().any(|it| it.must_be_gone(&link))
                 && self.users().len() == USERS
                 && !listed.contains(&link);
             if !is_promised && !is_dropped {

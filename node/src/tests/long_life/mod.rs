@@ -81,15 +81,16 @@ fn play_all(stories: impl Iterator<Item = Story>) {
     assert!(failed.is_empty(), "these seeds fail: {failed:?}");
 }
 
+fn written(seed: u64, members: usize, steps: Vec<Step>) -> Story {
+    Story { seed, members, has_grace: true, has_editors: false, steps }
+}
+
 #[test]
 fn what_was_forgotten_stays_so_after_an_image_that_was_taken_while_cut_off() {
     use Act::*;
     let acts = [Travel, BackUp, BackUp, BackUp, TakeImage, Rest, KeepLast, Rest, ReturnToImage];
     let steps = acts.map(|act| Step { hours: 0, member: 0, act, dice: 0 }).into();
-    assert_eq!(
-        play(&Story { seed: 1, members: 4, has_grace: false, has_editors: false, steps }, None),
-        None
-    );
+    assert_eq!(play(&Story { has_grace: false, ..written(1, 4, steps) }, None), None);
 }
 
 #[test]
@@ -97,10 +98,7 @@ fn a_file_that_another_has_published_is_not_called_safe_while_cut_off() {
     use Act::*;
     let steps = [(1, TakeImage), (0, Publish), (1, Travel), (1, Publish), (1, ReturnToImage)];
     let steps = steps.map(|(member, act)| Step { hours: 1, member, act, dice: 0 }).into();
-    assert_eq!(
-        play(&Story { seed: 48, members: 6, has_grace: true, has_editors: false, steps }, None),
-        None
-    );
+    assert_eq!(play(&written(48, 6, steps), None), None);
 }
 
 #[test]
@@ -109,10 +107,7 @@ fn a_recovered_machine_undoes_a_forget_that_was_dated_years_ahead() {
     let acts = [BackUp, BackUp, SetClock, Forget, Die, Promote, Undo];
     let acts = acts.into_iter().zip([0, 1, 2, 1, 0, 0, 0]);
     let steps = acts.map(|(act, dice)| Step { hours: 1, member: 0, act, dice }).collect();
-    assert_eq!(
-        play(&Story { seed: 1, members: 4, has_grace: true, has_editors: false, steps }, None),
-        None
-    );
+    assert_eq!(play(&written(1, 4, steps), None), None);
 }
 
 /// A story that needs a rule. Most are written, since a drawn one seldom brings the rare things together.
@@ -144,7 +139,7 @@ fn story_against(rule: Rule, seed: u64) -> Story {
     // These dice give the longest journey and an absence of 46 days, and keep one snapshot.
     let steps = steps.iter().map(|&(hours, member, act)| Step { hours, member, act, dice: 116 });
     let has_grace = rule == Rule::WithdrawalsCanBeUndone;
-    Story { seed, members: 8, has_grace, has_editors: false, steps: steps.collect() }
+    Story { has_grace, ..written(seed, 8, steps.collect()) }
 }
 
 /// With the rule, the same story passes.

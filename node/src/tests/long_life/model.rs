@@ -20,17 +20,25 @@ pub(super) struct Promise {
     pub(super) has_rested: bool,
 }
 
+/// How far the news that something was dropped has come.
+#[derive(Clone, Copy, PartialEq)]
+enum News {
+    /// It may be on the owner's machine alone.
+    Unsure,
+    Out,
+    /// That machine was then lost. The news may yet come from whoever heard it.
+    Doubtful,
+}
+
 #[derive(Default)]
 pub(super) struct Expectations {
     /// By the id of a snapshot, or by a link.
     pub(super) promised: BTreeMap<String, Promise>,
-    /// Links and snapshots, each with whether that news is sure to have left the machine.
-    pub(super) dropped: BTreeMap<String, bool>,
-    /// Dropped by a machine that was then lost. That news may yet come from whoever heard it.
-    doubtful: BTreeSet<String>,
+    /// By the same names.
+    dropped: BTreeMap<String, News>,
     /// Forgotten snapshots that were safe, with the time in milliseconds since 1970.
     pub(super) undoable: Vec<(String, u64)>,
-    /// Whether the folder has a schedule, and likewise whether that is sure.
+    /// Whether the folder has a schedule, and whether that news is sure to have left the machine.
     pub(super) schedule: Option<bool>,
     /// Each state of the folder, from its time on.
     pub(super) trees: Vec<(u64, Tree)>,
@@ -43,8 +51,7 @@ impl Expectations {
     pub(super) fn told(&mut self, name: &str, standing: &Standing, losses: usize) {
         let spare = TOLERATE.checked_sub(losses).filter(|_| standing.state == State::Safe);
         let outlives_owner = standing.survives && losses == 0;
-        let is_wanted = !self.dropped.contains_key(name) && !self.doubtful.contains(name);
-        if (spare.is_some() || outlives_owner) && is_wanted {
+        if (spare.is_some() || outlives_owner) && !self.dropped.contains_key(name) {
             let promise = self.promised.entry(name.into()).or_default();
             promise.spare = promise.spare.max(spare.unwrap_or(0));
             promise.outlives_owner |= outlives_owner;
@@ -52,13 +59,16 @@ impl Expectations {
     }
 
     pub(super) fn drop(&mut self, name: &str, is_sure: bool) -> Option<Promise> {
-        self.dropped.insert(name.into(), is_sure);
+        self.dropped.insert(name.into(), if is_sure { News::Out } else { News::Unsure });
         self.promised.remove(name)
+    }
+
+    pub(super) fn must_be_gone(&self, name: &str) -> bool {
+        self.dropped.get(name).is_some_and(|&news| news != News::Doubtful)
     }
 
     pub(super) fn want_again(&mut self, name: &str) {
         self.dropped.remove(name);
-        self.doubtful.remove(name);
     }
 
     pub(super) fn lose_a_member(&mut self, is_owner: bool) {
@@ -69,9 +79,7 @@ impl Expectations {
             holds
         });
         if is_owner {
-            let unsure = self.dropped.iter().filter(|(_, is_sure)| !**is_sure);
-            self.doubtful.extend(unsure.map(|(name, _)| name.clone()));
-            self.dropped.retain(|_, is_sure| *is_sure);
+            self.settle_news(News::Doubtful);
             self.schedule.take_if(|is_sure| !*is_sure);
         } else {
             // Withdrawn rows are not repaired.
@@ -79,11 +87,16 @@ impl Expectations {
         }
     }
 
+    fn settle_news(&mut self, outcome: News) {
+        self.dropped.values_mut().filter(|it| **it == News::Unsure).for_each(|it| *it = outcome);
+    }
+
     pub(super) fn rest(&mut self, all_are_there: bool) {
-        self.doubtful.retain(|_| !all_are_there);
+        self.dropped.retain(|_, news| *news != News::Doubtful || !all_are_there);
+        self.settle_news(News::Out);
         let whole = Promise { spare: TOLERATE, outlives_owner: true, has_rested: true };
         self.promised.values_mut().for_each(|promise| *promise = whole);
-        self.dropped.values_mut().chain(&mut self.schedule).for_each(|is_sure| *is_sure = true);
+        self.schedule = self.schedule.map(|_| true);
     }
 
     /// What a snapshot of this time may hold. An edit can come just as it begins.
