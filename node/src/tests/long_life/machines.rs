@@ -149,9 +149,19 @@ impl Life {
         (0..self.members.len()).filter(|&member| self.members[member].is_in_reach()).collect()
     }
 
-    /// Whether news reaches everyone at once.
     pub(super) fn is_calm(&self) -> bool {
         self.losses == 0 && self.in_reach().len() == self.members.len()
+    }
+
+    /// After a journey, members find each other only at a round of gossip, and those are a day apart.
+    pub(super) async fn sees_all(&self, member: usize) -> bool {
+        self.in_reach().len() == self.members.len()
+            && self.client(member).status().await.unwrap().online == self.members.len()
+    }
+
+    /// Whether a member's news reaches everyone at once.
+    pub(super) async fn is_heard(&self, member: usize) -> bool {
+        self.losses == 0 && self.sees_all(member).await
     }
 
     /// Lets time pass, and ends the absences that are over.

@@ -44,7 +44,7 @@ impl Life {
 
     /// The user's node is running.
     pub(super) async fn act(&mut self, Step { member: user, act, dice, .. }: Step) {
-        let (snapshots, is_sure) = (self.look(user).await, self.is_calm());
+        let (snapshots, is_sure) = (self.look(user).await, self.is_heard(user).await);
         match act {
             Act::Publish if dice % 4 == 3 => self.publish_album(user, dice).await,
             Act::Publish => self.publish(user, content(20_000 + dice % PUBLIC_FILES), false).await,
@@ -109,8 +109,8 @@ impl Life {
             holders.unwrap_or_default()
         };
         let before = holders().await;
+        let is_sure = self.is_heard(user).await;
         client.unpublish(&file.link).await.unwrap();
-        let is_sure = self.is_calm();
         self.members[user].expects.drop(&file.link, is_sure);
         sleep(MINUTE / 60).await;
         let after = holders().await;
@@ -160,9 +160,9 @@ impl Life {
     }
 
     async fn forget(&mut self, user: usize, name: Option<String>, keep: Retention) {
+        let (is_sure, has_grace) = (self.is_heard(user).await, self.has_grace);
         // Catching up may show that the snapshot is gone already.
         let Ok(done) = self.client(user).forget(name, keep, false).await else { return };
-        let (is_sure, has_grace) = (self.is_calm(), self.has_grace);
         let expects = &mut self.members[user].expects;
         for name in done.forgotten {
             if expects.drop(&name, is_sure).is_some() && is_sure && has_grace {
@@ -172,10 +172,10 @@ impl Life {
     }
 
     async fn undo(&mut self, user: usize) {
-        let is_calm = self.in_reach().len() == self.members.len();
+        let sees_all = self.sees_all(user).await;
         let expects = &mut self.members[user].expects;
         let in_time = |(_, time): &mut (String, u64)| {
-            is_calm && *time + 13 * DAY.as_millis() as u64 > unix_millis()
+            sees_all && *time + 13 * DAY.as_millis() as u64 > unix_millis()
         };
         let Some((name, _)) = expects.undoable.pop_if(in_time) else { return };
         expects.want_again(&name);
