@@ -28,10 +28,6 @@ impl Life {
         self.in_reach().into_iter().filter(|&member| member < USERS).collect()
     }
 
-    fn is_one_away(&self) -> bool {
-        self.in_reach().len() < self.members.len()
-    }
-
     /// Whether any member still expects one that is away to be back.
     async fn is_absence_excused(&self) -> bool {
         let is_away = |id: &str| self.members.iter().any(|it| it.id == id && !it.is_in_reach());

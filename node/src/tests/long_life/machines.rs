@@ -149,13 +149,17 @@ impl Life {
         (0..self.members.len()).filter(|&member| self.members[member].is_in_reach()).collect()
     }
 
+    pub(super) fn is_one_away(&self) -> bool {
+        self.in_reach().len() < self.members.len()
+    }
+
     pub(super) fn is_calm(&self) -> bool {
-        self.losses == 0 && self.in_reach().len() == self.members.len()
+        self.losses == 0 && !self.is_one_away()
     }
 
     /// After a journey, members find each other only at a round of gossip, and those are a day apart.
     pub(super) async fn sees_all(&self, member: usize) -> bool {
-        self.in_reach().len() == self.members.len()
+        !self.is_one_away()
             && self.client(member).status().await.unwrap().online == self.members.len()
     }
 
