@@ -16,7 +16,8 @@ use crate::proto::wire;
 use crate::runtime::{self, Instant, Rule, Worker, next_pass};
 
 /// How long changes gather before a census. A backup brings several in a row, as its blobs are placed.
-const GATHERING_TIME: Duration = Duration::from_secs(1);
+/// Each step of a repack waits this long too, while its chunks take twice their space.
+const GATHERING_TIME: Duration = Duration::from_millis(200);
 
 /// What the packer keeps from one pass to the next.
 #[derive(Default)]
