@@ -36,6 +36,8 @@ const MIN_SAVING: Duration = Duration::from_secs(1);
 const ROWS_PER_MAKER: usize = 10;
 /// How long a maker may be behind what sending the rows from here would have come to, at least.
 const HEAD_START: Duration = Duration::from_secs(5);
+/// The share of its earlier rate below which the line is waiting for the holders.
+const IDLE_SHARE: f64 = 1.0 / 3.0;
 /// How long a finding about the line is trusted.
 const FINDING_LIFE: Duration = Duration::from_secs(600);
 
@@ -157,11 +159,21 @@ async fn seed(pusher: &Pusher, contract: &Contract, seeds: &[Target]) -> Result<
     let (progress, began) = (Progress::default(), Instant::now());
     let sent = || pusher.net.port().traffic.sent.load(Relaxed);
     let (before, mut pushing) = (sent(), Box::pin(push::push(pusher, contract, seeds, &progress)));
+    let rate_since =
+        |(time, bytes): (Instant, u64)| (sent() - bytes) as f64 / time.elapsed().as_secs_f64();
+    let mut first_receipt = None;
     loop {
         let gap = LOOK_GAP.max(began.elapsed() / 10).min(MIN_SAVING);
         let (done, seconds) =
             (runtime::timeout(gap, &mut pushing).await, began.elapsed().as_secs_f64());
-        let is_left_waiting = |&first: &Instant| first.elapsed() > MAX_LAG.max((first - began) / 2);
+        if first_receipt.is_none() && progress.has_receipt.load(Relaxed) {
+            first_receipt = Some((Instant::now(), sent(), rate_since((began, before))));
+        }
+        // Holders that share this line finish far apart too, but then it stays busy.
+        let is_left_waiting = |(first, bytes, rate): (Instant, u64, f64)| {
+            first.elapsed() > MAX_LAG.max((first - began) / 2)
+                && rate_since((first, bytes)) < IDLE_SHARE * rate
+        };
         let is_fast = sent() - before > SAMPLE_LEN.max((FAST_RATE * seconds) as u64);
         if is_fast && (done.is_ok() || contract.blob.size >= MIN_CUT_LEN) {
             return Ok(Finding::Fast);
@@ -170,7 +182,7 @@ async fn seed(pusher: &Pusher, contract: &Contract, seeds: &[Target]) -> Result<
             let is_measured = failures?.len() < seeds.len();
             let rate = row_bytes(contract, rows(seeds)) / seconds;
             return Ok(if is_measured { Finding::Slow(rate) } else { Finding::Fast });
-        } else if progress.first_receipt.get().is_some_and(is_left_waiting) {
+        } else if first_receipt.is_some_and(is_left_waiting) {
             return Ok(Finding::Best);
         }
     }

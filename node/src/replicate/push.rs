@@ -1,8 +1,8 @@
 //! Pushes new rows of one blob to several members at once, reading the blob once.
 
 use std::collections::BTreeSet;
-use std::sync::atomic::AtomicU64;
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -24,7 +24,7 @@ use crate::proto::contract::{Contract, Receipt};
 use crate::proto::segment::Segment;
 use crate::proto::wire::{Answer, Order, PAGE_LEN, Request};
 use crate::roster::Roster;
-use crate::runtime::{Instant, Rule, blocking};
+use crate::runtime::{Rule, blocking};
 use crate::storage::Storage;
 use crate::storage::db::Flush;
 
@@ -75,8 +75,8 @@ pub(super) type Failures = Vec<(MemberId, Fault)>;
 pub(super) struct Progress {
     /// The stripes that have been coded for the foremost member.
     pub(super) stripes: AtomicU64,
-    /// When the first member signed its receipt.
-    pub(super) first_receipt: OnceLock<Instant>,
+    /// Whether any member has signed its receipt.
+    pub(super) has_receipt: AtomicBool,
 }
 
 /// Pushes to `targets` from this machine's copy of the blob, or else from the holders' rows.
@@ -135,10 +135,8 @@ pub(super) async fn send(
         let (member, tree) = (taker.member, download.tree.clone());
         deliveries.push(async move {
             let delivered = deliver(pusher, taker, tree, runs).await;
-            delivered
-                .map(|()| progress.first_receipt.get_or_init(Instant::now))
-                .err()
-                .map(|it| (member, it))
+            progress.has_receipt.fetch_or(delivered.is_ok(), Relaxed);
+            delivered.err().map(|it| (member, it))
         });
     }
     let (fed, delivered) = tokio::join!(

@@ -328,6 +328,29 @@ fn a_slow_receiver_does_not_hold_up_the_others_of_a_push() {
     });
 }
 
+#[test]
+fn a_slow_line_sends_a_blob_once_although_one_holder_gets_far_ahead() {
+    const LEN: u64 = 30_000_000;
+    simulation::run(async |_| {
+        let nodes = gather(5, &[USUAL.as_slice(), &[("uptime-hint", "0.5")]].concat()).await;
+        let limit_the_rest = async |rate| {
+            for node in &nodes[2..] {
+                node.client.configure("download-limit", rate).await.unwrap();
+            }
+        };
+        nodes[0].client.configure("upload-limit", "400kB").await.unwrap();
+        limit_the_rest("10kB").await;
+        let blob = nodes[0].publish(&content(LEN as usize)).await;
+        let is_placed =
+            async |least| (rows(&standing(&nodes[0], blob).await) >= least).then_some(());
+        within(HOUR, "one holder has its seeds", async || is_placed(1).await).await;
+        limit_the_rest("none").await;
+        within(HOUR, "each has a whole copy", async || is_placed(40).await).await;
+        let sent = sent(&nodes[..1]).await;
+        assert!(sent < LEN + LEN / 5, "{sent}");
+    });
+}
+
 /// From 8 MiB, a file in a public folder is the same blob as that file by itself.
 #[test]
 fn an_unpublished_file_is_no_longer_listed_although_a_folder_has_its_blob() {
