@@ -1,4 +1,4 @@
-"""Hosts in network namespaces on one bridge, some of them behind a slow uplink."""
+"""Hosts in network namespaces, each behind a router on one bridge. Some have a slow uplink."""
 
 import subprocess
 import sys
@@ -24,6 +24,7 @@ while stream := server.accept()[0]:
 SEND = """
 import socket, sys
 stream = socket.create_connection((sys.argv[1], 9000))
+stream.setsockopt(socket.IPPROTO_TCP, socket.TCP_CONGESTION, b"cubic")
 stream.sendfile(open(sys.argv[2], "rb"))
 stream.shutdown(socket.SHUT_WR)
 stream.recv(1)
@@ -32,15 +33,16 @@ stream.recv(1)
 
 @dataclass(frozen=True)
 class Host:
-    """`enter` goes before a command that is to run on it."""
+    """`enter` goes before a command that is to run on it, and `router` before one for its router."""
 
     address: str = "127.0.0.1"
     enter: Command = ()
+    router: Command = ()
 
     def slow_down(self) -> None:
-        """As a home router does, with a queue of 50 ms."""
+        """With a queue of 50 ms. On the host itself, TCP would put only a few packets into it."""
         shape = f"root tbf rate {UPLINK_BITS}bit burst 32kb latency 50ms"
-        run([*self.enter, "tc", "qdisc", "add", "dev", "eth0", *shape.split()])
+        run([*self.router, "tc", "qdisc", "add", "dev", "wan", *shape.split()])
 
     def send(self, file: Path, to: "Host") -> Cost:
         """Sends a file once, by plain TCP."""
@@ -50,18 +52,36 @@ class Host:
             return timed([*self.enter, sys.executable, "-c", SEND, to.address, file])
 
 
-def add_host(stack: ExitStack, number: int) -> Host:
+def add_namespace(stack: ExitStack) -> tuple[int, Command]:
+    """Gives the process that keeps it, and what goes before a command that is to run in it."""
     keeper = stack.enter_context(daemon(["unshare", "--net", "cat"]))
     own, its = Path("/proc/self/ns/net"), Path(f"/proc/{keeper.pid}/ns/net")
     wait_until(lambda: its.readlink() != own.readlink(), "no namespace was made")
+    return keeper.pid, ["nsenter", f"--net={its}"]
+
+
+def add_host(stack: ExitStack, number: int) -> Host:
+    """The router answers for its host on the bridge, so that nobody else needs a route."""
+    (host_pid, host), (router_pid, router) = add_namespace(stack), add_namespace(stack)
     # These addresses are set aside for documentation.
-    host, port = Host(f"192.0.2.{number + 1}", ["nsenter", f"--net={its}"]), f"port{number}"
-    run(f"ip link add {port} type veth peer eth0 netns {keeper.pid}".split())
+    address, gateway, port = f"192.0.2.{number + 1}", f"192.0.2.{number + 101}", f"port{number}"
+    run(f"ip link add {port} type veth peer wan netns {router_pid}".split())
     stack.callback(subprocess.run, ["ip", "link", "del", port], check=False)
     run(f"ip link set {port} master {BRIDGE} up".split())
-    for change in [f"address add {host.address}/24 dev eth0", "link set eth0 up", "link set lo up"]:
-        run([*host.enter, "ip", *change.split()])
-    return host
+    for place, change in [
+        (router, f"ip link add lan up type veth peer eth0 netns {host_pid}"),
+        (router, f"ip address add {gateway}/24 dev wan"),
+        (router, "ip link set wan up"),
+        (router, f"ip route add {address} dev lan"),
+        (router, "sysctl net.ipv4.ip_forward=1 net.ipv4.conf.wan.proxy_arp=1"),
+        (router, "sysctl net.ipv4.neigh.wan.proxy_delay=0"),
+        (host, f"ip address add {address}/32 dev eth0"),
+        (host, "ip link set eth0 up"),
+        (host, "ip link set lo up"),
+        (host, f"ip route add 192.0.2.0/24 via {gateway} dev eth0 onlink"),
+    ]:
+        run([*place, *change.split()])
+    return Host(address, host, router)
 
 
 @contextmanager
