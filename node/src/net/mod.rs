@@ -80,6 +80,8 @@ struct Inner {
     adopted: Signal,
     /// Where each member's newest connection led, and through whom, even if it has since ended.
     last_seen: Mutex<BTreeMap<MemberId, (SocketAddr, Option<MemberId>)>>,
+    /// The addresses that each member's record had when it was last dialled.
+    tried: Mutex<BTreeMap<MemberId, Vec<String>>>,
     /// Told when this node's address, inside or outside, may have changed.
     path_broke: Notify,
     punches: Arc<Semaphore>,
@@ -123,6 +125,7 @@ impl Net {
             dialling: Mutex::default(),
             adopted: Signal::default(),
             last_seen: Mutex::default(),
+            tried: Mutex::default(),
             path_broke: Notify::new(),
             punches: Semaphore::new(MAX_PUNCHES).into(),
             nearby: Default::default(),

@@ -45,7 +45,7 @@ impl Net {
     ) -> BoxFuture<'_, Result<Connection, Fault>> {
         async move {
             let mut addresses = self.0.nearby.addresses(member);
-            let listed = self.0.roster.addresses(member).into_iter();
+            let listed = self.addresses_to_try(member).into_iter();
             addresses.extend(listed.filter(|it| !addresses.contains(it)).collect::<Vec<_>>());
             let ways = [
                 self.0.port.dial(Some(member), &addresses).boxed(),
@@ -57,6 +57,20 @@ impl Net {
             }
         }
         .boxed()
+    }
+
+    /// The addresses in a member's record, which then count as tried.
+    fn addresses_to_try(&self, member: MemberId) -> Vec<String> {
+        let addresses = self.0.roster.addresses(member);
+        if !addresses.is_empty() {
+            self.0.tried.lock().insert(member, addresses.clone());
+        }
+        addresses
+    }
+
+    fn has_untried_addresses(&self, member: MemberId) -> bool {
+        let addresses = self.0.roster.addresses(member);
+        !addresses.is_empty() && self.0.tried.lock().get(&member) != Some(&addresses)
     }
 
     async fn greet(
@@ -158,7 +172,7 @@ impl Net {
     pub(crate) fn punch(&self, member: MemberId, seen_at: SocketAddr) -> Result<(), Refusal> {
         let turn = self.0.punches.clone().try_acquire_owned().map_err(|_| Refusal::Busy)?;
         let seen_at = seen_at.to_string();
-        let mut addresses = self.0.roster.addresses(member);
+        let mut addresses = self.addresses_to_try(member);
         // On one local network, the member's own dial needs no help.
         let is_private =
             |it: &str| matches!(it.parse(), Ok(SocketAddr::V4(it)) if it.ip().is_private());
@@ -177,12 +191,10 @@ impl Net {
     /// While a relayed connection is the one in use, its dialler tries now and then for a direct one.
     /// Either end does when the other has a new address, such as a forwarded port.
     pub(super) async fn outgrow_relay(&self, member: MemberId, connection: &Connection) {
-        let (roster, mut waits) = (&self.0.roster, 0);
-        // One may have come while this connection was being made, so the first try is at once.
-        let (mut changed, mut tried) = (roster.changed.subscribe(), Vec::new());
+        let (mut changed, mut waits) = (self.0.roster.changed.subscribe(), 0);
         while is_tunnel(connection.remote_address()) {
             let moved = async {
-                while roster.addresses(member) == tried {
+                while !self.has_untried_addresses(member) {
                     changed.notified().await;
                 }
             };
@@ -190,7 +202,6 @@ impl Net {
                 () = sleep(RETRIES.backoff(waits)), if connection.side().is_client() => waits += 1,
                 () = moved => {}
             }
-            tried = roster.addresses(member);
             if self.dial(member, Relaying::Refused).await.is_ok() {
                 return;
             }
