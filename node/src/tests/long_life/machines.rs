@@ -228,7 +228,7 @@ impl Life {
     }
 
     /// Counts a loss, unless that would be one too many.
-    fn may_lose(&mut self, lost: usize) -> bool {
+    pub(super) fn may_lose(&mut self, lost: usize) -> bool {
         let may = self.losses < TOLERATE;
         for (member, it) in self.members.iter_mut().enumerate().filter(|_| may) {
             it.expects.lose_a_member(member == lost);

@@ -102,7 +102,7 @@ impl Life {
         let Some(file) = client.list().await.unwrap().into_iter().cycle().nth(dice % 99) else {
             return;
         };
-        let is_shared = self.members[other].expects.promised.get(&file.link);
+        let is_shared = self.members[other].expects.promised.get(&file.link).copied();
         let all_know = is_shared.is_some_and(|it| it.has_rested) && self.losses == 0;
         let holders = async || {
             let holders = client.locate(&file.link).await.map(|it| it.standing.holders);
@@ -110,6 +110,10 @@ impl Life {
         };
         let before = holders().await;
         let is_sure = self.is_heard(user).await;
+        // The other's file may be safe thanks to this member's whole copy, which goes at once.
+        if is_shared.is_some() && !self.may_lose(usize::MAX) {
+            return;
+        }
         client.unpublish(&file.link).await.unwrap();
         self.members[user].expects.drop(&file.link, is_sure);
         sleep(MINUTE / 60).await;
