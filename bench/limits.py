@@ -1,3 +1,4 @@
+#!/usr/bin/env python3
 """Measures transfers under `upload-limit` and `download-limit`. Usage: limits.py BINARY."""
 
 import os

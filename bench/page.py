@@ -1,3 +1,4 @@
+#!/usr/bin/env python3
 """Times the page of a real node that has 10,000 files in a made-up community of 1,000 members.
 
 Usage: page.py BINARY CROWD, where CROWD is the built `crowd` example.
