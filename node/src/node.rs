@@ -73,6 +73,8 @@ pub struct Node {
     mapper: Mapper,
     stop: CancellationToken,
     workers: Workers,
+    #[cfg(test)]
+    pub(crate) assessor: Assessor,
     _lock: Lock,
 }
 
@@ -237,7 +239,19 @@ impl Node {
         start!("shared folders", [], |worker| folders.run(worker));
         start!("drive", [], |worker| drive.run(worker));
         start!("buffers", [], buffer::release_spares);
-        Ok(Self { home, config, page, gossiper, port, mapper, stop, workers, _lock })
+        Ok(Self {
+            home,
+            config,
+            page,
+            gossiper,
+            port,
+            mapper,
+            stop,
+            workers,
+            #[cfg(test)]
+            assessor,
+            _lock,
+        })
     }
 
     /// The handle for whoever serves the page.

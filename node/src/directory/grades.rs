@@ -16,7 +16,8 @@ pub(crate) struct Grades<'a> {
     hoard: &'a Hoard,
     /// With whether it can be read from others now.
     by_placement: Mutex<BTreeMap<Placement, (Grade, bool)>>,
-    by_blob: Mutex<BTreeMap<BlobId, (Grade, bool)>>,
+    /// And by whether it is here. A staged copy goes once it is placed, so that calls for a new look.
+    by_blob: Mutex<BTreeMap<(BlobId, bool), (Grade, bool)>>,
 }
 
 impl<'a> Grades<'a> {
@@ -25,24 +26,25 @@ impl<'a> Grades<'a> {
     }
 
     pub(crate) fn of(&self, blob: BlobId) -> Grade {
-        let here = match (self.hoard.claims(blob), self.is_in_touch()) {
+        let is_here = self.hoard.claims(blob);
+        let here = match (is_here, self.is_in_touch()) {
             (true, _) => Grade::OnlyHere,
             (false, true) => Grade::Gone,
             // The holders' last filters may be older than the blob.
             (false, false) => Grade::Unconfirmed,
         };
-        self.elsewhere(blob).0.max(here)
+        self.elsewhere(blob, is_here).0.max(here)
     }
 
     pub(crate) fn is_readable(&self, blob: BlobId) -> bool {
-        self.hoard.copy(blob).is_some() || self.elsewhere(blob).1
+        self.hoard.copy(blob).is_some() || self.elsewhere(blob, false).1
     }
 
     pub(crate) fn is_in_touch(&self) -> bool {
         self.view.is_in_touch()
     }
 
-    fn elsewhere(&self, blob: BlobId) -> (Grade, bool) {
+    fn elsewhere(&self, blob: BlobId, is_here: bool) -> (Grade, bool) {
         let (view, target) = (self.view, self.view.target(None));
         let judge = |placement: &Placement| {
             let usual = view.community.assess(placement, target);
@@ -54,7 +56,7 @@ impl<'a> Grades<'a> {
             };
             (grade, usual.available())
         };
-        *self.by_blob.lock().entry(blob).or_insert_with(|| {
+        *self.by_blob.lock().entry((blob, is_here)).or_insert_with(|| {
             let placement = view.placement(blob).without(view.me);
             *self.by_placement.lock().entry(placement).or_insert_with_key(judge)
         })

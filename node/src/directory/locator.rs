@@ -30,6 +30,8 @@ const FILTER_LAG: Duration = Duration::from_secs(5);
 /// is short-lived, since they may have come and gone between two versions of the filter.
 const OBSERVATION_LIFE: Duration = Duration::from_secs(3600);
 const UNCONFIRMED_LIFE: Duration = Duration::from_secs(60);
+/// How long an observation that a filter has caught up with stays, for views with the earlier filter.
+const VIEW_LIFE: Duration = Duration::from_secs(60);
 
 /// A member that was unseen for less than this share of `forget-after` is judged as usual.
 const UNSEEN_SHARE: u32 = 30;
@@ -54,6 +56,8 @@ struct Observation {
     life: Duration,
     /// Its filter at the time.
     filter: Holdings,
+    /// When its filter was found to say the same.
+    caught_up: Option<Instant>,
 }
 
 /// A member's answer about a blob, with its receipt checked.
@@ -73,13 +77,18 @@ pub(crate) struct View {
     pub(crate) me: usize,
     indices: BTreeMap<MemberId, usize>,
     census: Census,
+    taken: Instant,
     pub(super) locator: Locator,
     pub(super) advised: super::advice::Advised,
 }
 
 impl Observation {
     fn is_current(&self) -> bool {
-        self.time.elapsed() < self.life
+        self.caught_up.map_or(self.time.elapsed() < self.life, |it| it.elapsed() < VIEW_LIFE)
+    }
+
+    fn counts_in(&self, view: &View) -> bool {
+        self.is_current() && self.caught_up.is_none_or(|time| view.taken <= time)
     }
 }
 
@@ -122,7 +131,8 @@ impl Locator {
     }
 
     pub(crate) fn view(&self) -> View {
-        let (peers, settings) = (self.roster.peers(), self.roster.settings());
+        let (taken, peers, settings) =
+            (Instant::now(), self.roster.peers(), self.roster.settings());
         let indices: BTreeMap<_, _> =
             peers.iter().enumerate().map(|(index, peer)| (peer.id, index)).collect();
         let me = indices[&self.roster.me()];
@@ -149,6 +159,7 @@ impl Locator {
             me,
             indices,
             census,
+            taken,
             locator: self.clone(),
             advised: Default::default(),
         }
@@ -173,13 +184,16 @@ impl Locator {
     /// Notes what a member says it has, to count until its filter catches up.
     pub(crate) fn saw(&self, blob: BlobId, member: MemberId, claim: Option<Claim>) {
         let Some(filter) = self.roster.holdings(member) else { return };
+        let hinted = filter.claim(&BlobProbe::new(blob.as_bytes()));
+        let is_staged = self.storage.hoard.copy(blob).is_some_and(|it| it.keep == Keep::Staged);
         let mut observations = self.observations.lock();
         let own = observations.entry(blob).or_default();
-        own.retain(|observation| observation.member != member);
-        let hinted = filter.claim(&BlobProbe::new(blob.as_bytes()));
-        if hinted != claim {
+        let replaces = own.extract_if(.., |it| it.member == member).count() > 0;
+        // An earlier view may rest on the last observation, or on the staged copy, which may now go.
+        if hinted != claim || replaces || is_staged {
             let life = if rows(claim) > rows(hinted) { UNCONFIRMED_LIFE } else { OBSERVATION_LIFE };
-            own.push(Observation { member, claim, time: Instant::now(), life, filter });
+            let (time, caught_up) = (Instant::now(), (hinted == claim).then(Instant::now));
+            own.push(Observation { member, claim, time, life, filter, caught_up });
         } else if own.is_empty() {
             observations.remove(&blob);
         }
@@ -193,7 +207,7 @@ impl Locator {
         own.filter(|it| it.member == member).for_each(|it| it.life = Duration::MAX);
     }
 
-    /// Drops the observations that filters have caught up with.
+    /// Notes which observations the filters have caught up with, and drops those that are too old.
     pub(crate) fn expire(&self, view: &View) {
         self.observations.lock().retain(|blob, observations| {
             let probe = BlobProbe::new(blob.as_bytes());
@@ -203,10 +217,12 @@ impl Locator {
                 else {
                     return false;
                 };
-                if *filter != observation.filter {
+                if filter.claim(&probe) == observation.claim && observation.is_current() {
+                    observation.caught_up.get_or_insert_with(Instant::now);
+                } else if *filter != observation.filter {
                     observation.life = FILTER_LAG;
                 }
-                filter.claim(&probe) != observation.claim && observation.is_current()
+                observation.is_current()
             });
             !observations.is_empty()
         });
@@ -326,7 +342,8 @@ impl View {
         for (index, peer) in self.peers.iter().enumerate() {
             let claimed = claims.next_if(|(at, _)| *at == index).map(|(_, claim)| claim);
             let claim = if index != self.me {
-                let current = seen.iter().find(|seen| seen.member == peer.id && seen.is_current());
+                let current =
+                    seen.iter().find(|seen| seen.member == peer.id && seen.counts_in(self));
                 current.map_or(claimed, |seen| seen.claim)
             } else if storage.hoard.copy(blob).is_some_and(|copy| copy.keep == Keep::Hoarded) {
                 Some(Claim::Hoards)

@@ -1,5 +1,6 @@
 //! Works out how a file or a snapshot stands, and waits until it is placed.
 
+use std::collections::BTreeSet;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
@@ -27,6 +28,8 @@ use crate::storage::{Storage, fragment};
 
 /// How long `--wait` gives staged copies to go, once their blobs are placed.
 const UNSTAGING_TIME: Duration = Duration::from_secs(5);
+/// How often an item is judged anew because some of its blobs were replaced meanwhile.
+const MAX_LOOKS: usize = 8;
 
 /// Judges items as the replicator does, so that the two always agree.
 #[derive(Clone)]
@@ -39,14 +42,23 @@ pub(crate) struct Assessor {
     pub(crate) net: Net,
 }
 
+/// What an item is read from, at one moment.
+#[derive(PartialEq)]
+pub(crate) struct Basis {
+    blobs: Vec<BlobRef>,
+    reading: Option<Reading>,
+    /// Whether a head of the catalog lists it, if it needs one.
+    is_listed: bool,
+}
+
 impl Assessor {
     /// How a listed item stands.
     pub(crate) fn standing(&self, view: &View, item: &Item) -> Result<Standing> {
-        self.standing_and_blobs(view, item).map(|(standing, _)| standing)
+        self.look(view, item, self.basis(view, item)?).map(|(standing, _)| standing)
     }
 
     /// A snapshot is found through the catalog, so it stands no better than a head that lists it.
-    fn standing_and_blobs(&self, view: &View, item: &Item) -> Result<(Standing, Vec<BlobRef>)> {
+    pub(crate) fn basis(&self, view: &View, item: &Item) -> Result<Basis> {
         let parts = self.catalog.parts(item)?;
         self.catalog.check_listed(item)?;
         let reading = parts.as_ref().map(|parts| parts.reading);
@@ -57,18 +69,44 @@ impl Assessor {
             blobs.extend(head);
             is_listed = has_it;
         }
-        let mut standing = self.standing_of(view, item, &blobs);
+        Ok(Basis { blobs, reading, is_listed })
+    }
+
+    /// How an item stands, and by which blobs. A repack or a new head may replace some of `basis`
+    /// meanwhile, and those that are then withdrawn must not pass for lost.
+    pub(crate) fn look(
+        &self,
+        view: &View,
+        item: &Item,
+        mut basis: Basis,
+    ) -> Result<(Standing, Vec<BlobRef>)> {
+        let mut standing = self.standing_on(view, item, &basis)?;
+        for _ in 1..MAX_LOOKS {
+            if !item.own || basis.blobs.iter().all(|blob| self.catalog.is_signed(blob.id)) {
+                break;
+            }
+            let latest = self.basis(view, item)?;
+            if latest == basis {
+                break;
+            }
+            (standing, basis) = (self.standing_on(view, item, &latest)?, latest);
+        }
+        Ok((standing, basis.blobs))
+    }
+
+    fn standing_on(&self, view: &View, item: &Item, basis: &Basis) -> Result<Standing> {
+        let mut standing = self.standing_of(view, item, &basis.blobs);
         if item.own && standing.survives && !self.is_heard(view, item)? {
             let why = "too few of its holders have heard that this member wants it kept; switch more of them on";
             standing.set(State::Limited, Some(why.into()));
             standing.survives = false;
         }
-        let why = match reading {
+        let why = match basis.reading {
             Some(Reading::Lacking) => Some("a part of it is lost, or is with members that are off"),
             Some(Reading::Failed) => {
                 Some("its list of files cannot be read; switch more of its holders on")
             }
-            Some(Reading::Whole) if is_listed => return Ok((standing, blobs)),
+            Some(Reading::Whole) if basis.is_listed => return Ok(standing),
             Some(Reading::Whole) | None => None,
         };
         if let Some(why) = why {
@@ -77,7 +115,7 @@ impl Assessor {
             // The keeper is about to read it, or to seal a head with it.
             standing.set(State::Spreading, None);
         }
-        Ok((Standing { survives: false, ..standing }, blobs))
+        Ok(Standing { survives: false, ..standing })
     }
 
     /// Whether enough of the root's holders have this member's contract for a recovery to find it.
@@ -96,6 +134,9 @@ impl Assessor {
     }
 
     pub(crate) fn standing_of(&self, view: &View, item: &Item, blobs: &[BlobRef]) -> Standing {
+        // The copies are looked for first, since a staged one goes once its blob is placed.
+        let hoard = &self.storage.hoard;
+        let here = BTreeSet::from_iter(blobs.iter().filter(|blob| hoard.claims(blob.id)));
         let judged = self.judge(view, item, blobs);
         let placements: Vec<_> = judged.iter().map(|alike| &alike.placement).collect();
         let whole = view.community.assess_all(&placements, view.target(item.target));
@@ -122,10 +163,9 @@ impl Assessor {
             copies: holders(view, weakest.hoarders.iter().map(|&index| (index, Width::FULL))),
             holders: holders(view, weakest.holders.iter().copied()),
         };
-        let hoard = &self.storage.hoard;
         let out_of_reach = |alike: &&Alike| {
             !alike.assessment.available()
-                && !alike.contracts.iter().all(|entry| hoard.claims(entry.blob.id))
+                && !alike.contracts.iter().all(|entry| here.contains(&entry.blob))
         };
         if let Some(Alike { assessment, .. }) = judged.iter().find(out_of_reach) {
             standing.state = State::Unavailable;
@@ -213,7 +253,7 @@ impl Assessor {
             let (item, began) = (item.clone(), Instant::now());
             let look = self.blocking(move |this| {
                 let view = this.locator.view();
-                let (standing, blobs) = this.standing_and_blobs(&view, &item)?;
+                let (standing, blobs) = this.look(&view, &item, this.basis(&view, &item)?)?;
                 let rows = this.rows(&view, &item, &blobs);
                 let staged = blobs.iter().any(|blob| {
                     this.storage.hoard.copy(blob.id).is_some_and(|copy| copy.keep == Keep::Staged)

@@ -12,6 +12,7 @@ use crate::api::request::{Fetch, Publish};
 use crate::api::response::Member;
 use crate::home::config::is_community;
 use crate::home::durable::free_space;
+use crate::ops::standing::Assessor;
 use crate::runtime::simulation::{self, Machine};
 use crate::runtime::{self, Instant};
 use crate::{Client, Config, Entrance, Home, Node, enter, take_over};
@@ -41,6 +42,8 @@ pub(super) struct Real {
     node: AbortOnDropHandle<()>,
     machine: Option<Machine>,
     pub(super) client: Client,
+    /// For tests that stop between two steps of judging an item.
+    pub(super) assessor: Assessor,
     pub(super) seat: Seat,
 }
 
@@ -91,7 +94,7 @@ impl Real {
         let (home, (started, is_up)) = (seat.home.clone(), tokio::sync::oneshot::channel());
         let run = async move {
             let node = Node::start(&home).await.unwrap();
-            started.send(()).unwrap();
+            assert!(started.send(node.assessor.clone()).is_ok());
             node.run_until(std::future::pending()).await.unwrap();
         };
         let machine = simulation::current().map(|here| here.world().boot());
@@ -99,8 +102,8 @@ impl Real {
             Some(machine) => machine.spawn(run),
             None => runtime::spawn(run),
         });
-        is_up.await.unwrap();
-        Self { node, machine, client: Client::new(&seat.home), seat }
+        let assessor = is_up.await.unwrap();
+        Self { node, machine, client: Client::new(&seat.home), assessor, seat }
     }
 
     pub(super) fn machine(&self) -> &Machine {

@@ -17,6 +17,7 @@ mod mock;
 mod queues;
 mod shares;
 mod simulator;
+mod standing;
 mod strangers;
 mod trace;
 mod year;
