@@ -159,20 +159,20 @@ async fn seed(pusher: &Pusher, contract: &Contract, seeds: &[Target]) -> Result<
     let (progress, began) = (Progress::default(), Instant::now());
     let sent = || pusher.net.port().traffic.sent.load(Relaxed);
     let (before, mut pushing) = (sent(), Box::pin(push::push(pusher, contract, seeds, &progress)));
-    let rate_since =
-        |(time, bytes): (Instant, u64)| (sent() - bytes) as f64 / time.elapsed().as_secs_f64();
     let mut first_receipt = None;
     loop {
         let gap = LOOK_GAP.max(began.elapsed() / 10).min(MIN_SAVING);
         let (done, seconds) =
             (runtime::timeout(gap, &mut pushing).await, began.elapsed().as_secs_f64());
         if first_receipt.is_none() && progress.has_receipt.load(Relaxed) {
-            first_receipt = Some((Instant::now(), sent(), rate_since((began, before))));
+            first_receipt = Some((Instant::now(), sent()));
         }
         // Holders that share this line finish far apart too, but then it stays busy.
-        let is_left_waiting = |(first, bytes, rate): (Instant, u64, f64)| {
+        let is_left_waiting = |(first, sent_then): (Instant, u64)| {
+            let rate_until = (sent_then - before) as f64 / (first - began).as_secs_f64();
+            let rate_since = (sent() - sent_then) as f64 / first.elapsed().as_secs_f64();
             first.elapsed() > MAX_LAG.max((first - began) / 2)
-                && rate_since((first, bytes)) < IDLE_SHARE * rate
+                && rate_since < IDLE_SHARE * rate_until
         };
         let is_fast = sent() - before > SAMPLE_LEN.max((FAST_RATE * seconds) as u64);
         if is_fast && (done.is_ok() || contract.blob.size >= MIN_CUT_LEN) {
