@@ -190,9 +190,10 @@ class Benchmark:
             with group.killed(0, 1):
                 self.fetch(group, file["link"], source)
             print("    It is fetched whole without the publisher and one more member")
-            # It must outlast the flow, which would otherwise have the line to itself.
             group.ask(0, "publish", random_file(self.scratch / "next", 512 * MIB))
             share = alone.seconds / hosts[0].send(source, hosts[1]).seconds
+            if all(it["state"] != "spreading" for it in group.ask(0, "list")):
+                raise RuntimeError("the push ended first, and left the line to the TCP flow")
             print(f"A TCP flow beside such a push gets\n    {share:.0%} of the line", flush=True)
         with (
             lines.hosts(12) as hosts,
