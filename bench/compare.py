@@ -15,6 +15,7 @@ import time
 from collections.abc import Callable
 from contextlib import ExitStack, closing
 from functools import partial
+from multiprocessing import get_context
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -403,7 +404,12 @@ def main() -> None:
     with TemporaryDirectory(prefix="nines-bench-") as scratch:
         benchmark = Benchmark(options.programs, Path(scratch), options)
         for part in options.parts or PARTS:
-            getattr(benchmark, part)()
+            # A command's peak memory starts at its parent's, so no part inherits another's.
+            process = get_context("fork").Process(target=getattr(benchmark, part))
+            process.start()
+            process.join()
+            if process.exitcode:
+                sys.exit(f"{part} failed")
 
 
 if __name__ == "__main__":
